@@ -1,0 +1,23 @@
+//! The formats that Trestle speaks: RTP, RTCP, payload descriptors and SDP.
+//!
+//! Nothing here keeps state, and no parser panics on any input.
+#![forbid(unsafe_code)]
+
+pub mod payload;
+pub mod rtcp;
+pub mod rtp;
+pub mod sdp;
+mod units;
+
+pub use units::{Bitrate, NtpTime, Ssrc};
+
+/// A packet that breaks the rules of its format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("malformed packet")]
+pub struct Malformed;
+
+impl From<bytes::TryGetError> for Malformed {
+    fn from(_: bytes::TryGetError) -> Self {
+        Malformed
+    }
+}

@@ -1,0 +1,120 @@
+//! RTP packets (RFC 3550 section 5.1).
+//!
+//! ```text
+//! |V=2|P|X|  CC   |M|     PT      |       sequence number         |
+//! |                           timestamp                           |
+//! |                             SSRC                              |
+//! |                      CSRC, CC times                           |
+//! |       extension profile       |       length in words         |  if X
+//! |                    extensions, then payload                   |
+//! |                       padding                 | padding count |  if P
+//! ```
+
+mod extension;
+
+use arrayvec::ArrayVec;
+
+pub use extension::{Extension, Extensions};
+
+use crate::{Malformed, Ssrc};
+
+/// The length of a header with no CSRC and no extension.
+pub const FIXED_HEADER_LEN: usize = 12;
+
+/// The fields of the fixed header that a sender chooses.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Header {
+    /// For video, the last packet of a frame; for audio, the first of a talk spurt.
+    pub marker: bool,
+    /// The format of the payload, by the number agreed in SDP.
+    pub payload_type: u8,
+    /// Rises by one for each packet.
+    pub sequence_number: u16,
+    /// The sampling instant, in the format's clock.
+    pub timestamp: u32,
+    /// The stream.
+    pub ssrc: Ssrc,
+}
+
+/// A parsed packet, borrowed from its datagram.
+#[derive(Debug, Clone, Copy)]
+pub struct Packet<'a> {
+    /// The fixed header.
+    pub header: Header,
+    /// The first contributing source.
+    pub csrc: Option<Ssrc>,
+    /// The header extensions.
+    pub extensions: Extensions<'a>,
+    /// The payload without padding; empty in a padding-only packet.
+    pub payload: &'a [u8],
+}
+
+impl<'a> Packet<'a> {
+    /// Parses one datagram.
+    pub fn parse(datagram: &'a [u8]) -> Result<Self, Malformed> {
+        let rtp = rtp_types::RtpPacket::parse(datagram).map_err(|_| Malformed)?;
+        let start = rtp.payload_offset();
+        Ok(Self {
+            header: Header {
+                marker: rtp.marker_bit(),
+                payload_type: rtp.payload_type(),
+                sequence_number: rtp.sequence_number(),
+                timestamp: rtp.timestamp(),
+                ssrc: Ssrc(rtp.ssrc()),
+            },
+            csrc: rtp.csrc().next().map(Ssrc),
+            extensions: match rtp.extension() {
+                Some((profile, block)) => {
+                    Extensions::new(profile, &datagram[start - block.len()..start])
+                }
+                None => Extensions::default(),
+            },
+            payload: &datagram[start..start + rtp.payload_len()],
+        })
+    }
+}
+
+/// Whether a datagram on a shared port is RTCP rather than RTP (RFC 5761 section 4).
+pub fn is_rtcp(datagram: &[u8]) -> bool {
+    matches!(datagram, [_, 192..=223, ..])
+}
+
+/// Room for the fixed header, a CSRC, every [`Extension`] and a payload descriptor.
+pub type Head = ArrayVec<u8, 128>;
+
+impl Header {
+    /// Writes this header, with one-byte extensions (RFC 8285 section 4.2), into an empty `out`.
+    ///
+    /// An extension needs an id from 1 to 14 and a value of 1 to 16 bytes.
+    #[inline]
+    pub fn write(
+        &self,
+        csrc: Option<Ssrc>,
+        extensions: &[(u8, &[u8])],
+        padded: bool,
+        out: &mut Head,
+    ) {
+        let mut fixed = [0; FIXED_HEADER_LEN];
+        fixed[0] = 0x80
+            | u8::from(padded) << 5
+            | u8::from(!extensions.is_empty()) << 4
+            | u8::from(csrc.is_some());
+        fixed[1] = u8::from(self.marker) << 7 | self.payload_type;
+        fixed[2..4].copy_from_slice(&self.sequence_number.to_be_bytes());
+        fixed[4..8].copy_from_slice(&self.timestamp.to_be_bytes());
+        fixed[8..].copy_from_slice(&self.ssrc.0.to_be_bytes());
+        append(out, &fixed);
+        if let Some(csrc) = csrc {
+            append(out, &csrc.0.to_be_bytes());
+        }
+        if !extensions.is_empty() {
+            extension::write(extensions, out);
+        }
+    }
+}
+
+/// Appends bytes that the bridge itself chose, and that [`Head`] is sized for.
+#[inline]
+pub(crate) fn append(head: &mut Head, bytes: &[u8]) {
+    head.try_extend_from_slice(bytes).expect("Head has room for all that the bridge writes");
+}

@@ -1,0 +1,212 @@
+//! Session descriptions (RFC 8866), reduced to what a bridge acts on.
+//!
+//! One [`Description`] type is read from offers and written as answers. Attributes that may stand
+//! at session level are copied down into each [`Media`].
+
+mod feedback;
+mod parse;
+mod write;
+
+use std::net::IpAddr;
+
+pub use feedback::FeedbackSet;
+pub use parse::Error;
+
+use crate::payload::{Codec, Kind};
+use crate::{Bitrate, Ssrc};
+
+/// An offer or an answer.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Description {
+    /// The session id of the `o=` line, where it is a number.
+    pub session_id: u64,
+    /// The version of the `o=` line.
+    pub version: u64,
+    /// The session-level `b=` lines.
+    pub bandwidth: Bandwidth,
+    /// The m-lines, in order.
+    pub media: Vec<Media>,
+}
+
+/// One m-line and its attributes.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Media {
+    /// `audio`, `video`, `application` and so on.
+    pub media: String,
+    /// The RTP port; 0 rejects the m-line.
+    pub port: u16,
+    /// `RTP/AVPF` and so on.
+    pub protocol: String,
+    /// The payload formats, in order of preference.
+    pub formats: Vec<Format>,
+    /// The format list as text, written where there are no `formats`.
+    pub format_list: String,
+    /// The `c=` address.
+    pub address: Option<Host>,
+    /// `a=rtcp` (RFC 3605).
+    pub rtcp: Option<(u16, Option<Host>)>,
+    /// `a=rtcp-mux` (RFC 5761).
+    pub rtcp_mux: bool,
+    /// `a=rtcp-rsize` (RFC 5506).
+    pub rtcp_rsize: bool,
+    /// `a=rtcp-xr:rcvr-rtt` (RFC 3611).
+    pub receiver_rtt: bool,
+    /// Which way media flows, as the author sees it.
+    pub direction: Direction,
+    /// `a=mid` (RFC 5888).
+    pub mid: Option<String>,
+    /// The media-level `b=` lines.
+    pub bandwidth: Bandwidth,
+    /// `a=extmap` (RFC 8285).
+    pub extensions: Vec<ExtensionMap>,
+    /// `a=content` (RFC 4796).
+    pub content: Option<String>,
+    /// `a=ssrc` with its CNAME (RFC 5576).
+    pub ssrcs: Vec<(Ssrc, String)>,
+}
+
+impl Media {
+    /// Audio, video, or neither.
+    pub fn kind(&self) -> Option<Kind> {
+        [Kind::Audio, Kind::Video].into_iter().find(|k| k.name().eq_ignore_ascii_case(&self.media))
+    }
+}
+
+/// The address in a `c=` line.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Host {
+    /// An IP address.
+    Ip(IpAddr),
+    /// Anything else.
+    Name(String),
+}
+
+/// One `a=extmap` line.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct ExtensionMap {
+    /// The id in packets.
+    pub id: u16,
+    /// Which way the extension flows, as the author sees it.
+    pub direction: Direction,
+    /// The extension's name.
+    pub uri: String,
+}
+
+/// One payload type with its `a=rtpmap`, `a=fmtp` and `a=rtcp-fb` lines.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Format {
+    /// The number in packets.
+    pub payload_type: u8,
+    /// The encoding name; empty for a dynamic type without `a=rtpmap`.
+    pub name: String,
+    /// Ticks in a second.
+    pub clock_rate: u32,
+    /// Audio channels, where stated.
+    pub channels: Option<u8>,
+    /// The text of `a=fmtp`.
+    pub parameters: String,
+    /// The feedback for this type, that under `*` included.
+    pub feedback: FeedbackSet,
+}
+
+impl Format {
+    /// `codec` under `payload_type`, with no parameters and no feedback.
+    pub fn new(codec: Codec, payload_type: u8) -> Self {
+        Self {
+            payload_type,
+            name: codec.name().to_owned(),
+            clock_rate: codec.clock_rate(),
+            // RFC 7587 has Opus always declare two channels.
+            channels: (codec == Codec::Opus).then_some(2),
+            ..Self::default()
+        }
+    }
+
+    /// The codec, if the bridge carries it at this clock rate and channel count.
+    pub fn codec(&self) -> Option<Codec> {
+        Codec::from_name(&self.name).filter(|&codec| {
+            codec.clock_rate() == self.clock_rate
+                && (codec == Codec::Opus || self.channels.unwrap_or(1) == 1)
+        })
+    }
+
+    /// The value of one `name=value` parameter.
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        let mut pairs = self.parameters.split(';').filter_map(|pair| pair.split_once('='));
+        pairs.find(|(key, _)| key.trim().eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
+    }
+}
+
+/// The `b=` lines of one level.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Bandwidth {
+    /// `b=AS`, which counts headers down to IP.
+    pub application: Option<Bitrate>,
+    /// `b=TIAS`, which counts payload only (RFC 3890).
+    pub payload: Option<Bitrate>,
+    /// `b=RS`, the RTCP bandwidth of senders (RFC 3556).
+    pub rtcp_senders: Option<Bitrate>,
+    /// `b=RR`, the RTCP bandwidth of receivers (RFC 3556).
+    pub rtcp_receivers: Option<Bitrate>,
+}
+
+impl Bandwidth {
+    /// The most that the author wants to receive. Zero is what some devices write for "not set".
+    pub fn limit(&self) -> Option<Bitrate> {
+        [self.application, self.payload].into_iter().flatten().filter(|rate| rate.0 > 0).min()
+    }
+}
+
+/// Which way media flows.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Direction {
+    #[default]
+    SendRecv,
+    SendOnly,
+    RecvOnly,
+    Inactive,
+}
+
+impl Direction {
+    const ALL: [Self; 4] = [Self::SendRecv, Self::SendOnly, Self::RecvOnly, Self::Inactive];
+
+    /// The direction of an author who does or does not send and receive.
+    pub fn new(sends: bool, receives: bool) -> Self {
+        match (sends, receives) {
+            (true, true) => Self::SendRecv,
+            (true, false) => Self::SendOnly,
+            (false, true) => Self::RecvOnly,
+            (false, false) => Self::Inactive,
+        }
+    }
+
+    /// Whether the author sends.
+    pub fn sends(self) -> bool {
+        matches!(self, Self::SendRecv | Self::SendOnly)
+    }
+
+    /// Whether the author receives.
+    pub fn receives(self) -> bool {
+        matches!(self, Self::SendRecv | Self::RecvOnly)
+    }
+
+    /// The same flow as the other side sees it.
+    #[must_use]
+    pub fn reversed(self) -> Self {
+        Self::new(self.receives(), self.sends())
+    }
+
+    fn name(self) -> &'static str {
+        match self {
+            Self::SendRecv => "sendrecv",
+            Self::SendOnly => "sendonly",
+            Self::RecvOnly => "recvonly",
+            Self::Inactive => "inactive",
+        }
+    }
+
+    fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|direction| direction.name().eq_ignore_ascii_case(name))
+    }
+}

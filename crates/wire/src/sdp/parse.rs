@@ -1,0 +1,209 @@
+//! Reads a description. `sdp-types` splits the lines; this gives the attributes their meaning.
+
+use std::str::FromStr;
+
+use sdp_types::Attribute;
+
+use super::{Bandwidth, Description, Direction, ExtensionMap, Format, Host, Media};
+use crate::{Bitrate, Ssrc};
+
+/// Why some text is not a usable description.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Error(String);
+
+/// The payload types of RFC 3551 that need no `a=rtpmap`, as far as conference devices use them.
+const STATIC_TYPES: [(u8, &str, u32); 12] = [
+    (0, "PCMU", 8000),
+    (3, "GSM", 8000),
+    (4, "G723", 8000),
+    (8, "PCMA", 8000),
+    (9, "G722", 8000),
+    (13, "CN", 8000),
+    (15, "G728", 8000),
+    (18, "G729", 8000),
+    (26, "JPEG", 90_000),
+    (31, "H261", 90_000),
+    (32, "MPV", 90_000),
+    (34, "H263", 90_000),
+];
+
+/// How much of a bad line an error quotes.
+const QUOTED_CHARS: usize = 80;
+
+impl FromStr for Description {
+    type Err = Error;
+
+    /// Takes any line ending, a byte-order mark, and space around lines.
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n");
+        let lines: Vec<&str> = text.split(['\n', '\r']).map(str::trim).collect();
+        let session = sdp_types::Session::parse(lines.join("\n").as_bytes())
+            .map_err(|error| Error(format!("not valid SDP: {error}")))?;
+        let bad_line = |attribute: &Attribute, why: &str| {
+            let value = attribute.value.as_deref().unwrap_or_default();
+            let line = format!("a={}:{value}", attribute.attribute);
+            let number = lines.iter().position(|found| line.trim_end_matches(':') == *found);
+            let place = number.map(|index| format!("line {}, ", index + 1)).unwrap_or_default();
+            let quoted: String = line.chars().take(QUOTED_CHARS).collect();
+            Error(format!("{place}{quoted:?}: {why}"))
+        };
+
+        let mut description = Self {
+            session_id: session.origin.sess_id.parse().unwrap_or(0),
+            version: session.origin.sess_version,
+            bandwidth: bandwidth(&session.bandwidths),
+            media: Vec::new(),
+        };
+        let mut inherited = Media::default();
+        for attribute in &session.attributes {
+            inherited.read_inheritable(attribute).map_err(|why| bad_line(attribute, why))?;
+        }
+        for (index, line) in session.medias.iter().enumerate() {
+            let connection = line.connections.first().or(session.connection.as_ref());
+            let mut media = Media {
+                media: line.media.clone(),
+                port: line.port,
+                protocol: line.proto.clone(),
+                formats: formats(line)
+                    .map_err(|why| Error(format!("m-line {}: {why}", index + 1)))?,
+                format_list: line.fmt.clone(),
+                address: connection.map(|connection| host(&connection.connection_address)),
+                bandwidth: bandwidth(&line.bandwidths),
+                ..inherited.clone()
+            };
+            for attribute in &line.attributes {
+                media.read(attribute).map_err(|why| bad_line(attribute, why))?;
+            }
+            description.media.push(media);
+        }
+        Ok(description)
+    }
+}
+
+type Reading = Result<(), &'static str>;
+
+impl Media {
+    /// Reads an attribute that may stand at either level.
+    fn read_inheritable(&mut self, attribute: &Attribute) -> Reading {
+        let (name, value) = parts(attribute);
+        match name.as_str() {
+            "extmap" => self.extensions.push(extension_map(value).ok_or("expected ID URI")?),
+            "rtcp-xr" => self.receiver_rtt |= value.contains("rcvr-rtt"),
+            name => self.direction = Direction::from_name(name).unwrap_or(self.direction),
+        }
+        Ok(())
+    }
+
+    fn read(&mut self, attribute: &Attribute) -> Reading {
+        let (name, value) = parts(attribute);
+        let (first, rest) = first_word(value);
+        match name.as_str() {
+            // What follows the name belongs to another protocol on m-lines that are not RTP.
+            "rtpmap" | "fmtp" | "rtcp-fb" if self.formats.is_empty() => {}
+            "rtpmap" => self.each_format(first, |format| read_rtpmap(format, rest))?,
+            "fmtp" => self.each_format(first, |format| {
+                rest.clone_into(&mut format.parameters);
+                Ok(())
+            })?,
+            "rtcp-fb" => self.each_format(first, |format| format.feedback.add(rest))?,
+            "rtcp" => {
+                let port = first.parse().map_err(|_| "expected a port")?;
+                self.rtcp = Some((port, rest.split_whitespace().nth(2).map(host)));
+            }
+            "rtcp-mux" => self.rtcp_mux = true,
+            "rtcp-rsize" => self.rtcp_rsize = true,
+            "mid" => self.mid = Some(token(value)?),
+            "content" => self.content = Some(value.to_ascii_lowercase()),
+            "ssrc" => {
+                let ssrc = Ssrc(first.parse().map_err(|_| "expected a 32-bit SSRC")?);
+                self.ssrcs.extend(rest.strip_prefix("cname:").map(|name| (ssrc, name.to_owned())));
+            }
+            _ => self.read_inheritable(attribute)?,
+        }
+        Ok(())
+    }
+
+    /// Applies `read` to the format that `which` names, or to all of them for `*`.
+    fn each_format(&mut self, which: &str, read: impl FnMut(&mut Format) -> Reading) -> Reading {
+        let wanted = match which {
+            "*" => None,
+            number => Some(payload_type(number).ok_or("expected a payload type from 0 to 127")?),
+        };
+        self.formats
+            .iter_mut()
+            .filter(|format| wanted.is_none_or(|number| number == format.payload_type))
+            .try_for_each(read)
+    }
+}
+
+fn parts(attribute: &Attribute) -> (String, &str) {
+    (attribute.attribute.to_ascii_lowercase(), attribute.value.as_deref().unwrap_or("").trim())
+}
+
+fn first_word(value: &str) -> (&str, &str) {
+    value.split_once(char::is_whitespace).map_or((value, ""), |(first, rest)| (first, rest.trim()))
+}
+
+/// Text that an answer repeats must not be able to say anything else there.
+fn token(value: &str) -> Result<String, &'static str> {
+    let plain = |byte: u8| byte.is_ascii_graphic() && !b"\"(),/:;<=>?@[\\]".contains(&byte);
+    let valid = !value.is_empty() && value.bytes().all(plain);
+    valid.then(|| value.to_owned()).ok_or("expected one word of letters and digits")
+}
+
+fn payload_type(text: &str) -> Option<u8> {
+    text.parse().ok().filter(|number| *number < 128)
+}
+
+fn formats(line: &sdp_types::Media) -> Result<Vec<Format>, String> {
+    let mut formats: Vec<Format> = Vec::new();
+    if !line.proto.to_ascii_uppercase().contains("RTP/") {
+        return Ok(formats);
+    }
+    for word in line.fmt.split_whitespace() {
+        let payload_type = payload_type(word)
+            .ok_or_else(|| format!("{word:.20} is not a payload type from 0 to 127"))?;
+        let known = STATIC_TYPES.into_iter().find(|(number, ..)| *number == payload_type);
+        let (_, name, clock_rate) = known.unwrap_or_default();
+        if formats.iter().all(|format| format.payload_type != payload_type) {
+            formats.push(Format { payload_type, name: name.into(), clock_rate, ..<_>::default() });
+        }
+    }
+    Ok(formats)
+}
+
+fn read_rtpmap(format: &mut Format, value: &str) -> Reading {
+    let mut parts = value.split('/').map(str::trim);
+    let (name, clock_rate) = (parts.next(), parts.next().and_then(|rate| rate.parse().ok()));
+    let (name, clock_rate) = name.zip(clock_rate).ok_or("expected NAME/CLOCK-RATE")?;
+    (format.name, format.clock_rate) = (name.to_owned(), clock_rate);
+    format.channels = parts.next().and_then(|channels| channels.parse().ok());
+    Ok(())
+}
+
+fn extension_map(value: &str) -> Option<ExtensionMap> {
+    let mut words = value.split_whitespace();
+    let (id, uri) = (words.next()?, words.next()?);
+    let (id, direction) = id.split_once('/').unwrap_or((id, "sendrecv"));
+    let direction = Direction::from_name(direction)?;
+    Some(ExtensionMap { id: id.parse().ok()?, direction, uri: uri.to_owned() })
+}
+
+/// A multicast address is followed by its time to live.
+fn host(address: &str) -> Host {
+    let address = address.split('/').next().unwrap_or_default();
+    address.parse().map_or_else(|_| Host::Name(address.to_owned()), Host::Ip)
+}
+
+fn bandwidth(lines: &[sdp_types::Bandwidth]) -> Bandwidth {
+    let find = |name: &str| {
+        lines.iter().find(|line| line.bwtype.eq_ignore_ascii_case(name)).map(|line| line.bandwidth)
+    };
+    Bandwidth {
+        application: find("AS").map(Bitrate::kbps),
+        payload: find("TIAS").map(Bitrate),
+        rtcp_senders: find("RS").map(Bitrate),
+        rtcp_receivers: find("RR").map(Bitrate),
+    }
+}
