@@ -1,0 +1,246 @@
+//! A conference: its legs and sources, and the calls that change them.
+
+use std::collections::{HashSet, VecDeque};
+use std::time::Instant;
+
+use slotmap::SlotMap;
+use trestle_wire::{NtpTime, Ssrc};
+
+use crate::feedback::key_frames::Cause;
+use crate::host::Io;
+use crate::ingress::Source;
+use crate::leg::Leg;
+use crate::settings::{Caps, Settings, SlotWishes};
+use crate::terms::LegTerms;
+use crate::timers::{Timers, earliest};
+
+slotmap::new_key_type! {
+    /// Names a leg within its conference. The key of a leg that has left names nothing.
+    pub struct LegKey;
+    pub(crate) struct SourceKey;
+}
+
+pub(crate) type Sources = SlotMap<SourceKey, Source>;
+
+/// Names a slot: a leg and one of its m-lines.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct SlotKey {
+    pub(crate) leg: LegKey,
+    pub(crate) line: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Timer {
+    // Sources first, so that what a review finds goes out in the same instant's RTCP.
+    Source(SourceKey),
+    Leg(LegKey),
+}
+
+/// Ties the monotonic clock to the wall clock, once, so that reports never step.
+#[derive(Debug, Clone, Copy)]
+pub struct WallClock {
+    /// Some instant.
+    pub instant: Instant,
+    /// The wall clock at that instant.
+    pub time: NtpTime,
+}
+
+impl WallClock {
+    pub(crate) fn at(&self, instant: Instant) -> NtpTime {
+        self.time + instant.saturating_duration_since(self.instant)
+    }
+}
+
+crate::labels! {
+    /// Why a leg ended.
+    Exit {
+        Deleted = "deleted",
+        Bye = "bye",
+        Timeout = "timeout",
+        NeverConnected = "never_connected",
+    }
+}
+
+/// Something that the host must act on.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Event {
+    /// The leg is gone, and its transport can be closed.
+    Left {
+        /// The host's number for the leg.
+        link: usize,
+        /// Why.
+        exit: Exit,
+    },
+}
+
+/// A request named something that is not there.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum NotFound {
+    #[error("the leg has left")]
+    Leg,
+    #[error("the leg has no slot {0}")]
+    Slot(usize),
+    #[error("pin: {0:?} is not a source of another leg that this slot can carry")]
+    Source(String),
+}
+
+/// A set of legs that hear and see each other.
+pub struct Conference {
+    pub(crate) settings: Settings,
+    pub(crate) clock: WallClock,
+    pub(crate) legs: SlotMap<LegKey, Leg>,
+    pub(crate) sources: Sources,
+    /// The sources that are sending, in the order in which they began.
+    pub(crate) live: Vec<SourceKey>,
+    /// The SSRCs of all slots, to know the bridge's own packets if they come back.
+    pub(crate) own_ssrcs: HashSet<Ssrc>,
+    /// Encodings with packets that wait for the end of their frame, soonest deadline first.
+    pub(crate) held: Vec<(Instant, SourceKey, usize)>,
+    pub(crate) timers: Timers<Timer>,
+    pub(crate) events: VecDeque<Event>,
+    pub(crate) rng: fastrand::Rng,
+}
+
+impl Conference {
+    /// An empty conference. Everything random in it follows from `seed`.
+    pub fn new(settings: Settings, clock: WallClock, seed: u64) -> Self {
+        Self {
+            settings,
+            clock,
+            legs: SlotMap::default(),
+            sources: SlotMap::default(),
+            live: Vec::new(),
+            own_ssrcs: HashSet::new(),
+            held: Vec::new(),
+            timers: Timers::default(),
+            events: VecDeque::new(),
+            rng: fastrand::Rng::with_seed(seed),
+        }
+    }
+
+    /// Changes the settings.
+    pub fn configure(&mut self, settings: Settings, io: &mut Io<'_>) {
+        self.settings = settings;
+        for leg in self.legs.keys().collect::<Vec<_>>() {
+            self.plan(leg, io);
+        }
+    }
+
+    /// Adds a leg, which the host knows as `link`. [`Self::renegotiate`] gives it its m-lines, and
+    /// nothing is sent to it before [`Self::path_up`].
+    pub fn join(&mut self, id: String, link: usize, now: Instant) -> LegKey {
+        self.legs.insert(Leg::new(id, link, now))
+    }
+
+    /// Removes every leg, without seating anyone anew as the others go.
+    pub fn close(&mut self, io: &mut Io<'_>) {
+        for (_, leg) in self.legs.drain() {
+            self.events.push_back(Event::Left { link: leg.link, exit: Exit::Deleted });
+            leg.say_goodbye(io);
+        }
+        self.sources.clear();
+        self.live.clear();
+        self.held.clear();
+        self.own_ssrcs.clear();
+    }
+
+    /// Removes a leg, and says goodbye to it.
+    pub fn leave(&mut self, key: LegKey, exit: Exit, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get(key) else { return };
+        self.events.push_back(Event::Left { link: leg.link, exit });
+        leg.say_goodbye(io);
+        self.renegotiate(key, LegTerms { lines: vec![], max_bitrate: None, cname: "".into() }, io);
+        self.legs.remove(key);
+    }
+
+    /// The host can now reach this session of the leg, or reaches it somewhere new.
+    pub fn path_up(&mut self, key: LegKey, session: u8, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        let moved = leg.set_reachable(session, true);
+        if moved {
+            // Whoever listens at the new address may never have had a picture.
+            let slots = leg.slots().filter(|(_, slot)| slot.terms().session == session);
+            for place in slots.filter_map(|(_, slot)| slot.settled_at()).collect::<Vec<_>>() {
+                self.ask_key_frame(place, Cause::Start, io.now);
+            }
+        }
+        self.plan(key, io);
+    }
+
+    /// The host can no longer reach this session of the leg.
+    pub fn path_down(&mut self, key: LegKey, session: u8, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        leg.set_reachable(session, false);
+        self.plan(key, io);
+    }
+
+    /// Changes the caps on all that a leg receives.
+    pub fn cap(&mut self, key: LegKey, change: impl FnOnce(&mut Caps), io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        change(&mut leg.caps);
+        self.plan(key, io);
+    }
+
+    /// Changes what is asked of the slot on m-line `line`.
+    pub fn wish(
+        &mut self,
+        key: LegKey,
+        line: usize,
+        change: impl FnOnce(&mut SlotWishes),
+        io: &mut Io<'_>,
+    ) -> Result<(), NotFound> {
+        let leg = self.legs.get_mut(key).ok_or(NotFound::Leg)?;
+        let slot = leg.slot_mut(line).filter(|slot| slot.is_open()).ok_or(NotFound::Slot(line))?;
+        let mut wishes = slot.wishes.clone();
+        change(&mut wishes);
+        if let Some(pin) = wishes.pin.as_ref().filter(|_| wishes.pin != slot.wishes.pin) {
+            let fits = |source: &Source| source.id == *pin && slot.can_carry(key, source);
+            self.sources.values().find(|s| fits(s)).ok_or(NotFound::Source(pin.clone()))?;
+        }
+        slot.wishes = wishes;
+        self.seat(key, io.now);
+        self.plan(key, io);
+        Ok(())
+    }
+
+    /// Asks a leg for a key frame on each of its encodings.
+    pub fn request_key_frames(&mut self, key: LegKey, now: Instant) {
+        let sources = self.legs.get(key).into_iter().flat_map(Leg::sources);
+        let places = sources.flat_map(|source| self.sources[source].places(source));
+        for place in places.collect::<Vec<_>>() {
+            self.ask_key_frame(place, Cause::Start, now);
+        }
+    }
+
+    /// When [`Self::advance`] next has something to do.
+    pub fn next_deadline(&self) -> Option<Instant> {
+        earliest([self.timers.next(), self.held.first().map(|(until, ..)| *until)])
+    }
+
+    /// Does all that is due.
+    pub fn advance(&mut self, io: &mut Io<'_>) {
+        while let Some(&(_, source, encoding)) = self.held.first().filter(|held| held.0 <= io.now) {
+            self.release(source, encoding, io);
+        }
+        while let Some((at, timer)) = self.timers.pop(io.now) {
+            match timer {
+                Timer::Source(key) => {
+                    if self.sources.get_mut(key).is_some_and(|source| source.alarm.rings(at)) {
+                        self.review(key, io);
+                    }
+                }
+                Timer::Leg(key) => {
+                    if self.legs.get_mut(key).is_some_and(|leg| leg.alarm.rings(at)) {
+                        self.tend(key, io);
+                    }
+                }
+            }
+        }
+    }
+
+    /// The next thing that the host must act on.
+    pub fn next_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+}

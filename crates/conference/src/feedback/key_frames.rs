@@ -1,0 +1,139 @@
+//! The one limiter that every cause of a key frame goes through, for each encoding.
+
+use std::time::Instant;
+
+use trestle_wire::Ssrc;
+use trestle_wire::payload::Kind;
+use trestle_wire::rtcp::{Feedback, Fir, H271, Vbcm};
+
+use super::lrr::LayerRefresh;
+use super::retry::Retry;
+use super::rtt::Rtt;
+use crate::conference::Conference;
+use crate::ingress::Place;
+use crate::terms::FormatTerms;
+
+/// Why a key frame is wanted. Of several causes, the last in this list chooses the message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Cause {
+    /// Something was lost, for which FIR is not meant (RFC 5104 section 4.3.1.2).
+    Loss,
+    /// An LRR for every layer up to this one, the base included.
+    AllLayers(u8),
+    /// A decoder has nothing to start from: a join, a switch or a FIR.
+    Start,
+}
+
+#[derive(Debug)]
+struct Want {
+    cause: Cause,
+    retry: Retry,
+    /// Its command number, once it has been sent under one.
+    number: Option<u8>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct KeyFrames {
+    want: Option<Want>,
+    /// No request leaves before this.
+    not_before: Option<Instant>,
+    last_number: u8,
+    /// Requests sent, repeats included.
+    pub(crate) sent: u64,
+}
+
+impl KeyFrames {
+    /// Returns whether this is a new request, rather than one merged into another.
+    fn request(&mut self, cause: Cause, now: Instant) -> bool {
+        if let Some(want) = &mut self.want {
+            want.cause = want.cause.max(cause);
+            return false;
+        }
+        let retry = Retry::at(self.not_before.map_or(now, |at| at.max(now)));
+        self.want = Some(Want { cause, retry, number: None });
+        true
+    }
+
+    /// A key frame serves every request so far, held or sent.
+    pub(crate) fn arrived(&mut self) {
+        self.want = None;
+    }
+
+    /// The stream has ended.
+    pub(crate) fn withdraw(&mut self) {
+        self.want = None;
+    }
+
+    /// Nobody is watching, so a request that went unanswered need not be repeated.
+    pub(super) fn stop_repeating(&mut self) {
+        self.want.take_if(|want| want.retry.attempts > 0);
+    }
+
+    /// Packets were lost for good, and the key frame may have been among them. A sender ignores a
+    /// command that it has already obeyed, so the next one needs a new number.
+    pub(crate) fn answer_may_be_lost(&mut self) {
+        if let Some(want) = &mut self.want {
+            want.number = None;
+        }
+    }
+
+    pub(super) fn due(&self, format: &FormatTerms) -> Option<Instant> {
+        let (want, feedback) = (self.want.as_ref()?, &format.feedback);
+        let can_ask = feedback.fir || feedback.pli || feedback.carries(H271::Reset);
+        (can_ask || (feedback.lrr && want.lrr_target().is_some())).then_some(want.retry.due)
+    }
+
+    /// The request to send now, in the first fitting message that the sender negotiated.
+    pub(super) fn poll(
+        &mut self,
+        (ssrc, format): (Ssrc, &FormatTerms),
+        refresh: &mut LayerRefresh,
+        rtt: Rtt,
+        now: Instant,
+    ) -> Option<Feedback> {
+        self.due(format).filter(|due| *due <= now)?;
+        let (want, feedback) = (self.want.as_mut()?, &format.feedback);
+        let lrr_target = want.lrr_target().filter(|_| feedback.lrr);
+        want.retry.fire(rtt.command_gap(), now);
+        self.not_before = Some(now + rtt.command_gap());
+        self.sent += 1;
+        if let Some(target) = lrr_target {
+            return Some(Feedback::Lrr(refresh.command(ssrc, format, None, target)));
+        }
+        if feedback.pli && (want.cause == Cause::Loss || !feedback.fir) {
+            return Some(Feedback::Pli { media: ssrc });
+        }
+        let number = *want.number.get_or_insert_with(|| {
+            self.last_number = self.last_number.wrapping_add(1);
+            self.last_number
+        });
+        Some(if feedback.fir {
+            Feedback::Fir(Fir { ssrc, number })
+        } else {
+            Feedback::Vbcm(Vbcm::reset(ssrc, number, format.payload_type))
+        })
+    }
+}
+
+impl Want {
+    /// LRR gets one try: a sender may answer it with sync frames, which leave the base as it is.
+    fn lrr_target(&self) -> Option<u8> {
+        let Cause::AllLayers(target) = self.cause else { return None };
+        (self.retry.attempts == 0).then_some(target)
+    }
+}
+
+impl Conference {
+    /// Asks for a key frame on a stream. Returns whether that is a new request.
+    pub(crate) fn ask_key_frame(&mut self, place: Place, cause: Cause, now: Instant) -> bool {
+        let video =
+            place.find(&self.sources).filter(|(source, ..)| source.terms.kind == Kind::Video);
+        let Some(leg) = video.map(|(source, ..)| source.leg) else { return false };
+        let encoding = &mut self.sources[place.source].encodings[place.encoding];
+        let new = encoding.key_frames.request(cause, now);
+        if new {
+            self.schedule(leg);
+        }
+        new
+    }
+}

@@ -1,0 +1,223 @@
+//! RTCP coming in: each report block and each feedback entry goes to the stream that it names.
+
+use std::time::Instant;
+
+use slotmap::SlotMap;
+use trestle_wire::rtcp::{self, Feedback, Packet, ReportBlock, SenderInfo};
+use trestle_wire::{Bitrate, Ssrc};
+
+use super::rtt::Rtt;
+use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
+use crate::forward::Slot;
+use crate::host::{DropReason, Fact, FeedbackKind, Io};
+use crate::leg::Leg;
+
+/// A feedback message about a slot.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Heard {
+    slot: SlotKey,
+    /// Of the slot's leg.
+    pub(super) rtt: Rtt,
+    pub(super) now: Instant,
+}
+
+impl Heard {
+    pub(super) fn slot(self, legs: &mut SlotMap<LegKey, Leg>) -> Option<&mut Slot> {
+        legs.get_mut(self.slot.leg)?.slot_mut(self.slot.line)
+    }
+}
+
+/// The session that a datagram came in on.
+#[derive(Debug, Clone, Copy)]
+struct Origin {
+    leg: LegKey,
+    session: u8,
+}
+
+impl Conference {
+    /// Takes an RTCP datagram from one session of a leg.
+    ///
+    /// Feedback is acted on even if it was not negotiated, and whether or not a report leads it.
+    pub fn receive_rtcp(&mut self, key: LegKey, session: u8, datagram: &[u8], io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        if !leg.allowance.spend(datagram.len().div_ceil(32), io.now) {
+            return io.dropped(DropReason::FeedbackFlood);
+        }
+        let origin = Origin { leg: key, session };
+        let (mut heard, mut malformed, mut replan) = (false, false, false);
+        rtcp::parse(datagram, |packet| {
+            let Ok(packet) = packet else { return malformed = true };
+            if !std::mem::replace(&mut heard, true) {
+                self.legs[key].hear_rtcp(session, io.now);
+            }
+            replan |= self.on_packet(origin, packet, io);
+        });
+        if malformed {
+            io.dropped(DropReason::Malformed);
+        }
+        if replan {
+            self.plan(key, io);
+        }
+        self.schedule(key);
+    }
+
+    /// Returns whether the leg's limits or wishes changed.
+    fn on_packet(&mut self, origin: Origin, packet: Packet, io: &mut Io<'_>) -> bool {
+        let leg = &mut self.legs[origin.leg];
+        let Some(session) = leg.session_mut(origin.session) else { return false };
+        match packet {
+            Packet::Report { ssrc, sender_info, blocks } => {
+                session.reporter = Some(ssrc);
+                blocks.into_iter().for_each(|block| self.on_report_block(origin, block, io.now));
+                if let Some(info) = sender_info {
+                    self.on_sender_report(origin, ssrc, info, io.now);
+                }
+            }
+            Packet::ReferenceTime { ssrc, time } => {
+                session.reference = Some((ssrc, time.compact(), io.now));
+            }
+            Packet::ReferenceDelay { receiver, last, delay, .. } => {
+                if leg.lines_of(origin.session).any(|line| line.slot.terms().ssrc == receiver) {
+                    leg.rtt.sample(self.clock.at(io.now), last, delay);
+                }
+            }
+            Packet::Bye { ssrcs } => return self.on_bye(origin, &ssrcs, io.now),
+            Packet::Cname { .. } => {}
+            Packet::Feedback { sender, message } => {
+                let kind = FeedbackKind::from(&message);
+                io.host.record(Fact::Received(kind));
+                let acted = self.on_feedback(origin, sender, message, io);
+                if !acted {
+                    io.host.record(Fact::Suppressed(kind));
+                }
+                use FeedbackKind::{Lrr, Remb, Tmmbr, Tstr};
+                return acted && matches!(kind, Tmmbr | Remb | Tstr | Lrr);
+            }
+        }
+        false
+    }
+
+    /// Returns whether the message led to anything new.
+    fn on_feedback(
+        &mut self,
+        origin: Origin,
+        sender: Ssrc,
+        message: Feedback,
+        io: &mut Io<'_>,
+    ) -> bool {
+        let about = match &message {
+            Feedback::Nack { media, .. }
+            | Feedback::Pli { media }
+            | Feedback::Sli { media, .. }
+            | Feedback::Rpsi { media, .. } => *media,
+            Feedback::Fir(entry) => entry.ssrc,
+            Feedback::Tmmbr(entry) => entry.ssrc,
+            Feedback::Tstr(entry) => entry.ssrc,
+            Feedback::Vbcm(entry) => entry.ssrc,
+            Feedback::Lrr(entry) => entry.ssrc,
+            Feedback::Remb { bitrate, ssrcs } => return self.on_remb(origin, *bitrate, ssrcs),
+            Feedback::Tmmbn(_) | Feedback::Tstn(_) => {
+                return self.on_notification(origin, sender, &message);
+            }
+        };
+        let Some(slot) = self.slot_named(origin, about) else { return false };
+        let heard = Heard { slot, rtt: self.legs[origin.leg].rtt, now: io.now };
+        match message {
+            Feedback::Nack { lost, .. } => {
+                self.legs[origin.leg].allowance.spend(lost.len() / 8, io.now);
+                self.on_nack(heard, &lost, io)
+            }
+            Feedback::Pli { .. } => self.on_pli(heard),
+            Feedback::Sli { picture, .. } => self.on_sli(heard, picture),
+            Feedback::Rpsi { payload_type, bits, .. } => self.on_rpsi(heard, payload_type, &bits),
+            Feedback::Fir(fir) => self.on_fir(heard, fir),
+            Feedback::Tmmbr(entry) => self.on_tmmbr(heard, sender, entry),
+            Feedback::Tstr(request) => self.on_tstr(heard, sender, request),
+            Feedback::Vbcm(vbcm) => self.on_vbcm(heard, &vbcm),
+            Feedback::Lrr(lrr) => self.on_lrr(heard, lrr),
+            Feedback::Remb { .. } | Feedback::Tmmbn(_) | Feedback::Tstn(_) => false,
+        }
+    }
+
+    fn slot_named(&self, origin: Origin, ssrc: Ssrc) -> Option<SlotKey> {
+        let mut slots = self.legs[origin.leg].slots();
+        let (line, _) = slots.find(|(_, slot)| slot.terms().ssrc == ssrc)?;
+        Some(SlotKey { leg: origin.leg, line })
+    }
+
+    /// The source that sends under `ssrc`. In a session with one source, any SSRC may be about to.
+    fn source_named(&self, origin: Origin, ssrc: Ssrc) -> Option<SourceKey> {
+        let sources =
+            || self.legs[origin.leg].lines_of(origin.session).filter_map(|line| line.source);
+        let sending = sources().find(|key| self.sources[*key].streams().any(|s| s.ssrc == ssrc));
+        sending.or_else(|| sources().next().filter(|_| sources().count() == 1))
+    }
+
+    fn on_report_block(&mut self, origin: Origin, block: ReportBlock, now: Instant) {
+        let Some(SlotKey { line, .. }) = self.slot_named(origin, block.ssrc) else { return };
+        let leg = &mut self.legs[origin.leg];
+        leg.rtt.sample(self.clock.at(now), block.last_sender_report, block.delay);
+        if let Some(slot) = leg.slot_mut(line) {
+            slot.requests.reception = Some(block);
+        }
+    }
+
+    fn on_sender_report(&mut self, origin: Origin, ssrc: Ssrc, info: SenderInfo, now: Instant) {
+        // A sender with no wall clock writes zero (RFC 3550 section 6.4.1).
+        let Some(key) = self.source_named(origin, ssrc).filter(|_| info.ntp.0 != 0) else { return };
+        let source = &mut self.sources[key];
+        source.clock.report(ssrc, info, now);
+        // A second sender on the same port has a clock of its own.
+        if source.streams().next().is_none() || source.streams().any(|stream| stream.ssrc == ssrc) {
+            let leg = &mut self.legs[origin.leg];
+            let offset = leg.clock_offset.update(info.ntp, self.clock.at(now));
+            leg.sources().for_each(|key| self.sources[key].clock.offset = offset);
+        }
+    }
+
+    fn on_remb(&mut self, origin: Origin, bitrate: Bitrate, ssrcs: &[Ssrc]) -> bool {
+        let ours = ssrcs.is_empty() || ssrcs.iter().any(|s| self.slot_named(origin, *s).is_some());
+        let session = self.legs[origin.leg].session_mut(origin.session).filter(|_| ours);
+        session.is_some_and(|session| session.remb.replace(bitrate) != Some(bitrate))
+    }
+
+    fn on_notification(&mut self, origin: Origin, sender: Ssrc, message: &Feedback) -> bool {
+        let Some(key) = self.source_named(origin, sender) else { return false };
+        let own = self.legs[origin.leg].reporter(origin.session).map(|slot| slot.terms().ssrc);
+        let source = &mut self.sources[key];
+        match (message, own) {
+            (Feedback::Tmmbn(entries), Some(own)) => source.rate_request.on_tmmbn(entries, own),
+            (Feedback::Tstn(entry), _) if Some(entry.ssrc) == own => {
+                source.trade_off.on_tstn(*entry)
+            }
+            _ => false,
+        }
+    }
+
+    /// Ends the streams that are named. Returns whether the peer itself has left the session.
+    fn on_bye(&mut self, origin: Origin, ssrcs: &[Ssrc], now: Instant) -> bool {
+        let leg = &mut self.legs[origin.leg];
+        let sources: Vec<_> = leg.lines_of(origin.session).filter_map(|line| line.source).collect();
+        let (mut ended, mut still_sending) = (false, false);
+        for &key in &sources {
+            for encoding in &mut self.sources[key].encodings {
+                match &encoding.stream {
+                    Some(stream) if ssrcs.contains(&stream.ssrc) => {
+                        encoding.end_stream();
+                        ended = true;
+                    }
+                    stream => still_sending |= stream.is_some(),
+                }
+            }
+        }
+        let Some(session) = leg.session_mut(origin.session) else { return false };
+        let named = session.reporter.map_or(!ssrcs.is_empty(), |ssrc| ssrcs.contains(&ssrc));
+        let left = (ended || named) && !still_sending;
+        if left {
+            session.depart();
+            leg.lift_limits(|session| session == origin.session);
+        }
+        sources.into_iter().for_each(|key| self.review_soon(key, now));
+        left
+    }
+}

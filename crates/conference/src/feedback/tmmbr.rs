@@ -1,0 +1,154 @@
+//! Rate limits (RFC 5104 sections 3.5.4 and 4.2): those of receivers, and the bridge's own.
+
+use std::time::{Duration, Instant};
+
+use trestle_wire::rtcp::TmmbEntry;
+use trestle_wire::{Bitrate, Ssrc};
+
+use super::receive::Heard;
+use super::retry::Retry;
+use super::rtt::Rtt;
+use crate::conference::Conference;
+use crate::rate::Tuple;
+
+/// Neither TMMBR nor REMB can take a limit back, so it is lifted by asking for more than any call uses.
+pub(super) const UNLIMITED: Bitrate = Bitrate::kbps(100_000);
+
+/// Some softphones make a key frame for every changed limit, so small changes are not passed on.
+const LEAST_CUT: f64 = 0.9;
+const LEAST_RISE: f64 = 1.2;
+
+/// A rise must have been possible for this long. It keeps a wavering receiver from shaking the
+/// sender, and still lifts the limit of one that left within two seconds.
+const RISE_DAMPING: Duration = Duration::from_secs(1);
+
+/// A REMB is never acknowledged, so the one that lifts a limit is sent this many times.
+const REMB_LIFTS: u32 = 4;
+
+/// The TMMBR of a slot's receiver.
+#[derive(Debug, Default)]
+pub(crate) struct SlotLimit {
+    /// As it came, under its owner's SSRC.
+    entry: Option<TmmbEntry>,
+    /// The tighter limit before it, and until when that still holds (section 4.2.1.2).
+    lingering: Option<(Tuple, Instant)>,
+    /// Since when a TMMBN is owed.
+    pub(super) owed: Option<Instant>,
+}
+
+impl SlotLimit {
+    /// What the receiver last asked for.
+    pub(crate) fn tuple(&self) -> Option<Tuple> {
+        self.entry.map(|entry| Tuple { bitrate: entry.bitrate(), overhead: entry.overhead() })
+    }
+
+    /// What the slot is held to.
+    pub(crate) fn in_force(&self) -> Option<Tuple> {
+        self.lingering.map(|(tuple, _)| tuple).or(self.tuple())
+    }
+
+    pub(crate) fn settle(&mut self, now: Instant) {
+        self.lingering.take_if(|(_, until)| *until <= now);
+    }
+
+    /// The entries of the TMMBN, if one is owed. It lists this leg's own tuple only: shown a
+    /// stranger's tighter one, the receiver would stop reporting its limit.
+    pub(super) fn notification(&mut self) -> Option<Vec<TmmbEntry>> {
+        self.owed.take().map(|_| Vec::from_iter(self.entry))
+    }
+}
+
+/// The limit that the bridge has put on a sender.
+#[derive(Debug, Default)]
+pub(crate) struct RateRequest {
+    limit: Option<Bitrate>,
+    /// The least that has been possible since a rise became so, and when that was.
+    rising: Option<(Bitrate, Instant)>,
+    /// Runs until the sender has been told.
+    retry: Option<Retry>,
+    /// The rates of the last two different TMMBRs, the newer first.
+    sent: [Option<Bitrate>; 2],
+}
+
+impl RateRequest {
+    pub(crate) fn limit(&self) -> Option<Bitrate> {
+        self.limit
+    }
+
+    /// Takes the limit that the receivers now call for. Cuts go at once. Rises wait two round trips
+    /// (T_dither_max is zero between two parties), and no less than [`RISE_DAMPING`].
+    pub(super) fn update(&mut self, wanted: Option<Bitrate>, longest_rtt: Duration, now: Instant) {
+        let (wanted, limit) = (wanted.unwrap_or(UNLIMITED), self.limit.unwrap_or(UNLIMITED));
+        let rises = wanted > limit && wanted >= limit.scaled(LEAST_RISE).min(UNLIMITED);
+        self.rising = rises.then(|| match self.rising {
+            Some((least, since)) => (least.min(wanted), since),
+            None => (wanted, now),
+        });
+        let wait = (longest_rtt * 2).max(RISE_DAMPING);
+        let ripe = self.rising.take_if(|(_, since)| now >= *since + wait).map(|(least, _)| least);
+        if let Some(limit) = ripe.or((wanted <= limit.scaled(LEAST_CUT)).then_some(wanted)) {
+            self.limit = Some(limit).filter(|limit| *limit < UNLIMITED);
+            self.retry = Some(Retry::at(now));
+        }
+    }
+
+    /// A sender that restarted knows nothing of the limit.
+    pub(crate) fn repeat(&mut self, now: Instant) {
+        self.retry = self.retry.or(self.limit.map(|_| Retry::at(now)));
+    }
+
+    pub(super) fn due(&self) -> Option<Instant> {
+        self.retry.map(|retry| retry.due)
+    }
+
+    /// The TMMBR to send now. It is repeated until a TMMBN answers it.
+    pub(super) fn poll_tmmbr(
+        &mut self,
+        ssrc: Ssrc,
+        overhead: u16,
+        rtt: Rtt,
+        now: Instant,
+    ) -> Option<TmmbEntry> {
+        self.retry.as_mut()?.fire(rtt.command_gap(), now).then_some(())?;
+        let entry = TmmbEntry::new(ssrc, self.limit.unwrap_or(UNLIMITED), overhead);
+        if self.sent[0] != Some(entry.bitrate()) {
+            self.sent = [Some(entry.bitrate()), self.sent[0]];
+        }
+        Some(entry)
+    }
+
+    /// Any TMMBN is an answer, even one that shows a tighter tuple of the sender's own, unless it
+    /// still shows the bridge's previous limit.
+    pub(super) fn on_tmmbn(&mut self, entries: &[TmmbEntry], own: Ssrc) -> bool {
+        let stale = entries.iter().any(|e| e.ssrc == own && Some(e.bitrate()) == self.sent[1]);
+        self.retry.take_if(|retry| retry.attempts > 0 && !stale).is_some()
+    }
+
+    /// Whether a REMB is to be sent now: at each change, and with each regular report while it limits.
+    pub(super) fn poll_remb(&mut self, reporting: bool, rtt: Rtt, now: Instant) -> bool {
+        let fires = self.retry.as_mut().is_some_and(|retry| retry.fire(rtt.command_gap(), now));
+        let attempts = if self.limit.is_some() { 1 } else { REMB_LIFTS };
+        self.retry.take_if(|retry| retry.attempts >= attempts);
+        fires || (reporting && self.limit.is_some())
+    }
+}
+
+impl Conference {
+    pub(super) fn on_tmmbr(&mut self, heard: Heard, owner: Ssrc, entry: TmmbEntry) -> bool {
+        let Some(slot) = heard.slot(&mut self.legs) else { return false };
+        let answers = slot.format().feedback.tmmbr;
+        let limit = &mut slot.requests.limit;
+        let (before, held_to) = (limit.tuple(), limit.in_force());
+        limit.entry = Some(TmmbEntry { ssrc: owner, ..entry });
+        limit.owed = limit.owed.or(answers.then_some(heard.now));
+        if limit.tuple() == before {
+            return false;
+        }
+        let tighter = held_to.filter(|old| old.bitrate < entry.bitrate());
+        limit.lingering = tighter.map(|old| (old, heard.now + heard.rtt.get() * 2));
+        if let Some(source) = slot.source {
+            self.review_soon(source, heard.now);
+        }
+        true
+    }
+}

@@ -1,0 +1,97 @@
+//! Which of a stream's numbers went out under which of a slot's.
+//!
+//! The mapping changes only where packets are closed up, so it is kept as runs. A slot that takes
+//! everything has one run for as long as it lasts.
+
+use std::collections::VecDeque;
+
+/// One packet's place in both numberings.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Position {
+    /// In the stream.
+    pub(super) number: u64,
+    /// In the slot.
+    pub(super) index: u64,
+    /// Added to the stream's picture id here.
+    pub(super) picture_offset: u16,
+}
+
+impl Position {
+    fn plus(self, steps: u64) -> Self {
+        Self { number: self.number + steps, index: self.index + steps, ..self }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Run {
+    first: Position,
+    len: u64,
+}
+
+#[derive(Debug)]
+pub(super) struct History {
+    earlier: VecDeque<Run>,
+    /// Kept apart, so that forwarding a packet touches no other memory.
+    newest: Run,
+}
+
+impl History {
+    pub(super) fn starting_at(first: Position) -> Self {
+        // As many runs as a thinned stream of 30 frames a second leaves within the cache's reach.
+        Self { earlier: VecDeque::with_capacity(64), newest: Run { first, len: 0 } }
+    }
+
+    pub(super) fn next_index(&self) -> u64 {
+        self.newest.first.index + self.newest.len
+    }
+
+    /// Gives `number` the slot's next index. Numbers below `oldest` are of no more use.
+    #[inline]
+    pub(super) fn push(&mut self, number: u64, picture_offset: u16, oldest: u64) -> Position {
+        let position = Position { number, index: self.next_index(), picture_offset };
+        if self.newest.first.plus(self.newest.len) == position {
+            self.newest.len += 1;
+        } else {
+            while self.earlier.front().is_some_and(|run| run.first.number + run.len <= oldest) {
+                self.earlier.pop_front();
+            }
+            let run = std::mem::replace(&mut self.newest, Run { first: position, len: 1 });
+            self.earlier.push_back(run);
+        }
+        position
+    }
+
+    pub(super) fn forget(&mut self) {
+        self.earlier.clear();
+        self.newest = Run { first: self.newest.first.plus(self.newest.len), len: 0 };
+    }
+
+    pub(super) fn by_number(&self, number: u64) -> Option<Position> {
+        self.find(number, |position| position.number)
+    }
+
+    /// The latest position whose index has these low 16 bits.
+    pub(super) fn by_sequence_number(&self, sequence_number: u16) -> Option<Position> {
+        let last = self.next_index().checked_sub(1)?;
+        let index = last.checked_sub((last as u16).wrapping_sub(sequence_number).into())?;
+        self.find(index, |position| position.index)
+    }
+
+    fn find(&self, wanted: u64, key: impl Fn(&Position) -> u64) -> Option<Position> {
+        let run = if wanted >= key(&self.newest.first) {
+            &self.newest
+        } else {
+            let after = self.earlier.partition_point(|run| key(&run.first) <= wanted);
+            self.earlier.get(after.checked_sub(1)?)?
+        };
+        let steps = wanted - key(&run.first);
+        (steps < run.len).then(|| run.first.plus(steps))
+    }
+
+    /// Every position down to number `oldest`, newest first.
+    pub(super) fn recent(&self, oldest: u64) -> impl Iterator<Item = Position> {
+        let runs = std::iter::once(&self.newest).chain(self.earlier.iter().rev());
+        runs.flat_map(|run| (0..run.len).rev().map(|steps| run.first.plus(steps)))
+            .take_while(move |position| position.number >= oldest)
+    }
+}

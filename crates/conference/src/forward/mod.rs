@@ -1,0 +1,10 @@
+//! Media going out: which frames a slot takes, and under which numbers.
+
+mod gate;
+mod handover;
+mod history;
+mod outlet;
+mod route;
+mod slot;
+
+pub(crate) use slot::{Aim, Slot};

@@ -1,0 +1,324 @@
+//! One stream flowing into one slot, from the key frame at which it began.
+//!
+//! Numbers of withheld packets are closed up. Numbers of missing packets stay open for a resend,
+//! unless the hole lies wholly inside withheld frames. A late packet takes the number that was left
+//! for it, and the decision that held at its own position.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+use trestle_wire::payload::{Indices, PictureId};
+
+use super::gate::Gate;
+use super::handover::{Handover, Moment};
+use super::history::{History, Position};
+use super::outlet::{Outlet, Rewrite, Sending};
+use crate::conference::Sources;
+use crate::host::{Fact, Io, Switch};
+use crate::ingress::{Gap, Mark, Packet, Place, Source, Stream};
+use crate::layers::LayerSet;
+use crate::terms::FormatTerms;
+
+/// A run of numbers that was left open, and what was known there.
+#[derive(Debug, Clone, Copy)]
+struct Hole {
+    /// The packets on either side, and whether their frames were forwarded.
+    before: (Mark, bool),
+    after: (Mark, bool),
+    /// The highest layer that a whole frame in between is forwarded in.
+    passing: u8,
+}
+
+impl Hole {
+    fn takes(&self, late: &Mark) -> bool {
+        match [self.before, self.after].into_iter().find(|(side, _)| side.same_frame(late)) {
+            Some((_, forwarded)) => forwarded,
+            // Without a base index, a receiver cannot tell that it may do without the picture that
+            // was left open for this frame. So it gets the frame if that can be decoded.
+            None => {
+                late.unit.layer <= self.passing
+                    || (late.unit.sync_point && late.unit.base_index.is_none())
+            }
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Route {
+    pub(crate) place: Place,
+    /// The highest layer to forward. `None` finishes the present frame and takes no other.
+    cap: Option<u8>,
+    /// The layer in force when the cap last changed, and when that was, until the change is through.
+    recapped: Option<(u8, Instant)>,
+    pub(crate) gate: Gate,
+    rewrite: Rewrite,
+    picture_offset: u16,
+    /// The newest packet that was decided on.
+    last: Mark,
+    last_arrived: Instant,
+    last_forwarded: bool,
+    history: History,
+    holes: VecDeque<Hole>,
+    /// The stream's pictures that the receiver has acknowledged by RPSI, oldest first.
+    pub(crate) acknowledged: ArrayVec<u16, 4>,
+}
+
+impl Route {
+    /// Starts at `key`, the first packet of a key frame.
+    pub(super) fn start(
+        (place, cap): (Place, u8),
+        (source, stream, key): (&Source, &Stream, &Packet),
+        format: FormatTerms,
+        handover: &Handover,
+    ) -> Self {
+        let (mark, index) = (key.mark, handover.next_index);
+        let moment =
+            Moment { arrived: key.arrived, captured: source.captured(stream, mark.timestamp) };
+        let timestamp = handover.next_timestamp(moment, format.codec);
+        let Indices { picture, base, key: key_index } = handover.indices;
+        let picture_offset = picture.wrapping_add(1).wrapping_sub(mark.picture.unwrap_or(0));
+        let following =
+            |last: u8, own: Option<u8>| last.wrapping_add(1).wrapping_sub(own.unwrap_or(0));
+        let mut last = Mark { number: mark.number - 1, ..mark };
+        last.unit.ends_frame = true;
+        Self {
+            place,
+            cap: Some(cap),
+            recapped: None,
+            gate: Gate::OPEN,
+            rewrite: Rewrite {
+                format,
+                csrc: source.csrc,
+                first_index: index,
+                timestamp_offset: timestamp.wrapping_sub(mark.timestamp),
+                base_offset: following(base, mark.unit.base_index),
+                key_offset: following(key_index, mark.unit.key_index),
+            },
+            picture_offset,
+            last,
+            last_arrived: key.arrived,
+            last_forwarded: false,
+            history: History::starting_at(Position { number: mark.number, index, picture_offset }),
+            holes: VecDeque::new(),
+            acknowledged: ArrayVec::new(),
+        }
+    }
+
+    /// Notes where the slot's numbers now stand. If the last frame was cut short, one sequence
+    /// number is skipped, so that the receiver does not take that frame for whole.
+    pub(super) fn end(self, handover: &mut Handover, sources: &Sources) {
+        let (last, rewrite, before) = (self.last, self.rewrite, handover.indices);
+        let captured =
+            |(source, _, stream): (&Source, _, _)| source.captured(stream, last.timestamp);
+        let cut_short = self.last_forwarded && !last.unit.ends_frame;
+        *handover = Handover {
+            next_index: self.history.next_index() + u64::from(cut_short),
+            timestamp: last.timestamp.wrapping_add(rewrite.timestamp_offset),
+            indices: Indices {
+                picture: last
+                    .picture
+                    .map_or(before.picture, |id| id.wrapping_add(self.picture_offset)),
+                base: last
+                    .unit
+                    .base_index
+                    .map_or(before.base, |i| i.wrapping_add(rewrite.base_offset)),
+                key: last.unit.key_index.map_or(before.key, |i| i.wrapping_add(rewrite.key_offset)),
+            },
+            last_frame: Some(Moment {
+                arrived: self.last_arrived,
+                captured: self.place.find(sources).and_then(captured),
+            }),
+        };
+    }
+
+    pub(crate) fn cap(&self) -> Option<u8> {
+        self.cap
+    }
+
+    pub(super) fn set_cap(&mut self, cap: Option<u8>, top_layer: u8, now: Instant) {
+        if cap != self.cap {
+            self.recapped = Some((self.layer(top_layer), now));
+            self.cap = cap;
+        }
+    }
+
+    /// The highest layer that flows whole, of a stream that has layers up to `top_layer`.
+    pub(crate) fn layer(&self, top_layer: u8) -> u8 {
+        self.gate.passing(self.cap.unwrap_or(0)).min(top_layer)
+    }
+
+    /// The layers within the cap that wait for a sync frame: to be joined, and to be mended.
+    pub(crate) fn awaited(&self) -> (LayerSet, LayerSet) {
+        let wanted = LayerSet::through(self.cap.unwrap_or(0));
+        (self.gate.to_join() & wanted, self.gate.damaged & wanted)
+    }
+
+    pub(crate) fn format(&self) -> &FormatTerms {
+        &self.rewrite.format
+    }
+
+    /// What was sent under other terms is not sent again: no number may carry two packets.
+    pub(super) fn renew(&mut self, format: FormatTerms) {
+        self.rewrite.format = format;
+        self.history.forget();
+    }
+
+    pub(crate) fn slot_timestamp(&self, stream_timestamp: u32) -> u32 {
+        stream_timestamp.wrapping_add(self.rewrite.timestamp_offset)
+    }
+
+    /// Whether more of a frame that the receiver has begun to get is still to be expected.
+    pub(super) fn is_mid_frame(&self, stream: &Stream) -> bool {
+        self.last_forwarded && !self.last.unit.ends_frame && stream.newest.0.same_frame(&self.last)
+    }
+
+    /// Decides on and forwards all that the stream has released since the last call.
+    pub(super) fn advance(
+        &mut self,
+        stream: &Stream,
+        top: u8,
+        outlet: &mut Outlet,
+        io: &mut Io<'_>,
+    ) {
+        let oldest = stream.cache.first();
+        let mut missing = 0;
+        for number in (self.last.number + 1).max(oldest)..=stream.released {
+            let Some(packet) = stream.cache.packet(number) else {
+                missing += usize::from(stream.cache.is_missing(number));
+                continue;
+            };
+            let mark = &packet.mark;
+            let new_frame = !mark.same_frame(&self.last)
+                || (mark.unit.starts_frame && self.last.unit.ends_frame);
+            let cap = match self.cap {
+                None if new_frame => return,
+                cap => cap.unwrap_or(0),
+            };
+            let gap = (missing > 0).then(|| Gap::between(&self.last, mark, missing));
+            let passing = self.gate.passing(cap);
+            if gap.is_some_and(|gap| gap.frames != Some(0)) {
+                self.gate.frames_missed(passing);
+            }
+            let forward =
+                if new_frame { self.admit(mark, (cap, top), io) } else { self.last_forwarded };
+            if let Some(gap) = gap {
+                let before = (self.last, self.last_forwarded);
+                self.number_hole(gap, Hole { before, after: (*mark, forward), passing }, stream);
+            }
+            if forward {
+                let position = self.history.push(number, self.picture_offset, oldest);
+                outlet.send((stream, packet), (&self.rewrite, position), Sending::First, io);
+            } else {
+                let new_picture = mark.picture != self.last.picture;
+                self.picture_offset = self.picture_offset.wrapping_sub(new_picture.into());
+                io.host.record(Fact::Withheld);
+            }
+            (self.last, self.last_arrived, self.last_forwarded) = (*mark, packet.arrived, forward);
+            missing = 0;
+        }
+    }
+
+    #[inline]
+    fn admit(&mut self, mark: &Mark, (cap, top): (u8, u8), io: &mut Io<'_>) -> bool {
+        let passes = self.gate.admit(&mark.unit, cap);
+        let layer = self.layer(top);
+        if let Some((before, since)) = self.recapped.take_if(|_| layer == cap.min(top))
+            && layer != before
+        {
+            let switch = if layer > before { Switch::LayerUp } else { Switch::LayerDown };
+            io.host.record(Fact::Switched(switch, io.now - since));
+        }
+        passes
+    }
+
+    #[cold]
+    fn number_hole(&mut self, gap: Gap, hole: Hole, stream: &Stream) {
+        let only_withheld_frames = gap.frames == Some(0) || (hole.passing == 0 && !gap.hides_base);
+        if only_withheld_frames && !(gap.tail && hole.before.1) && !(gap.head && hole.after.1) {
+            self.picture_offset = self.picture_offset.wrapping_sub(gap.frames.unwrap_or(0));
+            return;
+        }
+        let oldest = stream.cache.first();
+        let numbers = (hole.before.0.number + 1).max(oldest)..hole.after.0.number;
+        for number in numbers.filter(|number| stream.cache.is_missing(*number)) {
+            self.history.push(number, self.picture_offset, oldest);
+        }
+        while self.holes.front().is_some_and(|old| old.after.0.number <= oldest) {
+            self.holes.pop_front();
+        }
+        self.holes.push_back(hole);
+    }
+
+    fn hole_around(&self, number: u64) -> Option<&Hole> {
+        let next = self.holes.partition_point(|hole| hole.after.0.number <= number);
+        self.holes.get(next).filter(|hole| hole.before.0.number < number)
+    }
+
+    /// Takes a packet that came after the stream had gone past it.
+    pub(super) fn late(&self, stream: &Stream, number: u64, outlet: &mut Outlet, io: &mut Io<'_>) {
+        if let Some(position) = self.history.by_number(number) {
+            self.send(stream, position, Sending::First, outlet, io);
+        }
+    }
+
+    /// Answers a NACK. A packet that is still missing upstream goes out when it comes.
+    pub(super) fn resend(
+        &self,
+        stream: &Stream,
+        sequence_number: u16,
+        outlet: &mut Outlet,
+        io: &mut Io<'_>,
+    ) -> bool {
+        let held = |at: &Position| {
+            at.number >= stream.cache.first() && !stream.cache.is_missing(at.number)
+        };
+        let position = self.history.by_sequence_number(sequence_number).filter(held);
+        let position = position.filter(|_| outlet.spend_resend_credit());
+        position.map(|position| self.send(stream, position, Sending::Again, outlet, io)).is_some()
+    }
+
+    fn send(
+        &self,
+        stream: &Stream,
+        at: Position,
+        sending: Sending,
+        outlet: &mut Outlet,
+        io: &mut Io<'_>,
+    ) {
+        let hole = self.hole_around(at.number);
+        let packet = stream.cache.packet(at.number);
+        match (packet.filter(|packet| hole.is_none_or(|hole| hole.takes(&packet.mark))), hole) {
+            (Some(packet), _) => outlet.send((stream, packet), (&self.rewrite, at), sending, io),
+            (None, Some(hole)) => {
+                outlet.fill((&self.rewrite, at), hole.before.0.timestamp, sending, io)
+            }
+            (None, None) => {}
+        }
+    }
+
+    /// The stream's number for one of the slot's.
+    pub(crate) fn stream_number(&self, sequence_number: u16) -> Option<u64> {
+        self.history.by_sequence_number(sequence_number).map(|position| position.number)
+    }
+
+    /// Whether this packet of the stream was sent on.
+    pub(crate) fn forwarded(&self, mark: &Mark) -> bool {
+        self.history.by_number(mark.number).is_some()
+            && self.hole_around(mark.number).is_none_or(|hole| hole.takes(mark))
+    }
+
+    /// A packet of the latest picture whose id in the slot agrees with `id` in the bits of `mask`.
+    pub(crate) fn find_picture<'a>(
+        &self,
+        stream: &'a Stream,
+        id: u16,
+        mask: u16,
+    ) -> Option<&'a Mark> {
+        self.history.recent(stream.cache.first()).find_map(|position| {
+            let mark = &stream.cache.packet(position.number)?.mark;
+            let sent_as = mark.picture?.wrapping_add(position.picture_offset);
+            ((sent_as ^ id) & mask & PictureId::MASK == 0).then_some(mark)
+        })
+    }
+}

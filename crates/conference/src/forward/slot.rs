@@ -1,0 +1,269 @@
+//! A slot: one stream from the bridge to a leg, whoever is in it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::handover::Handover;
+use super::outlet::Outlet;
+use super::route::Route;
+use crate::conference::{SourceKey, Sources};
+use crate::feedback::Requests;
+use crate::host::{Fact, Io, Path, Switch};
+use crate::ingress::{HOLD, KeyFrame, Place};
+use crate::rate::Fit;
+use crate::settings::SlotWishes;
+use crate::terms::{FormatTerms, LineTerms};
+
+/// How long a key frame waits for the old stream to finish its frame: about one frame's time.
+const FINISH_FRAME: Duration = Duration::from_millis(40);
+
+/// What a slot should carry.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Aim {
+    pub(crate) place: Place,
+    /// The highest layer.
+    pub(crate) cap: u8,
+    /// The highest layer of the old stream until the new one starts; `None` stops it.
+    pub(crate) old_cap: Option<u8>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Target {
+    place: Place,
+    cap: u8,
+    since: Instant,
+}
+
+impl Target {
+    /// A key frame to start from. One that was already being held when the wait began will do.
+    fn key_frame(&self, sources: &Sources) -> Option<KeyFrame> {
+        let (_, _, stream) = self.place.find(sources)?;
+        let usable =
+            |key: &KeyFrame| key.seen + HOLD > self.since && key.number >= stream.cache.first();
+        stream.key_frame.filter(usable)
+    }
+}
+
+#[derive(Debug, Default)]
+enum State {
+    #[default]
+    Idle,
+    Forwarding(Route),
+    /// `from` keeps flowing until `to` delivers a key frame.
+    Switching {
+        from: Option<Route>,
+        to: Target,
+    },
+    /// The route is finishing its frame.
+    Stopping(Route),
+}
+
+pub(crate) struct Slot {
+    state: State,
+    pub(crate) outlet: Outlet,
+    handover: Handover,
+    /// The source that is seated here. What flows may still be the one before it.
+    pub(crate) source: Option<SourceKey>,
+    pub(crate) wishes: SlotWishes,
+    pub(crate) requests: Requests,
+    pub(crate) fit: Fit,
+}
+
+impl Slot {
+    pub(crate) fn new(
+        terms: Arc<LineTerms>,
+        path: Path,
+        mtu: usize,
+        rng: &mut fastrand::Rng,
+    ) -> Self {
+        Self {
+            state: State::Idle,
+            outlet: Outlet::new(terms, path, mtu),
+            handover: Handover::random(rng),
+            source: None,
+            wishes: SlotWishes::default(),
+            requests: Requests::default(),
+            fit: Fit::default(),
+        }
+    }
+
+    pub(crate) fn terms(&self) -> &LineTerms {
+        &self.outlet.terms
+    }
+
+    /// Whether the peer receives on this m-line.
+    pub(crate) fn is_open(&self) -> bool {
+        self.terms().direction.receives()
+    }
+
+    /// The terms of the format that flows, or else of the preferred one.
+    pub(crate) fn format(&self) -> &FormatTerms {
+        self.route().map_or(&self.terms().formats[0], Route::format)
+    }
+
+    pub(crate) fn renew(&mut self, terms: Arc<LineTerms>, sources: &Sources) {
+        if let Some(route) = self.route_mut() {
+            match terms.by_codec(route.format().codec) {
+                Some(format) => route.renew(*format),
+                None => self.end_route(sources),
+            }
+        }
+        self.outlet.path.session = terms.session;
+        self.outlet.terms = terms;
+    }
+
+    pub(crate) fn route(&self) -> Option<&Route> {
+        match &self.state {
+            State::Forwarding(route) | State::Stopping(route) => Some(route),
+            State::Switching { from, .. } => from.as_ref(),
+            State::Idle => None,
+        }
+    }
+
+    pub(crate) fn route_mut(&mut self) -> Option<&mut Route> {
+        self.state.route_mut()
+    }
+
+    /// The stream that flows, if no other is awaited.
+    pub(crate) fn settled_at(&self) -> Option<Place> {
+        if let State::Forwarding(route) = &self.state { Some(route.place) } else { None }
+    }
+
+    /// The stream whose key frame is awaited.
+    pub(crate) fn awaits(&self) -> Option<Place> {
+        if let State::Switching { to, .. } = &self.state { Some(to.place) } else { None }
+    }
+
+    /// The same, if that key frame has yet to reach the bridge.
+    pub(crate) fn needs_key_frame(&self, sources: &Sources) -> Option<Place> {
+        let State::Switching { to, .. } = &self.state else { return None };
+        to.key_frame(sources).is_none().then_some(to.place)
+    }
+
+    #[inline]
+    pub(crate) fn subscribes_to(&self, encoding: (SourceKey, usize)) -> bool {
+        self.route().is_some_and(|route| route.place.is_in(encoding))
+            || self.awaits().is_some_and(|place| place.is_in(encoding))
+    }
+
+    /// Says what the slot should carry from now on. [`Self::pump`] carries it out.
+    pub(crate) fn aim(&mut self, aim: Option<Aim>, sources: &Sources, now: Instant) {
+        let (mut route, target) = self.state.take();
+        if let Some(route) = &mut route {
+            let cap = aim
+                .and_then(|aim| if aim.place == route.place { Some(aim.cap) } else { aim.old_cap });
+            let top =
+                route.place.find(sources).map_or(0, |(_, encoding, _)| encoding.meter.top_layer());
+            route.set_cap(cap, top, now);
+        }
+        self.state = match (route, aim) {
+            (Some(route), Some(aim)) if route.place == aim.place => State::Forwarding(route),
+            (from, Some(Aim { place, cap, .. })) => {
+                let since = target.filter(|old| old.place == place).map_or(now, |old| old.since);
+                State::Switching { from, to: Target { place, cap, since } }
+            }
+            (Some(route), None) => State::Stopping(route),
+            (None, None) => State::Idle,
+        };
+    }
+
+    /// Forwards all that can be forwarded, and completes a switch if it can be completed.
+    #[inline]
+    pub(crate) fn pump(&mut self, sources: &Sources, io: &mut Io<'_>) {
+        let State::Switching { from, to } = &mut self.state else { return self.flow(sources, io) };
+        let (target, key) = (*to, to.key_frame(sources));
+        let same_source = from.as_ref().is_some_and(|old| old.place.source == target.place.source);
+        if let (Some(old), Some(_)) = (from, key) {
+            old.set_cap(None, 0, io.now);
+        }
+        self.flow(sources, io);
+        if let Some(key) =
+            key.filter(|key| self.route().is_none() || io.now >= key.seen + FINISH_FRAME)
+        {
+            self.end_route(sources);
+            self.start(target, key, sources);
+            if self.settled_at().is_some() {
+                let switch = if same_source { Switch::Encoding } else { Switch::Source };
+                io.host.record(Fact::Switched(switch, io.now - target.since));
+                self.flow(sources, io);
+            }
+        }
+    }
+
+    /// Advances the route, and ends it if it is over.
+    #[inline]
+    fn flow(&mut self, sources: &Sources, io: &mut Io<'_>) {
+        let Some(route) = self.state.route_mut() else { return };
+        if let Some((_, encoding, stream)) = route.place.find(sources) {
+            route.advance(stream, encoding.meter.top_layer(), &mut self.outlet, io);
+            if route.cap().is_some() || route.is_mid_frame(stream) {
+                return;
+            }
+        }
+        self.end_route(sources);
+    }
+
+    fn start(&mut self, target: Target, key: KeyFrame, sources: &Sources) {
+        if let Some((source, _, stream)) = target.place.find(sources)
+            && key.number <= stream.released
+            && let Some(packet) = stream.cache.packet(key.number)
+            && let Some(format) = self.terms().by_codec(stream.format.codec)
+        {
+            let (aim, first) = ((target.place, target.cap), (source, stream, packet));
+            self.state = State::Forwarding(Route::start(aim, first, *format, &self.handover));
+        }
+    }
+
+    fn end_route(&mut self, sources: &Sources) {
+        let (route, target) = self.state.take();
+        if let Some(route) = route {
+            route.end(&mut self.handover, sources);
+        }
+        self.state = target.map_or(State::Idle, |to| State::Switching { from: None, to });
+    }
+
+    /// Takes a packet of `encoding` that came after its stream had gone past it.
+    pub(crate) fn late(
+        &mut self,
+        encoding: (SourceKey, usize),
+        number: u64,
+        sources: &Sources,
+        io: &mut Io<'_>,
+    ) {
+        if let Some(route) = self.state.route_mut().filter(|route| route.place.is_in(encoding))
+            && let Some((_, _, stream)) = route.place.find(sources)
+        {
+            route.late(stream, number, &mut self.outlet, io);
+        }
+    }
+
+    /// Sends a packet again, if it is still held and the slot has the credit.
+    pub(crate) fn resend(
+        &mut self,
+        sequence_number: u16,
+        sources: &Sources,
+        io: &mut Io<'_>,
+    ) -> bool {
+        let Some(route) = self.state.route_mut() else { return false };
+        let stream = route.place.find(sources).map(|(_, _, stream)| stream);
+        stream.is_some_and(|stream| route.resend(stream, sequence_number, &mut self.outlet, io))
+    }
+}
+
+impl State {
+    fn take(&mut self) -> (Option<Route>, Option<Target>) {
+        match std::mem::take(self) {
+            Self::Idle => (None, None),
+            Self::Forwarding(route) | Self::Stopping(route) => (Some(route), None),
+            Self::Switching { from, to } => (from, Some(to)),
+        }
+    }
+
+    fn route_mut(&mut self) -> Option<&mut Route> {
+        match self {
+            Self::Forwarding(route) | Self::Stopping(route) => Some(route),
+            Self::Switching { from, .. } => from.as_mut(),
+            Self::Idle => None,
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! What a conference needs from the program around it: somewhere to send, and somewhere to count.
+
+use std::time::{Duration, Instant};
+
+use trestle_wire::Ssrc;
+use trestle_wire::rtcp::Feedback;
+
+/// Sends a conference's packets and counts what it does.
+pub trait Host {
+    /// Sends an RTP packet. The packets of one frame for one path come one after another.
+    fn send_rtp(&mut self, path: Path, packet: &OutPacket<'_>);
+    /// Sends an RTCP datagram.
+    fn send_rtcp(&mut self, path: Path, datagram: &[u8]);
+    /// Counts something.
+    fn record(&mut self, fact: Fact);
+}
+
+/// The time and the host, which every call into a conference carries.
+pub struct Io<'a> {
+    /// The present. It never runs backwards.
+    pub now: Instant,
+    /// Where the results go.
+    pub host: &'a mut dyn Host,
+}
+
+/// One RTP session of one leg.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Path {
+    /// The host's own number for the leg.
+    pub link: usize,
+    /// The index of the m-line that owns the session's transport.
+    pub session: u8,
+}
+
+/// An RTP packet in pieces, so that its payload is copied only once, into the send batch.
+#[derive(Debug)]
+pub struct OutPacket<'a> {
+    /// The stream.
+    pub ssrc: Ssrc,
+    /// The sequence number with its count of wraps above it.
+    pub index: u64,
+    /// The RTP header, then the payload descriptor.
+    pub head: &'a [u8],
+    /// How much of `head` is RTP header.
+    pub header_len: usize,
+    /// The rest of the payload.
+    pub body: &'a [u8],
+    /// Bytes of RTP padding.
+    pub padding: u8,
+    /// When the packet reached the bridge; `None` for resends and the bridge's own packets.
+    pub arrived: Option<Instant>,
+}
+
+impl OutPacket<'_> {
+    /// The length of the whole packet.
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.head.len() + self.body.len() + usize::from(self.padding)
+    }
+
+    /// Appends the whole packet.
+    #[inline]
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.extend_from_slice(self.head);
+        out.extend_from_slice(self.body);
+        if self.padding > 0 {
+            out.resize(out.len() + usize::from(self.padding) - 1, 0);
+            out.push(self.padding);
+        }
+    }
+}
+
+/// Something worth counting.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Fact {
+    /// A packet was thrown away.
+    Dropped(DropReason),
+    /// A packet was kept from a slot by its layer cap.
+    Withheld,
+    /// A packet was sent again for a NACK.
+    Resent,
+    /// A packet was sent whole although it outgrew the leg's MTU.
+    Oversize,
+    /// A leg sent feedback.
+    Received(FeedbackKind),
+    /// The bridge sent feedback.
+    Sent(FeedbackKind),
+    /// Feedback from a leg led to no new request: it was a repeat, invalid, merged or needless.
+    Suppressed(FeedbackKind),
+    /// A slot changed what it carries, this long after that was decided.
+    Switched(Switch, Duration),
+}
+
+/// Declares an enum whose values are the values of a metric label.
+#[macro_export]
+macro_rules! labels {
+    ($(#[$doc:meta])* $name:ident { $($(#[$item_doc:meta])* $item:ident = $label:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        #[allow(missing_docs, unreachable_pub)]
+        pub enum $name { $($(#[$item_doc])* $item,)* }
+
+        #[allow(unreachable_pub)]
+        impl $name {
+            /// The label of each value, indexed by the value.
+            pub const LABELS: &[&str] = &[$($label),*];
+        }
+    };
+}
+
+labels! {
+    /// Why a packet was thrown away.
+    DropReason {
+        Malformed = "malformed",
+        /// It came from an address that is not the leg's.
+        WrongAddress = "wrong_address",
+        /// Its payload type, or its direction, was not agreed.
+        NotNegotiated = "not_negotiated",
+        Duplicate = "duplicate",
+        /// It held only padding.
+        Padding = "padding",
+        /// It is not of the stream that the leg is sending: another SSRC, or a far-off number.
+        Foreign = "foreign",
+        /// It is the bridge's own output, come back.
+        Loop = "loop",
+        /// The leg sent more feedback than any receiver needs to.
+        FeedbackFlood = "feedback_flood",
+        /// The socket would not take it.
+        SendFailed = "send_failed",
+    }
+}
+
+labels! {
+    /// The type of a feedback message.
+    FeedbackKind {
+        Nack = "nack",
+        Pli = "pli",
+        Sli = "sli",
+        Rpsi = "rpsi",
+        Fir = "fir",
+        Tmmbr = "tmmbr",
+        Tmmbn = "tmmbn",
+        Tstr = "tstr",
+        Tstn = "tstn",
+        Vbcm = "vbcm",
+        Lrr = "lrr",
+        Remb = "remb",
+    }
+}
+
+labels! {
+    /// A change in what a slot carries.
+    Switch {
+        LayerUp = "layer_up",
+        LayerDown = "layer_down",
+        Encoding = "encoding",
+        /// Another source, or the first after a pause.
+        Source = "source",
+    }
+}
+
+impl From<&Feedback> for FeedbackKind {
+    fn from(message: &Feedback) -> Self {
+        match message {
+            Feedback::Nack { .. } => Self::Nack,
+            Feedback::Pli { .. } => Self::Pli,
+            Feedback::Sli { .. } => Self::Sli,
+            Feedback::Rpsi { .. } => Self::Rpsi,
+            Feedback::Fir(_) => Self::Fir,
+            Feedback::Tmmbr(_) => Self::Tmmbr,
+            Feedback::Tmmbn(_) => Self::Tmmbn,
+            Feedback::Tstr(_) => Self::Tstr,
+            Feedback::Tstn(_) => Self::Tstn,
+            Feedback::Vbcm(_) => Self::Vbcm,
+            Feedback::Lrr(_) => Self::Lrr,
+            Feedback::Remb { .. } => Self::Remb,
+        }
+    }
+}
+
+impl Io<'_> {
+    pub(crate) fn dropped(&mut self, reason: DropReason) {
+        self.host.record(Fact::Dropped(reason));
+    }
+}

@@ -1,0 +1,161 @@
+//! One encoding of a source. It outlives its streams: a sender may restart under a new SSRC.
+
+use std::time::{Duration, Instant};
+
+use trestle_wire::payload::{Kind, Unit};
+
+use super::challenger::Challenger;
+use super::meter::Meter;
+use super::stream::{Arrival, Insertion, Misfit, Stream};
+use crate::conference::SlotKey;
+use crate::feedback::key_frames::KeyFrames;
+use crate::feedback::lrr::LayerRefresh;
+use crate::feedback::rpsi::References;
+use crate::host::DropReason;
+
+/// A still screen may be sent as one frame in five seconds. A new stream is taken to be that slow
+/// until it shows otherwise.
+const SLOWEST_CADENCE: Duration = Duration::from_secs(5);
+
+/// A stream that skips a few frames has not ended.
+const LEAST_PATIENCE: Duration = Duration::from_millis(250);
+
+pub(super) enum Outcome {
+    /// `reshaped`: the stream is new, or its pictures changed size.
+    Stored {
+        insertion: Insertion,
+        reshaped: bool,
+    },
+    Refused(DropReason),
+    /// Another stream took over. These are its packets so far, to be taken in again.
+    Overthrown(Vec<(Instant, Vec<u8>)>),
+}
+
+pub(crate) struct Encoding {
+    pub(crate) stream: Option<Stream>,
+    pub(crate) meter: Meter,
+    /// The slots that follow or await this encoding, and some that did lately.
+    pub(crate) subscribers: Vec<SlotKey>,
+    pub(crate) key_frames: KeyFrames,
+    pub(crate) refresh: LayerRefresh,
+    pub(crate) references: References,
+    /// The running average of the bytes in a packet that are not payload (RFC 5104 section 4.2.1.2).
+    pub(crate) overhead: f32,
+    pub(crate) packets: u64,
+    pub(crate) bytes: u64,
+    /// The longest recent time between two frames.
+    cadence: Duration,
+    epoch: u32,
+    challenger: Challenger,
+}
+
+impl Encoding {
+    pub(super) fn new(now: Instant) -> Self {
+        Self {
+            stream: None,
+            meter: Meter::new(now),
+            subscribers: Vec::new(),
+            key_frames: KeyFrames::default(),
+            refresh: LayerRefresh::default(),
+            references: References::default(),
+            overhead: 0.0,
+            packets: 0,
+            bytes: 0,
+            cadence: SLOWEST_CADENCE,
+            epoch: 0,
+            challenger: Challenger::default(),
+        }
+    }
+
+    /// How long a silence must be to mean that the stream has stopped.
+    pub(crate) fn patience(&self) -> Duration {
+        self.cadence.mul_f32(2.5).max(LEAST_PATIENCE)
+    }
+
+    pub(crate) fn last_media(&self) -> Option<Instant> {
+        self.stream.as_ref().map(|stream| stream.newest.1)
+    }
+
+    pub(super) fn accept(&mut self, new: &Arrival<'_>, datagram: &[u8], now: Instant) -> Outcome {
+        let last = self.stream.as_ref().map(|stream| (stream.newest, stream.resolution));
+        let inserted = self.stream.as_mut().map_or(Err(Misfit::Break), |s| s.insert(new, now));
+        let (insertion, restarted) = match (inserted, new.media) {
+            (Ok(insertion), _) => (insertion, false),
+            (Err(Misfit::Duplicate), _) => return Outcome::Refused(DropReason::Duplicate),
+            (Err(_), Err(reason)) => return Outcome::Refused(reason),
+            (Err(Misfit::Foreign), Ok(_)) => return self.challenge(new, datagram),
+            (Err(Misfit::Break), Ok((format, unit))) => {
+                if self.stream.is_none() {
+                    (self.meter, self.cadence) = (Meter::new(new.at), SLOWEST_CADENCE);
+                    self.overhead = new.overhead.into();
+                }
+                self.epoch = self.epoch.wrapping_add(1);
+                self.references.clear();
+                match self
+                    .stream
+                    .insert(Stream::new(self.epoch, new, format, unit))
+                    .insert(new, now)
+                {
+                    Ok(insertion) => (insertion, true),
+                    Err(_) => return Outcome::Refused(DropReason::Malformed),
+                }
+            }
+        };
+        let Ok((_, unit)) = new.media else {
+            return Outcome::Stored { insertion, reshaped: false };
+        };
+        if let (Insertion::Newest { .. }, Some(((mark, at), _))) = (insertion, last) {
+            self.challenger.clear();
+            if mark.timestamp != new.header.timestamp {
+                let gap = new.at.saturating_duration_since(at).min(SLOWEST_CADENCE);
+                self.cadence = gap.max(self.cadence * 4 / 5);
+            }
+        }
+        self.observe(new, &unit, now);
+        let resolution = self.stream.as_ref().and_then(|stream| stream.resolution);
+        let resized = last.is_some_and(|(_, before)| before != resolution);
+        Outcome::Stored { insertion, reshaped: restarted || resized }
+    }
+
+    fn challenge(&mut self, new: &Arrival<'_>, datagram: &[u8]) -> Outcome {
+        let patience = self.patience();
+        self.challenger.keep(new.header, datagram, new.at, patience);
+        let silent = self.last_media().is_none_or(|last| new.at >= last + patience);
+        match self.challenger.take_if_won(silent) {
+            Some(packets) => {
+                self.end_stream();
+                Outcome::Overthrown(packets)
+            }
+            None => Outcome::Refused(DropReason::Foreign),
+        }
+    }
+
+    /// The next media packet starts a new stream, whose sender owes nothing to the old one's.
+    pub(crate) fn end_stream(&mut self) {
+        self.stream = None;
+        self.key_frames.withdraw();
+    }
+
+    fn observe(&mut self, new: &Arrival<'_>, unit: &Unit, now: Instant) {
+        self.meter.count(unit, new.payload.len(), new.at);
+        self.overhead += (f32::from(new.overhead) - self.overhead) / 16.0;
+        self.packets += 1;
+        self.bytes += new.payload.len() as u64;
+        let Some(stream) = &self.stream else { return };
+        if !unit.starts_frame || stream.format.codec.kind() != Kind::Video {
+            return;
+        }
+        if unit.refresh_point {
+            self.key_frames.arrived();
+            self.references.clear();
+        }
+        self.refresh.observe(unit);
+        let (mark, _) = &stream.newest;
+        if stream.format.feedback.ack_rpsi
+            && mark.number as u16 == new.header.sequence_number
+            && stream.format.codec.is_long_term_reference(new.payload)
+        {
+            self.references.propose(mark, now);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! How much each layer of an encoding has carried lately.
+
+use std::time::{Duration, Instant};
+
+use trestle_wire::Bitrate;
+use trestle_wire::payload::Unit;
+
+use crate::layers::{LAYERS, LayerSet};
+
+const BUCKET: Duration = Duration::from_millis(250);
+
+/// Two seconds in all: long enough that one key frame does not look like a new rate.
+const BUCKETS: usize = 8;
+
+/// A younger stream is measured as if it were this old, since it is mostly its first key frame.
+const LEAST_SPAN: Duration = Duration::from_millis(500);
+
+/// From this age a measurement is good enough to pause a slot on.
+const TRUSTED_AGE: Duration = Duration::from_millis(1500);
+
+/// The rates of some layers together.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Load {
+    /// Payload only.
+    pub(crate) net: Bitrate,
+    pub(crate) packet_rate: f64,
+    pub(crate) frame_rate: f64,
+}
+
+impl Load {
+    /// The rate with `overhead` bytes on each packet.
+    pub(crate) fn gross(&self, overhead: u16) -> Bitrate {
+        self.net + Bitrate((self.packet_rate * 8.0 * f64::from(overhead)) as u64)
+    }
+}
+
+impl std::iter::Sum for Load {
+    fn sum<I: Iterator<Item = Self>>(loads: I) -> Self {
+        loads.fold(Self::default(), |sum, load| Self {
+            net: sum.net + load.net,
+            packet_rate: sum.packet_rate + load.packet_rate,
+            frame_rate: sum.frame_rate + load.frame_rate,
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+struct Tally {
+    bytes: u32,
+    packets: u32,
+    frames: u32,
+}
+
+#[derive(Debug)]
+pub(crate) struct Meter {
+    started: Instant,
+    /// The number of the newest bucket, counted from `started`.
+    newest: usize,
+    buckets: [[Tally; LAYERS]; BUCKETS],
+    /// The layers that the buckets held when they were last written to.
+    pub(crate) layers: LayerSet,
+}
+
+impl Meter {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { started: now, newest: 0, buckets: <_>::default(), layers: LayerSet::only(0) }
+    }
+
+    fn bucket_at(&self, now: Instant) -> usize {
+        (now.saturating_duration_since(self.started).as_millis() / BUCKET.as_millis()) as usize
+    }
+
+    pub(super) fn count(&mut self, unit: &Unit, bytes: usize, at: Instant) {
+        let bucket = self.bucket_at(at);
+        if bucket >= self.newest + BUCKETS {
+            // After a pause, the silence says nothing about the rate to come.
+            *self = Self::new(at);
+        } else if bucket > self.newest {
+            (self.newest + 1..=bucket).for_each(|n| self.buckets[n % BUCKETS] = <_>::default());
+            self.newest = bucket;
+            let seen = |layer: &u8| self.buckets.iter().any(|b| b[usize::from(*layer)].packets > 0);
+            let layers = LayerSet::ALL.iter().filter(seen).map(LayerSet::only);
+            self.layers = layers.fold(LayerSet::only(0), |all, layer| all | layer);
+        }
+        self.layers = self.layers | LayerSet::only(unit.layer);
+        let tally = &mut self.buckets[self.newest % BUCKETS][usize::from(unit.layer)];
+        tally.bytes = tally.bytes.saturating_add(bytes as u32);
+        tally.packets += 1;
+        tally.frames += u32::from(unit.starts_frame);
+    }
+
+    pub(crate) fn top_layer(&self) -> u8 {
+        self.layers.iter().next_back().unwrap_or(0)
+    }
+
+    pub(crate) fn has_shown_its_layers(&self, now: Instant) -> bool {
+        now >= self.started + LEAST_SPAN
+    }
+
+    pub(crate) fn is_trusted(&self, now: Instant) -> bool {
+        now >= self.started + TRUSTED_AGE
+    }
+
+    /// The load of the layers up to and including `top`.
+    pub(crate) fn load(&self, top: u8, now: Instant) -> Load {
+        let oldest = (self.bucket_at(now) + 1).saturating_sub(BUCKETS);
+        let span = now.saturating_duration_since(self.started + BUCKET * oldest as u32);
+        let seconds = span.max(LEAST_SPAN).as_secs_f64();
+        let tallies =
+            (oldest..=self.newest).flat_map(|n| &self.buckets[n % BUCKETS][..=top.into()]);
+        let load = |tally: &Tally| Load {
+            net: Bitrate((f64::from(tally.bytes) * 8.0 / seconds) as u64),
+            packet_rate: f64::from(tally.packets) / seconds,
+            frame_rate: f64::from(tally.frames) / seconds,
+        };
+        tallies.map(load).sum()
+    }
+}

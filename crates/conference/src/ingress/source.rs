@@ -1,0 +1,165 @@
+//! A source: the audio or video that a leg sends on one m-line.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use trestle_wire::payload::{Codec, Unit};
+use trestle_wire::{NtpTime, Ssrc, rtp};
+
+use super::clock::SenderClock;
+use super::encoding::Encoding;
+use super::stream::Stream;
+use crate::conference::{LegKey, SlotKey, SourceKey, Sources};
+use crate::feedback::tmmbr::RateRequest;
+use crate::feedback::tstr::TradeOffRequest;
+use crate::host::DropReason;
+use crate::rate::Ladder;
+use crate::terms::{FormatTerms, LineTerms};
+use crate::timers::Alarm;
+
+/// Leaves half a second of the two in which viewers are to be given another picture.
+const LEAST_SILENCE: Duration = Duration::from_millis(1200);
+
+/// Slides are still for most of the time, whatever they did a moment ago.
+const SLIDES_SILENCE: Duration = Duration::from_secs(12);
+
+/// A report that puts a packet's capture further than this many seconds from its arrival is wrong,
+/// or from before its stream restarted.
+const MAX_CAPTURE_LAG: f64 = 5.0;
+
+/// Names one stream of one encoding of one source.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub(crate) source: SourceKey,
+    pub(crate) encoding: usize,
+    pub(crate) epoch: u32,
+}
+
+impl Place {
+    /// `None` once the source has left or the stream has ended.
+    #[inline]
+    pub(crate) fn find(self, sources: &Sources) -> Option<(&Source, &Encoding, &Stream)> {
+        let source = sources.get(self.source)?;
+        let encoding = source.encodings.get(self.encoding)?;
+        let stream = encoding.stream.as_ref().filter(|stream| stream.epoch == self.epoch)?;
+        Some((source, encoding, stream))
+    }
+
+    pub(crate) fn is_in(self, (source, encoding): (SourceKey, usize)) -> bool {
+        self.source == source && self.encoding == encoding
+    }
+}
+
+pub(crate) struct Source {
+    pub(crate) id: String,
+    pub(crate) leg: LegKey,
+    pub(crate) terms: Arc<LineTerms>,
+    pub(crate) encodings: Vec<Encoding>,
+    /// What names this source in the CSRC list: its SSRC, unless another source has that one.
+    pub(crate) csrc: Option<Ssrc>,
+    /// Media is coming in.
+    pub(crate) live: bool,
+    /// The slots that it is seated in, and some that it lately was.
+    pub(crate) viewers: Vec<SlotKey>,
+    pub(crate) ladder: Ladder,
+    pub(crate) clock: SenderClock,
+    pub(crate) rate_request: RateRequest,
+    pub(crate) trade_off: TradeOffRequest,
+    pub(crate) alarm: Alarm,
+    pub(crate) reviewed: Option<Instant>,
+}
+
+impl Source {
+    pub(crate) fn new(id: String, leg: LegKey, terms: Arc<LineTerms>, now: Instant) -> Self {
+        Self {
+            id,
+            leg,
+            terms,
+            encodings: vec![Encoding::new(now)],
+            csrc: None,
+            live: false,
+            viewers: Vec::new(),
+            ladder: Ladder::default(),
+            clock: SenderClock::default(),
+            rate_request: RateRequest::default(),
+            trade_off: TradeOffRequest::default(),
+            alarm: Alarm::default(),
+            reviewed: None,
+        }
+    }
+
+    /// Takes new terms. A stream goes on if its codec is still among them.
+    pub(crate) fn renew(&mut self, terms: Arc<LineTerms>) {
+        for encoding in &mut self.encodings {
+            let Some(stream) = &mut encoding.stream else { continue };
+            match terms.by_codec(stream.format.codec) {
+                Some(format) => stream.format = *format,
+                None => encoding.end_stream(),
+            }
+        }
+        self.terms = terms;
+    }
+
+    #[inline]
+    pub(super) fn read(&self, packet: &rtp::Packet<'_>) -> Result<(FormatTerms, Unit), DropReason> {
+        if packet.payload.is_empty() {
+            return Err(DropReason::Padding);
+        }
+        let format = self.terms.by_payload_type(packet.header.payload_type);
+        let format = format.ok_or(DropReason::NotNegotiated)?;
+        let unit = format.codec.inspect(packet.payload, packet.header.marker);
+        Ok((*format, unit.map_err(|_| DropReason::Malformed)?))
+    }
+
+    pub(crate) fn streams(&self) -> impl Iterator<Item = &Stream> {
+        self.encodings.iter().filter_map(|encoding| encoding.stream.as_ref())
+    }
+
+    /// The places of its present streams. `key` is its own.
+    pub(crate) fn places(&self, key: SourceKey) -> impl Iterator<Item = Place> {
+        self.encodings.iter().enumerate().filter_map(move |(index, encoding)| {
+            Some(Place { source: key, encoding: index, epoch: encoding.stream.as_ref()?.epoch })
+        })
+    }
+
+    /// The format that it sends, or until it does the one that it is most likely to.
+    pub(crate) fn format(&self) -> &FormatTerms {
+        self.streams().next().map_or(&self.terms.formats[0], |stream| &stream.format)
+    }
+
+    /// The codec that it sends, or until it does all that it may.
+    pub(crate) fn codecs(&self) -> impl Iterator<Item = Codec> {
+        let sending = self.streams().next().map(|stream| stream.format.codec);
+        let agreed = self.terms.formats.iter().map(|format| format.codec);
+        agreed.filter(move |codec| sending.is_none_or(|sending| sending == *codec))
+    }
+
+    /// The bytes of each of its packets that are not payload, down to IP.
+    pub(crate) fn overhead(&self) -> u16 {
+        self.encodings.iter().map(|encoding| encoding.overhead.round() as u16).max().unwrap_or(0)
+    }
+
+    pub(super) fn is_silent(&self, now: Instant) -> bool {
+        let least = if self.terms.slides { SLIDES_SILENCE } else { LEAST_SILENCE };
+        self.encodings.iter().all(|encoding| {
+            encoding.last_media().is_none_or(|last| now >= last + encoding.patience().max(least))
+        })
+    }
+
+    /// When `timestamp` of `stream` was captured, by its sender reports and the bridge's clock.
+    pub(crate) fn captured(&self, stream: &Stream, timestamp: u32) -> Option<NtpTime> {
+        self.clock.captured(stream.ssrc, timestamp, stream.format.codec.clock_rate())
+    }
+
+    /// The timestamp that `stream`'s capture clock shows at `time`, which is `now`.
+    /// Without a usable sender report, arrival stands in for capture.
+    pub(crate) fn timestamp_at(&self, stream: &Stream, time: NtpTime, now: Instant) -> u32 {
+        let (mark, arrived) = stream.newest;
+        let since_arrival = now.saturating_duration_since(arrived).as_secs_f64();
+        let since_capture = self.captured(stream, mark.timestamp).map(|at| time.seconds_since(at));
+        let plausible = |seconds: &f64| (seconds - since_arrival).abs() < MAX_CAPTURE_LAG;
+        let seconds = since_capture.filter(plausible).unwrap_or(since_arrival);
+        let ticks = (seconds * f64::from(stream.format.codec.clock_rate())) as i64;
+        mark.timestamp.wrapping_add(ticks as u32)
+    }
+}

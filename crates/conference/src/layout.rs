@@ -1,0 +1,98 @@
+//! Which source sits in which slot.
+//!
+//! A pin comes first. Then a source stays where it is for as long as it is sending. Free slots take
+//! the sources that have been sending longest, and failing that a silent one, so that its first
+//! key frame is not missed.
+
+use std::time::Instant;
+
+use trestle_wire::payload::Kind;
+
+use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
+use crate::forward::Slot;
+use crate::host::Io;
+use crate::ingress::Source;
+
+/// Picks a source for a slot, given the seats that are already taken on its leg.
+type Choice<'a> = dyn Fn(&Slot, &[Option<SourceKey>]) -> Option<SourceKey> + 'a;
+
+impl Slot {
+    /// Whether this slot of `leg` could carry `source` at all.
+    pub(crate) fn can_carry(&self, leg: LegKey, source: &Source) -> bool {
+        source.leg != leg && source.codecs().any(|codec| self.terms().by_codec(codec).is_some())
+    }
+
+    /// Whether it should, unasked. A slot for slides shows nothing else.
+    fn suits(&self, leg: LegKey, source: &Source) -> bool {
+        let for_slides = self.terms().slides && self.terms().kind == Kind::Video;
+        self.can_carry(leg, source) && (source.terms.slides || !for_slides)
+    }
+}
+
+impl Conference {
+    /// Seats every leg afresh, after a source came, went, began or fell silent.
+    pub(crate) fn seat_everyone(&mut self, io: &mut Io<'_>) {
+        let unsettled = self.legs.iter().filter(|(key, leg)| {
+            leg.slots().any(|(_, slot)| {
+                let source = slot.source.and_then(|source| self.sources.get(source));
+                !source.is_some_and(|source| source.live && slot.can_carry(*key, source))
+            })
+        });
+        for leg in unsettled.map(|(key, _)| key).collect::<Vec<_>>() {
+            if self.seat(leg, io.now) {
+                self.plan(leg, io);
+            }
+        }
+    }
+
+    /// Chooses the source of each of a leg's slots. Returns whether anything changed.
+    pub(crate) fn seat(&mut self, key: LegKey, now: Instant) -> bool {
+        let mut changed = false;
+        for (line, chosen) in self.choose_seats(key).into_iter().enumerate() {
+            let Some(slot) = self.legs[key].slot_mut(line).filter(|slot| slot.source != chosen)
+            else {
+                continue;
+            };
+            changed = true;
+            let before = std::mem::replace(&mut slot.source, chosen);
+            if let Some(source) = chosen {
+                let viewers = &mut self.sources[source].viewers;
+                if !viewers.contains(&SlotKey { leg: key, line }) {
+                    viewers.push(SlotKey { leg: key, line });
+                }
+            }
+            before.into_iter().chain(chosen).for_each(|source| self.review_soon(source, now));
+        }
+        changed
+    }
+
+    /// The source for each m-line of a leg.
+    fn choose_seats(&self, key: LegKey) -> Vec<Option<SourceKey>> {
+        let leg = &self.legs[key];
+        let mut seats = vec![None; leg.lines.len()];
+        let mut fill = |choose: &Choice<'_>| {
+            for (line, slot) in leg.slots() {
+                seats[line] = seats[line].or_else(|| choose(slot, &seats));
+            }
+        };
+        let free = |slot: &Slot, seats: &[Option<SourceKey>], source: SourceKey| {
+            self.sources.get(source).is_some_and(|found| slot.suits(key, found))
+                && !seats.contains(&Some(source))
+        };
+        fill(&|slot, _| {
+            let pin = slot.wishes.pin.as_ref()?;
+            let pinned = |source: &Source| source.id == *pin && slot.can_carry(key, source);
+            self.sources.iter().find(|(_, source)| pinned(source)).map(|(source, _)| source)
+        });
+        fill(&|slot, seats| slot.source.filter(|s| free(slot, seats, *s) && self.sources[*s].live));
+        // Slots that hold a silent source choose last, so that it keeps its place if it can.
+        let holds_one = |slot: &Slot| slot.source.is_some_and(|s| self.sources.contains_key(s));
+        let longest_live =
+            |slot: &Slot, seats: &[_]| self.live.iter().copied().find(|s| free(slot, seats, *s));
+        fill(&|slot, seats| longest_live(slot, seats).filter(|_| !holds_one(slot)));
+        fill(&longest_live);
+        fill(&|slot, seats| slot.source.filter(|source| free(slot, seats, *source)));
+        fill(&|slot, seats| self.sources.keys().find(|source| free(slot, seats, *source)));
+        seats
+    }
+}

@@ -1,0 +1,252 @@
+//! A leg: one participant's m-lines and RTP sessions, from its offer to its end.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use trestle_wire::Bitrate;
+
+use crate::conference::{Conference, Exit, LegKey, SourceKey, Timer};
+use crate::feedback::{Allowance, Rtt, Session};
+use crate::forward::Slot;
+use crate::host::{Io, Path};
+use crate::ingress::{ClockOffset, Source};
+use crate::settings::{Caps, Settings};
+use crate::terms::{LegTerms, LineTerms};
+use crate::timers::{Alarm, earliest};
+
+/// A sender that restarts says BYE for its old SSRC first. It has this long to be heard again.
+const BYE_LINGER: Duration = Duration::from_secs(2);
+
+/// The limits of a receiver end with it: after five reports at their longest spacing are missed
+/// (RFC 5104 section 4.2.1.2).
+const LIMITS_TIMEOUT: Duration = Duration::from_secs(5 * 6);
+
+pub(crate) struct Leg {
+    pub(crate) id: String,
+    pub(crate) link: usize,
+    pub(crate) cname: String,
+    /// Indexed as the m-lines are.
+    pub(crate) lines: Vec<Option<Line>>,
+    pub(crate) sessions: Vec<Session>,
+    pub(crate) caps: Caps,
+    /// The session-level `b=` limit.
+    pub(crate) offered_limit: Option<Bitrate>,
+    pub(crate) rtt: Rtt,
+    pub(crate) clock_offset: ClockOffset,
+    pub(crate) allowance: Allowance,
+    /// When to fit the slots to their limits again; `None` while nothing limits them.
+    pub(crate) next_plan: Option<Instant>,
+    pub(crate) alarm: Alarm,
+    joined: Instant,
+    heard: Option<Instant>,
+    /// The last RTCP, while the limits that RTCP set still hold.
+    reported: Option<Instant>,
+    ever_reported: bool,
+}
+
+/// One accepted m-line. It keeps its slot while the peer is not receiving, so that the numbers run
+/// on after a hold.
+pub(crate) struct Line {
+    pub(crate) slot: Slot,
+    pub(crate) source: Option<SourceKey>,
+}
+
+impl Leg {
+    pub(crate) fn new(id: String, link: usize, now: Instant) -> Self {
+        Self {
+            id,
+            link,
+            cname: String::new(),
+            lines: Vec::new(),
+            sessions: Vec::new(),
+            caps: Caps::default(),
+            offered_limit: None,
+            rtt: Rtt::default(),
+            clock_offset: ClockOffset::default(),
+            allowance: Allowance::new(now),
+            next_plan: None,
+            alarm: Alarm::default(),
+            joined: now,
+            heard: None,
+            reported: None,
+            ever_reported: false,
+        }
+    }
+
+    pub(crate) fn line(&self, index: usize) -> Option<&Line> {
+        self.lines.get(index)?.as_ref()
+    }
+
+    pub(crate) fn slot_mut(&mut self, line: usize) -> Option<&mut Slot> {
+        Some(&mut self.lines.get_mut(line)?.as_mut()?.slot)
+    }
+
+    /// The slots of the m-lines on which the peer receives.
+    pub(crate) fn slots(&self) -> impl Iterator<Item = (usize, &Slot)> {
+        let lines = self.lines.iter().enumerate();
+        lines.filter_map(|(i, line)| Some((i, &line.as_ref()?.slot))).filter(|(_, s)| s.is_open())
+    }
+
+    pub(crate) fn sources(&self) -> impl Iterator<Item = SourceKey> {
+        self.lines.iter().flatten().filter_map(|line| line.source)
+    }
+
+    pub(crate) fn lines_of(&self, session: u8) -> impl Iterator<Item = &Line> {
+        self.lines.iter().flatten().filter(move |line| line.slot.terms().session == session)
+    }
+
+    pub(crate) fn session(&self, id: u8) -> Option<&Session> {
+        self.sessions.iter().find(|session| session.id == id)
+    }
+
+    pub(crate) fn session_mut(&mut self, id: u8) -> Option<&mut Session> {
+        self.sessions.iter_mut().find(|session| session.id == id)
+    }
+
+    /// Returns whether the session was reachable before.
+    pub(crate) fn set_reachable(&mut self, session: u8, reachable: bool) -> bool {
+        self.session_mut(session).is_some_and(|s| std::mem::replace(&mut s.reachable, reachable))
+    }
+
+    pub(crate) fn hear(&mut self, session: u8, now: Instant) {
+        self.heard = Some(now);
+        if let Some(session) = self.session_mut(session) {
+            session.hear();
+        }
+    }
+
+    pub(crate) fn hear_rtcp(&mut self, session: u8, now: Instant) {
+        self.hear(session, now);
+        (self.reported, self.ever_reported) = (Some(now), true);
+    }
+
+    /// Forgets the TMMBR and REMB of the sessions that `gone` picks.
+    pub(crate) fn lift_limits(&mut self, gone: impl Fn(u8) -> bool) {
+        self.sessions.iter_mut().filter(|session| gone(session.id)).for_each(|s| s.remb = None);
+        for line in self.lines.iter_mut().flatten() {
+            if gone(line.slot.terms().session) {
+                line.slot.requests.limit = <_>::default();
+            }
+        }
+    }
+
+    /// When and why the leg ends if nothing more is heard from it.
+    fn end(&self, settings: &Settings) -> Option<(Instant, Exit)> {
+        // A plain receiver need never send a thing, so its silence says nothing.
+        let reachable = self.sessions.iter().any(|session| session.reachable);
+        let may_be_silent = reachable && !self.ever_reported && self.slots().next().is_some();
+        match self.heard {
+            Some(heard) if Session::all_departed(&self.sessions) => {
+                Some((heard + BYE_LINGER, Exit::Bye))
+            }
+            _ if may_be_silent => None,
+            Some(heard) => Some((heard + settings.leg_timeout, Exit::Timeout)),
+            None => Some((self.joined + settings.connect_timeout, Exit::NeverConnected)),
+        }
+    }
+
+    fn limits_end(&self) -> Option<Instant> {
+        Some(self.reported?.max(self.heard?) + LIMITS_TIMEOUT)
+    }
+}
+
+impl Conference {
+    /// Puts new terms in force. An m-line that keeps its SSRC keeps its slot and its source.
+    pub fn renegotiate(&mut self, key: LegKey, terms: LegTerms, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        let had_sources = leg.sources().next().is_some();
+        let mut old = std::mem::take(&mut leg.lines).into_iter();
+        let lines = terms.lines.iter().enumerate().map(|(index, terms)| {
+            self.renew_line(key, index, old.next().flatten(), terms.as_ref(), io.now)
+        });
+        let lines = lines.collect();
+        old.flatten().for_each(|line| self.close_line(line, io.now));
+
+        let leg = &mut self.legs[key];
+        leg.lines = lines;
+        leg.sessions = Session::renew(std::mem::take(&mut leg.sessions), &terms, io.now);
+        (leg.cname, leg.offered_limit) = (terms.cname, terms.max_bitrate);
+        if had_sources || leg.sources().next().is_some() {
+            self.seat_everyone(io);
+        }
+        self.seat(key, io.now);
+        self.plan(key, io);
+    }
+
+    fn renew_line(
+        &mut self,
+        key: LegKey,
+        index: usize,
+        mut old: Option<Line>,
+        terms: Option<&Arc<LineTerms>>,
+        now: Instant,
+    ) -> Option<Line> {
+        let replaced = |line: &mut Line| Some(line.slot.terms().ssrc) != terms.map(|t| t.ssrc);
+        if let Some(line) = old.take_if(replaced) {
+            self.close_line(line, now);
+        }
+        let terms = terms?;
+        self.own_ssrcs.insert(terms.ssrc);
+        let path = Path { link: self.legs[key].link, session: terms.session };
+        let mut line = old.unwrap_or_else(|| Line {
+            slot: Slot::new(terms.clone(), path, self.settings.mtu, &mut self.rng),
+            source: None,
+        });
+        line.slot.renew(terms.clone(), &self.sources);
+        match (line.source, terms.direction.sends()) {
+            (Some(source), true) => self.sources[source].renew(terms.clone()),
+            (Some(source), false) => self.remove_source(source),
+            (None, true) => {
+                let id = format!("{}-{index}", self.legs[key].id);
+                line.source = Some(self.sources.insert(Source::new(id, key, terms.clone(), now)));
+            }
+            (None, false) => {}
+        }
+        line.source = line.source.filter(|_| terms.direction.sends());
+        Some(line)
+    }
+
+    fn close_line(&mut self, line: Line, now: Instant) {
+        self.own_ssrcs.remove(&line.slot.terms().ssrc);
+        if let Some(watched) = line.slot.source {
+            self.review_soon(watched, now);
+        }
+        if let Some(source) = line.source {
+            self.remove_source(source);
+        }
+    }
+
+    fn remove_source(&mut self, key: SourceKey) {
+        self.sources.remove(key);
+        self.live.retain(|live| *live != key);
+        self.held.retain(|(_, held, _)| *held != key);
+    }
+
+    /// Does what is due on a leg.
+    pub(crate) fn tend(&mut self, key: LegKey, io: &mut Io<'_>) {
+        let leg = &mut self.legs[key];
+        if let Some((_, exit)) = leg.end(&self.settings).filter(|(at, _)| *at <= io.now) {
+            return self.leave(key, exit, io);
+        }
+        if leg.limits_end().is_some_and(|at| at <= io.now) {
+            leg.reported = None;
+            leg.lift_limits(|_| true);
+            leg.next_plan = Some(io.now);
+        }
+        if leg.next_plan.is_some_and(|at| at <= io.now) {
+            self.plan(key, io);
+        }
+        self.send_rtcp(key, io);
+        self.schedule(key);
+    }
+
+    /// Makes sure that a leg is tended in time. Call it after anything that can make work due sooner.
+    pub(crate) fn schedule(&mut self, key: LegKey) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        let end = leg.end(&self.settings).map(|(at, _)| at);
+        let due = earliest([end, leg.limits_end(), leg.next_plan, leg.rtcp_due(&self.sources)]);
+        if let Some(at) = due {
+            self.timers.arm(&mut leg.alarm, Timer::Leg(key), at);
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! The decisions of a conference: what each leg receives, and what each sender is asked.
+//!
+//! A [`Conference`] opens no socket, reads no clock and starts no task. Packets and the time go in;
+//! packets come out through a [`Host`], and [`Conference::next_deadline`] says when to call again.
+//!
+//! Media flows from `ingress` (parsed once, kept once) to `forward` (decided once a frame for each
+//! slot). Needs flow back through `feedback`, and `rate` fits the one to the other.
+#![forbid(unsafe_code)]
+
+mod conference;
+mod feedback;
+mod forward;
+mod host;
+mod ingress;
+mod layers;
+mod layout;
+mod leg;
+pub mod negotiate;
+pub mod rate;
+mod settings;
+mod terms;
+pub mod timers;
+pub mod view;
+
+pub use conference::{Conference, Event, Exit, LegKey, NotFound, WallClock};
+pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Switch};
+pub use settings::{Caps, RatePolicy, Settings, SlotWishes};
+pub use terms::{FormatTerms, LegTerms, LineTerms};

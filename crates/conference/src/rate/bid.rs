@@ -1,0 +1,195 @@
+//! What one slot could carry within its own limits, in the order in which it would choose.
+
+use std::time::{Duration, Instant};
+
+use trestle_wire::Bitrate;
+use trestle_wire::payload::{Kind, TOP_LAYER};
+use trestle_wire::rtcp::TradeOff;
+
+use super::allocate::Step;
+use super::bounding_set::Tuple;
+use super::ladder::Rung;
+use super::policy::rate_for;
+use crate::forward::{Aim, Slot};
+use crate::ingress::{Place, Source};
+use crate::settings::{RatePolicy, Settings};
+use crate::view::Restraint;
+
+/// A measured frame rate wobbles around the nominal one that `max-fr` speaks of.
+const FRAME_RATE_TOLERANCE: f64 = 1.1;
+
+/// A rise needs this much room, and more soon after a fall, so that a slot does not hover.
+const RISE_MARGIN: f64 = 1.05;
+const RISE_MARGIN_AFTER_FALL: f64 = 1.2;
+const AFTER_FALL: Duration = Duration::from_secs(2);
+
+/// A sender that was asked to fit a limit hovers around it, and is not told of changes under 10%.
+const OBLIGING_DISCOUNT: f64 = 1.0 / 1.1;
+
+/// More still before the last layer goes, since coming back costs everyone a key frame.
+const OBLIGING_LAST_LAYER_DISCOUNT: f64 = 1.0 / 1.25;
+
+/// The first key frame can double what a young stream seems to take.
+const UNTRUSTED_DISCOUNT: f64 = 0.5;
+
+/// How long the lowest layer flows over a limit while its sender comes down: an encoder takes about
+/// a second, and the meter two more to show it.
+const GRACE: Duration = Duration::from_secs(4);
+
+/// A slot, the source in it, and the limits on it.
+pub(super) struct Situation<'a> {
+    pub(super) slot: &'a Slot,
+    pub(super) source: &'a Source,
+    pub(super) settings: &'a Settings,
+    pub(super) layer_cap: u8,
+    /// The limits on this slot alone.
+    pub(super) limits: [Option<Tuple>; 2],
+    pub(super) now: Instant,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Bid {
+    /// In order of rising worth and cost.
+    pub(super) rungs: Vec<Rung>,
+    pub(super) steps: Vec<Step>,
+    /// Why the best of these is not the best that the source has.
+    pub(super) restraint: Option<Restraint>,
+}
+
+impl Situation<'_> {
+    pub(super) fn bid(&self) -> Bid {
+        let mut bid = Bid { rungs: self.source.ladder.0.clone(), ..Bid::default() };
+        let Some(format) = self.slot.terms().by_codec(self.source.format().codec) else {
+            return Bid::default();
+        };
+        bid.keep(Restraint::FrameSize, |rung, _| self.can_decode(rung));
+        let max_height = self.slot.wishes.max_height.unwrap_or(u16::MAX);
+        bid.keep(Restraint::Height, |rung, lowest| {
+            rung.rank == lowest.rank || rung.resolution.is_none_or(|size| size.height <= max_height)
+        });
+        bid.keep(Restraint::LayerCap, |rung, _| rung.layer <= self.layer_cap);
+        let max_frames = format.max_frame_rate.map_or(f64::INFINITY, f64::from);
+        bid.keep(Restraint::FrameRate, |rung, _| {
+            rung.layer == 0 || rung.load.frame_rate <= max_frames * FRAME_RATE_TOLERANCE
+        });
+        let max_packets = format.feedback.smaxpr.map_or(f64::INFINITY, |rate| rate as f64);
+        bid.keep(Restraint::PacketRate, |rung, lowest| {
+            (rung.rank, rung.layer) == (lowest.rank, 0) || rung.load.packet_rate <= max_packets
+        });
+
+        // A rung that costs more than a better one is never the one to choose.
+        bid.rungs.sort_by_key(|rung| (self.cost(rung), rung.rank, rung.layer));
+        let mut best = i32::MIN;
+        bid.rungs.retain(|rung| {
+            let better = self.worth(rung) > best;
+            best = best.max(self.worth(rung));
+            better
+        });
+        let last_resort = bid.rungs.first().map(|rung| (rung.rank, rung.layer));
+        let factor = |rung: &Rung| self.factor(rung, Some((rung.rank, rung.layer)) == last_resort);
+        bid.keep(Restraint::Bitrate, |rung, _| {
+            self.limits.iter().flatten().all(|limit| fits(rung, factor(rung), limit))
+        });
+        let step =
+            |rung| Step { cost: self.cost(rung), price: self.cost(rung).scaled(factor(rung)) };
+        bid.steps = bid.rungs.iter().map(step).collect();
+        bid
+    }
+
+    fn can_decode(&self, rung: &Rung) -> bool {
+        let format = self.slot.terms().by_codec(self.source.format().codec);
+        let limit = format.and_then(|format| format.max_macroblocks);
+        rung.resolution.zip(limit).is_none_or(|(size, limit)| size.fits(limit))
+    }
+
+    fn cost(&self, rung: &Rung) -> Bitrate {
+        rung.load.gross(self.slot.overhead())
+    }
+
+    /// An encoding doubles the height of the one below it, and a layer the frame rate. The TSTR index
+    /// weighs the one against the other; a layer that the receiver asked for by LRR outweighs both.
+    fn worth(&self, rung: &Rung) -> i32 {
+        let requests = &self.slot.requests;
+        let smooth = i32::from(requests.trade_off.index()) + 1;
+        let sharp = i32::from(TradeOff::SMOOTHEST) + 2 - smooth;
+        let lacking = requests.wanted_layer.min(rung.top_layer).saturating_sub(rung.layer);
+        sharp * i32::from(rung.rank)
+            - smooth * i32::from(rung.top_layer - rung.layer)
+            - 1000 * i32::from(lacking)
+    }
+
+    /// The share of a rung's cost that must be free for it to be chosen.
+    fn factor(&self, rung: &Rung, last_resort: bool) -> f64 {
+        let fit = &self.slot.fit;
+        let held = fit.rung.is_some_and(|(rank, layer)| (rung.rank, rung.layer) <= (rank, layer));
+        let rising = fit.restraint == Some(Restraint::Bitrate) && !held;
+        let obliging = self.sender_obliges()
+            && (last_resort || self.settings.rate_policy == RatePolicy::Slowest);
+        let in_grace = fit.over_since.is_none_or(|since| self.now < since + GRACE);
+        match (last_resort, obliging, rising) {
+            _ if self.source.terms.kind == Kind::Audio => 0.0,
+            (_, true, true) => 1.0,
+            (_, false, true) if fit.fell.is_some_and(|at| self.now < at + AFTER_FALL) => {
+                RISE_MARGIN_AFTER_FALL
+            }
+            (_, false, true) => RISE_MARGIN,
+            (true, true, false) if in_grace => 0.0,
+            (true, _, false) if !rung.trusted => UNTRUSTED_DISCOUNT,
+            (true, true, false) => OBLIGING_LAST_LAYER_DISCOUNT,
+            (false, true, false) => OBLIGING_DISCOUNT,
+            (_, false, false) => 1.0,
+        }
+    }
+
+    /// Whether the sender can be asked to fit this slot's limits, and will be.
+    fn sender_obliges(&self) -> bool {
+        let feedback = self.source.format().feedback;
+        (feedback.tmmbr || feedback.remb)
+            && self.slot.tuples().all(|tuple| rate_for(tuple, self.source, self.settings).is_some())
+    }
+
+    /// Whether even the lowest rung is well over a limit.
+    pub(super) fn is_overdrawn(&self) -> bool {
+        let over = |rung| {
+            self.slot.tuples().any(|limit| !fits(rung, OBLIGING_LAST_LAYER_DISCOUNT, &limit))
+        };
+        self.source.ladder.0.first().is_some_and(over)
+    }
+
+    /// How to get to `rung`. While an encoding of the same source is still flowing, it is thinned to
+    /// what the new one will take, if rate is short.
+    pub(super) fn aim(&self, place: Place, rung: &Rung, short_of_rate: bool) -> Aim {
+        let old = self.slot.route();
+        let old_rungs =
+            self.source.ladder.0.iter().filter(|other| {
+                old.is_some_and(|old| old.place.is_in((place.source, other.encoding)))
+            });
+        let affordable = old_rungs.clone().filter(|other| self.cost(other) <= self.cost(rung));
+        let old_cap = match old_rungs.clone().next() {
+            Some(old) if !self.can_decode(old) => None,
+            Some(_) if short_of_rate => Some(affordable.map(|old| old.layer).max().unwrap_or(0)),
+            _ => Some(TOP_LAYER),
+        };
+        Aim {
+            place,
+            // A layer that the stream gains is let through until it has been measured.
+            cap: if rung.layer == rung.top_layer { self.layer_cap } else { rung.layer },
+            old_cap: old_cap.min(Some(self.layer_cap)).min(old.and_then(|old| old.cap())),
+        }
+    }
+}
+
+fn fits(rung: &Rung, factor: f64, limit: &Tuple) -> bool {
+    limit.bitrate > Bitrate::ZERO && rung.load.gross(limit.overhead).scaled(factor) <= limit.bitrate
+}
+
+impl Bid {
+    /// Keeps the rungs that pass `test`, which also sees the lowest of them.
+    fn keep(&mut self, restraint: Restraint, test: impl Fn(&Rung, &Rung) -> bool) {
+        let (Some(&lowest), count) = (self.rungs.first(), self.rungs.len()) else { return };
+        self.rungs.retain(|rung| test(rung, &lowest));
+        if self.rungs.len() < count {
+            self.restraint = Some(restraint);
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! Rates: what each slot can be given, and what each sender must be asked.
+
+mod allocate;
+mod bid;
+mod bounding_set;
+mod ladder;
+mod plan;
+mod policy;
+
+pub use allocate::{Step, allocate};
+pub use bounding_set::{Bound, Tuple, bounding_set};
+pub(crate) use ladder::Ladder;
+pub(crate) use plan::Fit;
+pub(crate) use policy::sender_limit;

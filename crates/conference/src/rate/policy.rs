@@ -1,0 +1,55 @@
+//! What a sender is asked, given the limits of its receivers.
+
+use std::time::Instant;
+
+use trestle_wire::Bitrate;
+use trestle_wire::payload::Kind;
+
+use super::bounding_set::{Tuple, bounding_set};
+use crate::ingress::Source;
+use crate::settings::{RatePolicy, Settings};
+
+/// Under `layered`, a sender hears nothing of a limit while it could still grow by this much.
+const ROOM_TO_GROW: f64 = 1.1;
+
+/// The total rate that `source` may send for `tuple` to be met, with the source's own overhead.
+/// `None` if the sender is not to be asked for that: the slot pauses instead.
+pub(super) fn rate_for(tuple: Tuple, source: &Source, settings: &Settings) -> Option<Bitrate> {
+    let whole = source.ladder.whole();
+    let lowest = source.ladder.0.first().map(|rung| rung.load).filter(|load| load.net.0 > 0);
+    let (must_fit, growth) = match (settings.rate_policy, lowest) {
+        // The layers keep their shares as an encoder's rate falls.
+        (RatePolicy::Layered, Some(lowest)) => (lowest, whole.net.0 as f64 / lowest.net.0 as f64),
+        _ => (whole, 1.0),
+    };
+    let overhead = whole.packet_rate * 8.0 * f64::from(source.overhead());
+    let total = Bitrate((tuple.net_at(must_fit.packet_rate) * growth + overhead) as u64);
+    // At a packet rate far above what the limit allows, the sum comes to nothing. Asking for nothing
+    // would stop the sender; asked for a little, it sends fewer packets and the sum recovers.
+    let total = total.max(tuple.bitrate.scaled(0.25));
+    let floor = if source.terms.kind == Kind::Video { settings.floor() } else { Bitrate::ZERO };
+    (tuple.bitrate > Bitrate::ZERO && total >= floor).then_some(total)
+}
+
+/// The limit to put on `source`, if any.
+pub(crate) fn sender_limit(
+    tuples: impl Iterator<Item = Tuple>,
+    source: &Source,
+    settings: &Settings,
+    now: Instant,
+) -> Option<Bitrate> {
+    let heeded = tuples.filter_map(|tuple| Some((rate_for(tuple, source, settings)?, tuple)));
+    let set = bounding_set(heeded, source.format().feedback.smaxpr);
+    let limit = set.into_iter().map(|bound| bound.owner).min()?;
+
+    if settings.rate_policy == RatePolicy::Slowest || source.rate_request.limit().is_some() {
+        return Some(limit);
+    }
+    if source.ladder.0.len() <= 1 {
+        return source.encodings.iter().any(|e| e.meter.has_shown_its_layers(now)).then_some(limit);
+    }
+    // A young stream is mostly key frame, which makes its lowest layer look larger than it is.
+    let trusted = source.ladder.0.iter().all(|rung| rung.trusted);
+    let present = source.ladder.whole().gross(source.overhead());
+    (trusted && limit < present.scaled(ROOM_TO_GROW)).then_some(limit)
+}

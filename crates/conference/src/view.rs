@@ -1,0 +1,286 @@
+//! What the API shows of a leg. Rates are in bit/s.
+
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::conference::{Conference, LegKey, SourceKey};
+use crate::forward::Slot;
+use crate::ingress::Encoding;
+use crate::rate::bounding_set;
+
+/// One participant's connection.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = Leg)]
+pub struct LegView {
+    /// Names the leg in routes.
+    pub id: String,
+    /// What the leg sends: one for each m-line on which it may.
+    pub sources: Vec<SourceView>,
+    /// What the leg receives: one for each m-line on which it may.
+    pub slots: Vec<SlotView>,
+    /// The cap on the temporal layer of every slot.
+    pub max_temporal_layer: Option<u8>,
+    /// The cap on the rate of all slots together.
+    pub max_bitrate: Option<u64>,
+    /// The round-trip time, once a report has told it.
+    pub rtt_ms: Option<f64>,
+}
+
+/// Audio or video that a leg sends.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = Source)]
+pub struct SourceView {
+    /// Names the source in slots and pins.
+    pub id: String,
+    /// `audio` or `video`.
+    pub kind: String,
+    /// The codec that it sends, or is expected to.
+    pub codec: String,
+    /// Media is coming in.
+    pub live: bool,
+    /// What names it in the CSRC list of the packets that carry it.
+    pub csrc: Option<u32>,
+    /// Its streams, as far as they have begun.
+    pub encodings: Vec<EncodingView>,
+    /// The limits of its receivers that bind at some packet rate, by rising overhead.
+    pub bounding_set: Vec<BoundView>,
+    /// The limit that the sender is asked to keep to, if it can be asked.
+    pub requested_bitrate: Option<u64>,
+    /// The trade-off index that the sender uses, or is asked to.
+    pub trade_off: Option<u8>,
+}
+
+/// One stream of a source.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = Encoding)]
+pub struct EncodingView {
+    /// The sender's SSRC.
+    pub ssrc: u32,
+    /// From the last key frame.
+    pub width: Option<u16>,
+    /// From the last key frame.
+    pub height: Option<u16>,
+    /// Each temporal layer together with those below it, over the last two seconds.
+    pub layers: Vec<LayerView>,
+    /// Media packets received.
+    pub packets: u64,
+    /// Their payload bytes.
+    pub bytes: u64,
+    /// Packets of the present stream that never came.
+    pub packets_lost: u64,
+    /// Key frame requests sent, repeats included.
+    pub key_frame_requests: u64,
+}
+
+/// The rates of an encoding up to one temporal layer.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = Layer)]
+pub struct LayerView {
+    /// The layer.
+    pub temporal_layer: u8,
+    /// Payload only.
+    pub bitrate: u64,
+    /// Packets a second.
+    pub packet_rate: f64,
+    /// Frames a second.
+    pub frame_rate: f64,
+}
+
+/// A member of a bounding set (RFC 5104 section 3.5.4.2).
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[schema(as = Bound)]
+pub struct BoundView {
+    /// The leg whose limit it is.
+    pub owner: String,
+    /// The maximum total media bit rate.
+    pub bitrate: u64,
+    /// The bytes of each packet that count besides the payload.
+    pub overhead: u16,
+}
+
+/// One stream from the bridge to a leg.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = Slot)]
+pub struct SlotView {
+    /// The index of its m-line, from 0. Names the slot in routes.
+    pub index: usize,
+    /// The `a=mid` of its m-line.
+    pub mid: Option<String>,
+    /// `audio` or `video`.
+    pub kind: String,
+    /// The bridge's SSRC for it.
+    pub ssrc: u32,
+    /// The id of the source that is seated in it.
+    pub source: Option<String>,
+    /// What it is doing.
+    pub state: SlotState,
+    /// The highest temporal layer that flows whole.
+    pub temporal_layer: Option<u8>,
+    /// The width of the pictures that flow.
+    pub width: Option<u16>,
+    /// The height of the pictures that flow.
+    pub height: Option<u16>,
+    /// The payload rate of the layers that flow.
+    pub bitrate: u64,
+    /// Why it gets less than the best that its source has.
+    pub limited_by: Option<Restraint>,
+    /// The id of the source that it is pinned to.
+    pub pin: Option<String>,
+    /// The tallest picture that is wanted.
+    pub max_height: Option<u16>,
+    /// The cap on its temporal layer.
+    pub max_temporal_layer: Option<u8>,
+    /// The cap on its rate.
+    pub max_bitrate: Option<u64>,
+    /// Packets sent, resends included.
+    pub packets: u64,
+    /// Their payload bytes.
+    pub bytes: u64,
+    /// Packets sent again for NACKs.
+    pub packets_resent: u64,
+    /// Packets lost, as the receiver last reported.
+    pub packets_lost: Option<i32>,
+    /// Jitter, as the receiver last reported.
+    pub jitter_ms: Option<f64>,
+}
+
+/// What a slot is doing.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SlotState {
+    /// No source fits it.
+    Empty,
+    /// Its source has not begun to send, or the leg cannot be reached yet.
+    Waiting,
+    /// A key frame is awaited. Until it comes, what flowed before flows on.
+    Switching,
+    /// Its source flows.
+    Forwarding,
+    /// Nothing that its source has is within its limits.
+    Paused,
+}
+
+/// What holds a slot back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Restraint {
+    /// The receiver's `max-fs`.
+    FrameSize,
+    /// The slot's `max_height`.
+    Height,
+    /// A `max_temporal_layer`.
+    LayerCap,
+    /// The receiver's `max-fr`.
+    FrameRate,
+    /// The receiver's `smaxpr`.
+    PacketRate,
+    /// A TMMBR, a REMB, a `b=` line or a `max_bitrate`.
+    Bitrate,
+}
+
+impl Conference {
+    /// Describes a leg.
+    pub fn view(&self, key: LegKey, now: Instant) -> Option<LegView> {
+        let leg = self.legs.get(key)?;
+        Some(LegView {
+            id: leg.id.clone(),
+            sources: leg.sources().map(|source| self.source_view(source, now)).collect(),
+            slots: leg.slots().map(|(index, slot)| self.slot_view(index, slot, now)).collect(),
+            max_temporal_layer: leg.caps.max_temporal_layer,
+            max_bitrate: leg.caps.max_bitrate.map(|rate| rate.0),
+            rtt_ms: leg.rtt.measured().map(|rtt| rounded(rtt.as_secs_f64() * 1000.0)),
+        })
+    }
+
+    fn source_view(&self, key: SourceKey, now: Instant) -> SourceView {
+        let source = &self.sources[key];
+        let feedback = source.format().feedback;
+        let tuples = self.viewers(key).flat_map(|(leg, slot)| slot.tuples().map(|t| (&leg.id, t)));
+        let bounds = bounding_set(tuples, feedback.smaxpr).into_iter().map(|bound| BoundView {
+            owner: bound.owner.clone(),
+            bitrate: bound.tuple.bitrate.0,
+            overhead: bound.tuple.overhead,
+        });
+        let limit = source.rate_request.limit().filter(|_| feedback.tmmbr || feedback.remb);
+        SourceView {
+            id: source.id.clone(),
+            kind: source.terms.kind.name().into(),
+            codec: source.format().codec.name().into(),
+            live: source.live,
+            csrc: source.csrc.map(|ssrc| ssrc.0),
+            encodings: source.encodings.iter().filter_map(|e| encoding_view(e, now)).collect(),
+            bounding_set: bounds.collect(),
+            requested_bitrate: limit.map(|rate| rate.0),
+            trade_off: source.trade_off.in_force().filter(|_| feedback.tstr),
+        }
+    }
+
+    fn slot_view(&self, index: usize, slot: &Slot, now: Instant) -> SlotView {
+        let source = slot.source.and_then(|key| self.sources.get(key));
+        let flowing = slot.route().and_then(|route| {
+            let (_, encoding, stream) = route.place.find(&self.sources)?;
+            let layer = route.layer(encoding.meter.top_layer());
+            Some((layer, encoding.meter.load(layer, now).net, stream.resolution))
+        });
+        let resolution = flowing.and_then(|(.., resolution)| resolution);
+        let report = slot.requests.reception;
+        let clock_rate = f64::from(slot.format().codec.clock_rate());
+        SlotView {
+            index,
+            mid: slot.terms().mid.clone(),
+            kind: slot.terms().kind.name().into(),
+            ssrc: slot.terms().ssrc.0,
+            source: source.map(|source| source.id.clone()),
+            state: match source {
+                None => SlotState::Empty,
+                _ if slot.settled_at().is_some() => SlotState::Forwarding,
+                _ if slot.awaits().is_some() => SlotState::Switching,
+                _ if slot.fit.restraint.is_some() => SlotState::Paused,
+                _ => SlotState::Waiting,
+            },
+            temporal_layer: flowing.map(|(layer, ..)| layer),
+            width: resolution.map(|size| size.width),
+            height: resolution.map(|size| size.height),
+            bitrate: flowing.map_or(0, |(_, rate, _)| rate.0),
+            limited_by: slot.fit.restraint,
+            pin: slot.wishes.pin.clone(),
+            max_height: slot.wishes.max_height,
+            max_temporal_layer: slot.wishes.caps.max_temporal_layer,
+            max_bitrate: slot.wishes.caps.max_bitrate.map(|rate| rate.0),
+            packets: slot.outlet.packets,
+            bytes: slot.outlet.bytes,
+            packets_resent: slot.outlet.resent,
+            packets_lost: report.map(|block| block.cumulative_lost),
+            jitter_ms: report.map(|block| rounded(f64::from(block.jitter) * 1000.0 / clock_rate)),
+        }
+    }
+}
+
+fn encoding_view(encoding: &Encoding, now: Instant) -> Option<EncodingView> {
+    let stream = encoding.stream.as_ref()?;
+    let layer = |temporal_layer| {
+        let load = encoding.meter.load(temporal_layer, now);
+        LayerView {
+            temporal_layer,
+            bitrate: load.net.0,
+            packet_rate: rounded(load.packet_rate),
+            frame_rate: rounded(load.frame_rate),
+        }
+    };
+    Some(EncodingView {
+        ssrc: stream.ssrc.0,
+        width: stream.resolution.map(|size| size.width),
+        height: stream.resolution.map(|size| size.height),
+        layers: encoding.meter.layers.iter().map(layer).collect(),
+        packets: encoding.packets,
+        bytes: encoding.bytes,
+        packets_lost: stream.reception.lost(),
+        key_frame_requests: encoding.key_frames.sent,
+    })
+}
+
+fn rounded(value: f64) -> f64 {
+    (value * 10.0).round() / 10.0
+}

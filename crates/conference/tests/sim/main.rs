@@ -1,0 +1,22 @@
+//! Whole conferences in virtual time, from a seed. One file for each behaviour.
+
+mod support;
+
+mod answers;
+mod audio;
+mod bad_input;
+mod bounding_set;
+mod decoding;
+mod dissection;
+mod fast_path;
+mod key_frames;
+mod layer_refresh;
+mod layers;
+mod life_cycle;
+mod loss;
+mod numbering;
+mod rate_limits;
+mod reference_pictures;
+mod reports;
+mod seating;
+mod trade_off;

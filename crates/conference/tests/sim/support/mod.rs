@@ -1,0 +1,323 @@
+//! The simulator: a conference, its peers, and the links between them.
+
+mod camera;
+mod data;
+mod peer;
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+pub(crate) use camera::{Camera, Ids, Pattern};
+pub(crate) use data::{Judge, own_capture, shared_file};
+pub(crate) use peer::{Peer, Received};
+pub(crate) use str0m_netem::NetemConfig;
+use trestle_conference::view::{LegView, SlotView, SourceView};
+use trestle_conference::{
+    Caps, Conference, Event, Exit, Fact, Host, Io, OutPacket, Path, RatePolicy, Settings,
+    SlotWishes, WallClock, negotiate,
+};
+pub(crate) use trestle_conference::{DropReason, FeedbackKind};
+pub(crate) use trestle_wire::rtcp::{Feedback, Packet};
+pub(crate) use trestle_wire::{Bitrate, NtpTime, Ssrc, rtp};
+
+/// What every receive-only Chrome calls itself.
+pub(crate) const ME: Ssrc = Ssrc(1);
+
+/// Every kind of feedback.
+pub(crate) const ALL_FEEDBACK: &str =
+    "nack, nack pli, nack sli, ccm fir, ccm lrr, ccm tstr, ccm tmmbr, ccm vbcm 1 2 5, goog-remb";
+
+pub(crate) fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+/// One VP8 m-line. `feedback` is a list of `a=rtcp-fb` values, or of whole attributes.
+pub(crate) fn video(direction: &str, feedback: &str) -> String {
+    let line = |value: &str| match value.contains('=') && !value.starts_with("ccm") {
+        true => format!("{value}\n"),
+        false => format!("a=rtcp-fb:96 {value}\n"),
+    };
+    let lines: String = feedback.split(", ").filter(|value| !value.is_empty()).map(line).collect();
+    format!("m=video 5000 RTP/AVPF 96\na=rtpmap:96 VP8/90000\na={direction}\n{lines}")
+}
+
+pub(crate) fn opus(direction: &str) -> String {
+    format!("m=audio 5002 RTP/AVPF 111\na=rtpmap:111 opus/48000/2\na={direction}\n")
+}
+
+pub(crate) fn offer(media: &str) -> trestle_wire::sdp::Description {
+    format!("v=0\no=- 1 1 IN IP4 127.0.0.1\ns=-\nc=IN IP4 127.0.0.1\nt=0 0\n{media}")
+        .parse()
+        .unwrap()
+}
+
+/// Names a peer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Id(usize);
+
+#[derive(Default)]
+struct Wire {
+    out: Vec<(Path, Vec<u8>)>,
+    facts: HashMap<Fact, u64>,
+}
+
+impl Host for Wire {
+    fn send_rtp(&mut self, path: Path, packet: &OutPacket<'_>) {
+        let mut bytes = Vec::new();
+        packet.write(&mut bytes);
+        self.out.push((path, bytes));
+    }
+
+    fn send_rtcp(&mut self, path: Path, datagram: &[u8]) {
+        self.out.push((path, datagram.to_vec()));
+    }
+
+    fn record(&mut self, fact: Fact) {
+        *self.facts.entry(fact).or_default() += 1;
+    }
+}
+
+pub(crate) struct Sim {
+    pub(crate) conference: Conference,
+    pub(crate) rng: fastrand::Rng,
+    pub(crate) now: Instant,
+    start: Instant,
+    wire: Wire,
+    peers: Vec<Peer>,
+}
+
+impl std::ops::Index<Id> for Sim {
+    type Output = Peer;
+    fn index(&self, id: Id) -> &Peer {
+        &self.peers[id.0]
+    }
+}
+
+impl std::ops::IndexMut<Id> for Sim {
+    fn index_mut(&mut self, id: Id) -> &mut Peer {
+        &mut self.peers[id.0]
+    }
+}
+
+impl Sim {
+    /// The bridge's wall clock at the start.
+    pub(crate) const EPOCH: NtpTime = NtpTime(4_000_000_000 << 32);
+
+    pub(crate) fn new() -> Self {
+        Self::with(1, Settings::default())
+    }
+
+    pub(crate) fn slowest() -> Self {
+        Self::with(1, Settings { rate_policy: RatePolicy::Slowest, ..Settings::default() })
+    }
+
+    pub(crate) fn with(seed: u64, settings: Settings) -> Self {
+        let start = Instant::now();
+        let conference =
+            Conference::new(settings, WallClock { instant: start, time: Self::EPOCH }, seed);
+        let rng = fastrand::Rng::with_seed(seed);
+        Self { conference, rng, now: start, start, wire: Wire::default(), peers: Vec::new() }
+    }
+
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.now - self.start
+    }
+
+    /// Calls the conference, and puts what it sends on the links.
+    pub(crate) fn call<T>(&mut self, call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T) -> T {
+        let result = call(&mut self.conference, &mut Io { now: self.now, host: &mut self.wire });
+        for (path, bytes) in self.wire.out.drain(..) {
+            self.peers[path.link].down.send(self.now, path.session, bytes);
+        }
+        while let Some(Event::Left { link, exit }) = self.conference.next_event() {
+            self.peers[link].exit = Some((self.now - self.start, exit));
+        }
+        result
+    }
+
+    /// Adds a peer with these m-lines, which sends nothing by itself.
+    pub(crate) fn join(&mut self, media: &str) -> Id {
+        let agreement = negotiate::answer(&offer(media), None, &mut self.rng).unwrap();
+        let id = Id(self.peers.len());
+        let leg = self.conference.join(format!("leg{}", id.0), id.0, self.now);
+        self.peers.push(Peer::new(leg, agreement));
+        self.apply_terms(id);
+        for (_, line) in self[id].agreement.terms.clone().accepted() {
+            self.call(|conference, io| conference.path_up(leg, line.session, io));
+        }
+        id
+    }
+
+    pub(crate) fn reoffer(&mut self, id: Id, media: &str) {
+        let previous = Some(&self.peers[id.0].agreement);
+        self.peers[id.0].agreement =
+            negotiate::answer(&offer(media), previous, &mut self.rng).unwrap();
+        self.apply_terms(id);
+    }
+
+    fn apply_terms(&mut self, id: Id) {
+        let (leg, terms) = (self[id].leg, self[id].agreement.terms.clone());
+        self.call(|conference, io| conference.renegotiate(leg, terms, io));
+    }
+
+    /// Adds a peer whose camera sends three layers of about 480, 240 and 480 kbit/s.
+    pub(crate) fn sender(&mut self, feedback: &str) -> Id {
+        let id = self.silent_sender(feedback);
+        self[id].camera.next_frame = Some(self.elapsed());
+        id
+    }
+
+    /// The same, but the test takes each frame from the camera and sends it.
+    pub(crate) fn silent_sender(&mut self, feedback: &str) -> Id {
+        let id = self.join(&video("sendonly", feedback));
+        self[id].camera = Camera::new(&mut self.rng);
+        id
+    }
+
+    pub(crate) fn receiver(&mut self, feedback: &str) -> Id {
+        self.join(&video("recvonly", feedback))
+    }
+
+    /// A receiver and a sender, two seconds into a call, with nothing yet asked or received.
+    pub(crate) fn call_between(&mut self, sender: &str, receiver: &str) -> (Id, Id) {
+        let (receiver, sender) = (self.receiver(receiver), self.sender(sender));
+        self.run(ms(2000));
+        self[sender].feedback();
+        self[receiver].frames();
+        (sender, receiver)
+    }
+
+    pub(crate) fn leave(&mut self, id: Id) {
+        let leg = self[id].leg;
+        self.call(|conference, io| conference.leave(leg, Exit::Deleted, io));
+    }
+
+    pub(crate) fn cap(&mut self, id: Id, change: impl FnOnce(&mut Caps)) {
+        let leg = self[id].leg;
+        self.call(|conference, io| conference.cap(leg, change, io));
+    }
+
+    pub(crate) fn cap_layer(&mut self, id: Id, layer: impl Into<Option<u8>>) {
+        self.cap(id, |caps| caps.max_temporal_layer = layer.into());
+    }
+
+    /// Pins `source`'s first source to `viewer`'s first slot.
+    pub(crate) fn pin(&mut self, viewer: Id, source: Id) {
+        let (leg, pin, line) =
+            (self[viewer].leg, Some(self.source(source).id), self.slot(viewer).index);
+        let wish = |wishes: &mut SlotWishes| wishes.pin = pin;
+        self.call(|conference, io| conference.wish(leg, line, wish, io)).unwrap();
+    }
+
+    pub(crate) fn view(&self, id: Id) -> LegView {
+        self.conference.view(self[id].leg, self.now).unwrap()
+    }
+
+    pub(crate) fn slot(&self, id: Id) -> SlotView {
+        self.view(id).slots.remove(0)
+    }
+
+    pub(crate) fn source(&self, id: Id) -> SourceView {
+        self.view(id).sources.remove(0)
+    }
+
+    /// The SSRC of a peer's first slot.
+    pub(crate) fn ssrc(&self, id: Id) -> Ssrc {
+        Ssrc(self.slot(id).ssrc)
+    }
+
+    pub(crate) fn count(&self, fact: Fact) -> u64 {
+        self.wire.facts.get(&fact).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn facts(&self) -> impl Iterator<Item = Fact> {
+        self.wire.facts.keys().copied()
+    }
+
+    /// Sends datagrams in the peer's first session, and lets all that is due at this instant happen.
+    pub(crate) fn send<'a>(&mut self, id: Id, datagrams: impl IntoIterator<Item = &'a Vec<u8>>) {
+        datagrams.into_iter().for_each(|datagram| self.send_in(id, 0, datagram.clone()));
+    }
+
+    pub(crate) fn send_in(&mut self, id: Id, session: u8, datagram: Vec<u8>) {
+        self.peers[id.0].up.send(self.now, session, datagram);
+        self.run(Duration::ZERO);
+    }
+
+    pub(crate) fn send_rtcp(&mut self, id: Id, packets: &[Packet]) {
+        self.send_in(id, 0, compound(packets));
+    }
+
+    /// Sends a lone feedback packet about the peer's first slot.
+    pub(crate) fn tell(&mut self, id: Id, message: impl FnOnce(Ssrc) -> Feedback) {
+        self.send_rtcp(id, &[Packet::Feedback { sender: ME, message: message(self.ssrc(id)) }]);
+    }
+
+    /// Lets a frame's time pass, and takes the next frame from a silent sender's camera.
+    pub(crate) fn next_frame(&mut self, id: Id) -> Vec<Vec<u8>> {
+        self.run(self[id].camera.interval);
+        self[id].camera.frame()
+    }
+
+    /// Has a silent sender send some frames.
+    pub(crate) fn send_frames(&mut self, id: Id, count: usize) {
+        for _ in 0..count {
+            let frame = self.next_frame(id);
+            self.send(id, &frame);
+        }
+    }
+
+    pub(crate) fn run(&mut self, span: Duration) {
+        let end = self.now + span;
+        loop {
+            let peers = self.peers.iter().filter_map(|peer| peer.next_deadline(self.start));
+            let next = peers.chain(self.conference.next_deadline()).min();
+            let Some(next) = next.filter(|next| *next <= end) else { break };
+            self.now = self.now.max(next);
+            self.step();
+        }
+        self.now = end;
+    }
+
+    fn step(&mut self) {
+        for index in 0..self.peers.len() {
+            self.peers[index].act(self.start, self.now);
+            while let Some((session, bytes)) = self.peers[index].up.receive(self.now) {
+                let leg = self.peers[index].leg;
+                self.call(|conference, io| match rtp::is_rtcp(&bytes) {
+                    true => conference.receive_rtcp(leg, session, &bytes, io),
+                    false => conference.receive_rtp(leg, session, &bytes, io),
+                });
+            }
+        }
+        self.call(Conference::advance);
+    }
+}
+
+pub(crate) fn compound(packets: &[Packet]) -> Vec<u8> {
+    let mut datagram = Vec::new();
+    packets.iter().for_each(|packet| packet.write(&mut datagram));
+    datagram
+}
+
+pub(crate) fn kinds(feedback: &[(Duration, Feedback)]) -> Vec<FeedbackKind> {
+    feedback.iter().map(|(_, message)| message.into()).collect()
+}
+
+pub(crate) fn layers(frames: &[trestle_endpoint::assembler::Frame]) -> Vec<u8> {
+    frames.iter().map(|frame| frame.layer()).collect()
+}
+
+pub(crate) fn fir(number: u8) -> impl FnOnce(Ssrc) -> Feedback {
+    move |ssrc| Feedback::Fir(trestle_wire::rtcp::Fir { ssrc, number })
+}
+
+pub(crate) fn pli(media: Ssrc) -> Feedback {
+    Feedback::Pli { media }
+}
+
+pub(crate) fn tmmbr(bitrate: u64, overhead: u16) -> impl FnOnce(Ssrc) -> Feedback {
+    move |ssrc| {
+        Feedback::Tmmbr(trestle_wire::rtcp::TmmbEntry::new(ssrc, Bitrate(bitrate), overhead))
+    }
+}

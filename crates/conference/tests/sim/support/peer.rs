@@ -1,0 +1,253 @@
+//! One participant: its links, its camera, and what it has received.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use str0m_netem::{Input, Netem, NetemConfig, Output};
+use trestle_conference::negotiate::Agreement;
+use trestle_conference::{Exit, LegKey};
+use trestle_endpoint::assembler::{Assembler, Frame};
+use trestle_endpoint::capture::Captured;
+use trestle_wire::rtcp::{self, Feedback, Packet, ReportBlock};
+use trestle_wire::{Ssrc, rtp};
+
+use super::{Camera, ME, compound};
+
+/// How often a receiver that repairs loss asks for what it lacks.
+const NACK_INTERVAL: Duration = Duration::from_millis(40);
+
+#[derive(Clone)]
+struct InFlight(u8, Vec<u8>);
+
+impl AsRef<[u8]> for InFlight {
+    fn as_ref(&self) -> &[u8] {
+        &self.1
+    }
+}
+
+/// One direction of a leg.
+pub(crate) struct Link(Netem<InFlight>);
+
+impl Link {
+    pub(crate) fn set(&mut self, config: NetemConfig) {
+        self.0.set_config(config);
+    }
+
+    pub(super) fn send(&mut self, now: Instant, session: u8, bytes: Vec<u8>) {
+        self.0.handle_input(Input::Packet(now, InFlight(session, bytes)));
+    }
+
+    pub(super) fn receive(&mut self, now: Instant) -> Option<(u8, Vec<u8>)> {
+        self.0.handle_input(Input::Timeout(now));
+        match self.0.poll_output()? {
+            Output::Packet(InFlight(session, bytes)) => Some((session, bytes)),
+            Output::Timeout(_) => None,
+        }
+    }
+
+    fn next_deadline(&self) -> Option<Instant> {
+        (!self.0.is_empty()).then(|| self.0.poll_timeout())
+    }
+}
+
+/// A datagram from the bridge.
+#[derive(Debug, Clone)]
+pub(crate) struct Received {
+    pub(crate) at: Duration,
+    pub(crate) session: u8,
+    pub(crate) bytes: Vec<u8>,
+}
+
+impl Received {
+    pub(crate) fn rtp(&self) -> rtp::Packet<'_> {
+        rtp::Packet::parse(&self.bytes).unwrap()
+    }
+
+    pub(crate) fn number(&self) -> u16 {
+        self.rtp().header.sequence_number
+    }
+
+    pub(crate) fn rtcp(&self) -> Vec<Packet> {
+        let mut packets = Vec::new();
+        rtcp::parse(&self.bytes, |packet| packets.push(packet.unwrap()));
+        packets
+    }
+}
+
+pub(crate) struct Peer {
+    pub(crate) leg: LegKey,
+    pub(crate) agreement: Agreement,
+    pub(crate) up: Link,
+    pub(crate) down: Link,
+    pub(crate) camera: Camera,
+    /// Datagrams to send in the first session, at these times since the start.
+    pub(crate) script: VecDeque<Captured>,
+    /// It sends NACKs for what it lacks, and answers those of the bridge.
+    pub(crate) repairs: bool,
+    /// It answers each sender report at once, which tells the bridge the round-trip time.
+    pub(crate) reports: bool,
+    pub(crate) rtp: Vec<Received>,
+    pub(crate) rtcp: Vec<Received>,
+    /// Of the first session's video.
+    pub(crate) assembler: Assembler,
+    /// Off for a peer that is sent rubbish on purpose.
+    pub(crate) assembles: bool,
+    pub(crate) exit: Option<(Duration, Exit)>,
+    feedback: Vec<(Duration, Feedback)>,
+    sent: HashMap<u16, Vec<u8>>,
+    payloads: HashMap<u16, (Duration, Vec<u8>)>,
+    last_nack: Duration,
+}
+
+impl Peer {
+    pub(super) fn new(leg: LegKey, agreement: Agreement) -> Self {
+        let link = || Link(Netem::new(NetemConfig::new()));
+        Self {
+            leg,
+            agreement,
+            up: link(),
+            down: link(),
+            camera: Camera::new(&mut fastrand::Rng::with_seed(0)),
+            script: VecDeque::new(),
+            repairs: false,
+            reports: false,
+            rtp: Vec::new(),
+            rtcp: Vec::new(),
+            assembler: Assembler::keeping_data(),
+            assembles: true,
+            exit: None,
+            feedback: Vec::new(),
+            sent: HashMap::new(),
+            payloads: HashMap::new(),
+            last_nack: Duration::ZERO,
+        }
+    }
+
+    /// Gives the leg this round-trip time, and has the peer report it.
+    pub(crate) fn set_rtt(&mut self, rtt: Duration) {
+        self.up.set(NetemConfig::new().latency(rtt / 2));
+        self.down.set(NetemConfig::new().latency(rtt / 2));
+        self.reports = true;
+    }
+
+    /// Takes the feedback that has come since the last call.
+    pub(crate) fn feedback(&mut self) -> Vec<(Duration, Feedback)> {
+        std::mem::take(&mut self.feedback)
+    }
+
+    /// Takes the frames since the last call, which must have come with no hole and no fault.
+    #[track_caller]
+    pub(crate) fn frames(&mut self) -> Vec<Frame> {
+        assert_eq!(self.assembler.missing().next(), None, "a hole in the numbers");
+        let frames = self.frames_despite_loss();
+        assert!(frames.iter().all(|frame| frame.decodable), "a frame lacks its references");
+        frames
+    }
+
+    #[track_caller]
+    pub(crate) fn frames_despite_loss(&mut self) -> Vec<Frame> {
+        self.assembler.finish();
+        assert_eq!(self.assembler.faults, []);
+        std::mem::take(&mut self.assembler.frames)
+    }
+
+    pub(super) fn next_deadline(&self, start: Instant) -> Option<Instant> {
+        let own = [self.camera.next_frame, self.script.front().map(|next| next.at)];
+        let own = own.into_iter().flatten().map(|at| start + at);
+        own.chain(self.up.next_deadline()).chain(self.down.next_deadline()).min()
+    }
+
+    pub(super) fn act(&mut self, start: Instant, now: Instant) {
+        let at = now - start;
+        while let Some((session, bytes)) = self.down.receive(now) {
+            let received = Received { at, session, bytes };
+            if rtp::is_rtcp(&received.bytes) {
+                received
+                    .rtcp()
+                    .into_iter()
+                    .for_each(|packet| self.on_rtcp(packet, session, at, now));
+                self.rtcp.push(received);
+            } else {
+                self.on_rtp(&received, now);
+                self.rtp.push(received);
+            }
+        }
+        let mut due: Vec<Vec<u8>> = Vec::new();
+        if self.camera.next_frame.is_some_and(|next| next <= at) {
+            self.camera.next_frame = Some(at + self.camera.interval);
+            due = self.camera.frame();
+        }
+        while self.script.front().is_some_and(|next| next.at <= at) {
+            due.extend(self.script.pop_front().map(|next| next.bytes));
+        }
+        for bytes in due {
+            if self.repairs {
+                self.sent.insert(u16::from_be_bytes([bytes[2], bytes[3]]), bytes.clone());
+            }
+            self.up.send(now, 0, bytes);
+        }
+    }
+
+    fn on_rtp(&mut self, received: &Received, now: Instant) {
+        let (header, at) = (received.rtp().header, received.at);
+        if received.session != 0 {
+            return;
+        }
+        let before = self.payloads.insert(header.sequence_number, (at, received.bytes.clone()));
+        if let Some((_, bytes)) = before.filter(|(then, _)| at < *then + Duration::from_secs(10)) {
+            assert_eq!(
+                bytes, received.bytes,
+                "number {} carried two packets",
+                header.sequence_number
+            );
+        }
+        if self.assembles && self.agreement.answer.media[0].media == "video" {
+            self.assembler.push(&received.bytes);
+        }
+        if self.repairs && at >= self.last_nack + NACK_INTERVAL {
+            let mut lost: Vec<_> = self.assembler.missing().collect();
+            lost.retain(|number| header.sequence_number.wrapping_sub(*number) < 150);
+            if !lost.is_empty() {
+                self.last_nack = at;
+                let message = Feedback::Nack { media: header.ssrc, lost };
+                self.up.send(now, 0, compound(&[Packet::Feedback { sender: ME, message }]));
+            }
+        }
+    }
+
+    fn on_rtcp(&mut self, packet: Packet, session: u8, at: Duration, now: Instant) {
+        let own = if self.camera.has_sent() { self.camera.ssrc } else { ME };
+        let answer = match packet {
+            Packet::Report { ssrc, sender_info: Some(info), .. } if self.reports => {
+                let block =
+                    ReportBlock { ssrc, last_sender_report: info.ntp.compact(), ..<_>::default() };
+                Some(Packet::Report { ssrc: own, sender_info: None, blocks: vec![block] })
+            }
+            Packet::ReferenceTime { ssrc: receiver, time } if self.reports => {
+                Some(Packet::ReferenceDelay { ssrc: own, receiver, last: time.compact(), delay: 0 })
+            }
+            Packet::Feedback { sender, message } => self.on_feedback(sender, message, at, now),
+            _ => None,
+        };
+        if let Some(answer) = answer {
+            self.up.send(now, session, compound(&[answer]));
+        }
+    }
+
+    fn on_feedback(
+        &mut self,
+        sender: Ssrc,
+        message: Feedback,
+        at: Duration,
+        now: Instant,
+    ) -> Option<Packet> {
+        if let Feedback::Nack { lost, .. } = &message {
+            for bytes in lost.iter().filter_map(|number| self.sent.get(number)) {
+                self.up.send(now, 0, bytes.clone());
+            }
+        }
+        let answer = self.camera.obey(sender, &message);
+        self.feedback.push((at, message));
+        answer.map(|message| Packet::Feedback { sender: self.camera.ssrc, message })
+    }
+}

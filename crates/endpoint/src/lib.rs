@@ -1,0 +1,5 @@
+//! The parts of a synthetic participant, for tests and for load.
+
+pub mod assembler;
+pub mod capture;
+pub mod libvpx;
