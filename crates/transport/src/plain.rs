@@ -1,0 +1,204 @@
+//! Where a plain RTP session sends, and whom it listens to.
+//!
+//! It sends to the address in the offer and listens to any port of that host. With latching it
+//! learns the address from the first valid packet instead, for RTP and for RTCP apart.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use trestle_wire::sdp::{Host, Media};
+use trestle_wire::{rtcp, rtp};
+
+/// A sender that has been silent for this long may come back on another port of its host.
+const RESTART_SILENCE: Duration = Duration::from_secs(2);
+
+/// An offer names this port when it has nowhere to receive (RFC 4145 section 4.1).
+const DISCARD_PORT: u16 = 9;
+
+/// One of a session's two ports.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Channel {
+    Rtp,
+    Rtcp,
+}
+
+/// Why an m-line's address cannot be used.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs)]
+pub enum AddressError {
+    #[error("has no c= line, and neither has the session")]
+    Missing,
+    #[error("names the host {0:.64}; give an IP address, or add ?latch=true")]
+    Name(String),
+    #[error("names {0}, which is not the address of one host")]
+    NotUnicast(IpAddr),
+    #[error("has RTP and RTCP addresses of different families")]
+    MixedFamilies,
+}
+
+/// Why a datagram is not taken.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Refused {
+    /// It is not from the peer.
+    WrongAddress,
+    /// It would have set the address, but is neither RTP nor RTCP.
+    Malformed,
+}
+
+/// What an m-line says of its peer's address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Offered {
+    rtp: SocketAddr,
+    rtcp: SocketAddr,
+    mux: bool,
+    latch: bool,
+    sends: bool,
+}
+
+impl Offered {
+    /// Reads an accepted m-line. With `latch`, only the family of its address matters.
+    pub fn new(media: &Media, latch: bool) -> Result<Self, AddressError> {
+        let ip = |host: &Host| match *host {
+            Host::Ip(ip) if ip.is_multicast() || ip == IpAddr::from([255; 4]) => {
+                Err(AddressError::NotUnicast(ip))
+            }
+            Host::Ip(ip) => Ok(ip.to_canonical()),
+            Host::Name(_) if latch => Ok(IpAddr::from([0; 4])),
+            Host::Name(ref name) => Err(AddressError::Name(name.clone())),
+        };
+        let rtp =
+            SocketAddr::new(ip(media.address.as_ref().ok_or(AddressError::Missing)?)?, media.port);
+        let rtcp = match &media.rtcp {
+            _ if media.rtcp_mux => rtp,
+            Some((port, Some(host))) => SocketAddr::new(ip(host)?, *port),
+            Some((port, None)) => SocketAddr::new(rtp.ip(), *port),
+            None if rtp.port() == DISCARD_PORT => rtp,
+            None => SocketAddr::new(rtp.ip(), rtp.port().wrapping_add(1)),
+        };
+        if rtp.is_ipv4() != rtcp.is_ipv4() {
+            return Err(AddressError::MixedFamilies);
+        }
+        Ok(Self { rtp, rtcp, mux: media.rtcp_mux, latch, sends: media.direction.sends() })
+    }
+
+    /// The peer's host, as offered.
+    pub fn host(&self) -> IpAddr {
+        self.rtp.ip()
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Latch {
+    /// The next valid packet sets the address, unless it is from the one that the peer has left.
+    Armed {
+        left: Option<SocketAddr>,
+    },
+    /// The next valid packet from another port of the same host does.
+    SameHost,
+    Set,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Peer {
+    address: Option<SocketAddr>,
+    latch: Latch,
+    /// The last packet from `address` after the one that set it.
+    heard: Option<Instant>,
+}
+
+impl Peer {
+    fn new(offered: SocketAddr, latch: bool) -> Self {
+        match latch {
+            true => Self { address: None, latch: Latch::Armed { left: None }, heard: None },
+            false => Self { address: Some(offered), latch: Latch::Set, heard: None },
+        }
+    }
+}
+
+/// The addresses of one plain RTP session.
+#[derive(Debug)]
+pub struct PlainSession {
+    offered: Offered,
+    /// Indexed by [`Channel`].
+    peers: [Peer; 2],
+}
+
+impl PlainSession {
+    /// A session with a new peer.
+    pub fn new(offered: Offered) -> Self {
+        Self { offered, peers: [offered.rtp, offered.rtcp].map(|a| Peer::new(a, offered.latch)) }
+    }
+
+    /// Takes a new offer, which arms latching again. Until it latches, the old address is served.
+    pub fn renew(&mut self, offered: Offered) {
+        let old = std::mem::replace(self, Self::new(offered));
+        if offered.latch && old.offered.rtp.is_ipv4() == offered.rtp.is_ipv4() {
+            // A peer that has moved may still have packets on their way from where it was.
+            let moved = old.offered.rtp != offered.rtp;
+            for (peer, old) in self.peers.iter_mut().zip(old.peers) {
+                peer.address = old.address;
+                peer.latch = Latch::Armed { left: old.address.filter(|_| moved) };
+            }
+        }
+    }
+
+    /// The port that RTP or RTCP leaves from, and where it goes. `None` if it has nowhere to go.
+    #[inline]
+    pub fn destination(&self, kind: Channel) -> Option<(Channel, SocketAddr)> {
+        let channel = if self.offered.mux { Channel::Rtp } else { kind };
+        let real =
+            |to: &SocketAddr| !to.ip().is_unspecified() && ![0, DISCARD_PORT].contains(&to.port());
+        Some((channel, self.peers[channel as usize].address.filter(real)?))
+    }
+
+    /// Decides on a datagram that came in on `channel`, and learns from it where that is due.
+    #[inline]
+    pub fn accept(
+        &mut self,
+        channel: Channel,
+        from: SocketAddr,
+        datagram: &[u8],
+        now: Instant,
+    ) -> Result<(), Refused> {
+        let Offered { rtp, rtcp, latch, sends, .. } = self.offered;
+        if !latch {
+            let known = from.ip() == rtp.ip() || from.ip() == rtcp.ip();
+            return known.then_some(()).ok_or(Refused::WrongAddress);
+        }
+        let peer = &mut self.peers[channel as usize];
+        let same_host = peer.address.is_some_and(|address| address.ip() == from.ip());
+        let elsewhere = peer.address != Some(from);
+        let moves = match peer.latch {
+            Latch::Armed { left } => left != Some(from),
+            Latch::SameHost => same_host && elsewhere,
+            Latch::Set => {
+                let silent = peer.heard.is_some_and(|heard| now >= heard + RESTART_SILENCE);
+                sends && channel == Channel::Rtp && silent && same_host && elsewhere
+            }
+        };
+        if !moves {
+            peer.heard = if elsewhere { peer.heard } else { Some(now) };
+            return same_host.then_some(()).ok_or(Refused::WrongAddress);
+        }
+        if !is_well_formed(datagram) {
+            return Err(Refused::Malformed);
+        }
+        let restarted = peer.latch == Latch::Set;
+        *peer = Peer { address: Some(from), latch: Latch::Set, heard: None };
+        let rtcp = &mut self.peers[Channel::Rtcp as usize];
+        if restarted && rtcp.latch == Latch::Set {
+            rtcp.latch = Latch::SameHost;
+        }
+        Ok(())
+    }
+}
+
+fn is_well_formed(datagram: &[u8]) -> bool {
+    if !rtp::is_rtcp(datagram) {
+        return rtp::Packet::parse(datagram).is_ok();
+    }
+    let mut sound = true;
+    rtcp::parse(datagram, |packet| sound &= packet.is_ok());
+    sound
+}

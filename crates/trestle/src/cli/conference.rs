@@ -1,0 +1,75 @@
+//! `trestle conference …`
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use serde_json::Value;
+use ureq::http::Method;
+
+use super::client::Client;
+use super::{object, or_none, print_json};
+use crate::http::segment;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Creates a conference
+    Create {
+        /// Its id; one is made up if left out
+        id: Option<String>,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Lists the conferences
+    List,
+    /// Shows a conference
+    Show { id: String },
+    /// Changes a conference's settings
+    Update {
+        id: String,
+        #[command(flatten)]
+        settings: Settings,
+    },
+    /// Ends a conference and all its legs
+    Delete { id: String },
+}
+
+#[derive(Args)]
+pub(super) struct Settings {
+    /// What senders are asked when some receivers are slow
+    #[arg(long, value_parser = ["layered", "slowest"])]
+    rate_policy: Option<String>,
+    /// No video sender is asked below this many bit/s; `none` is the policy's default
+    #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
+    min_sender_bitrate: Option<Value>,
+}
+
+impl Settings {
+    fn body(self, id: Option<String>) -> Value {
+        object([
+            ("id", id.map(Value::from)),
+            ("rate_policy", self.rate_policy.map(Value::from)),
+            ("min_sender_bitrate", self.min_sender_bitrate),
+        ])
+    }
+}
+
+pub(super) fn path(id: &str) -> String {
+    format!("/v1/conferences/{}", segment(id))
+}
+
+impl Command {
+    pub(super) fn run(self, client: &Client) -> Result<()> {
+        print_json(&match self {
+            Self::Create { id, settings } => {
+                client.json(Method::POST, "/v1/conferences", settings.body(id))?
+            }
+            Self::List => client.json(Method::GET, "/v1/conferences", Value::Null)?,
+            Self::Show { id } => client.json(Method::GET, &path(&id), Value::Null)?,
+            Self::Update { id, settings } => {
+                client.json(Method::PATCH, &path(&id), settings.body(None))?
+            }
+            Self::Delete { id } => {
+                return client.json(Method::DELETE, &path(&id), Value::Null).map(drop);
+            }
+        })
+    }
+}

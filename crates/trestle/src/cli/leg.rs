@@ -1,0 +1,164 @@
+//! `trestle leg …`
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+use serde_json::Value;
+use ureq::http::Method;
+
+use super::client::Client;
+use super::plain_peer::{Receiver, Sender};
+use super::{conference, object, or_none, print, print_json};
+use crate::http::segment;
+use crate::text;
+
+#[derive(Subcommand)]
+pub(super) enum Command {
+    /// Adds a leg that sends, and prints where to point ffmpeg
+    AddSender(Sender),
+    /// Adds a leg that receives, and writes the SDP file that ffplay opens
+    AddReceiver(Receiver),
+    /// Adds a leg from an offer of your own, and prints the answer
+    Add {
+        conference: String,
+        #[command(flatten)]
+        offer: Offer,
+    },
+    /// Sends a leg's new offer, and prints the answer
+    Renegotiate {
+        #[command(flatten)]
+        leg: Leg,
+        #[command(flatten)]
+        offer: Offer,
+    },
+    /// Lists the legs of a conference
+    List { conference: String },
+    /// Shows a leg and its statistics
+    Show(Leg),
+    /// Caps what a leg receives
+    Update {
+        #[command(flatten)]
+        leg: Leg,
+        #[command(flatten)]
+        caps: Caps,
+    },
+    /// Pins a source to one slot of a leg, or caps that slot alone
+    UpdateSlot {
+        #[command(flatten)]
+        leg: Leg,
+        /// The slot's index
+        slot: usize,
+        /// The id of the source to show, or `none`
+        #[arg(long, value_name = "SOURCE", value_parser = or_none::<String>)]
+        pin: Option<Value>,
+        /// The tallest picture that is of use, or `none`
+        #[arg(long, value_name = "PIXELS", value_parser = or_none::<u16>)]
+        max_height: Option<Value>,
+        #[command(flatten)]
+        caps: Caps,
+    },
+    /// Asks a leg for a key frame
+    KeyFrame(Leg),
+    /// Ends a leg
+    Delete(Leg),
+}
+
+#[derive(Args)]
+pub(super) struct Leg {
+    conference: String,
+    leg: String,
+}
+
+#[derive(Args)]
+pub(super) struct Offer {
+    /// The SDP file, or `-` for standard input
+    #[arg(long, value_name = "FILE")]
+    offer: PathBuf,
+    /// Learn the peer's address from its first packet, for a peer behind NAT
+    #[arg(long)]
+    latch: bool,
+}
+
+#[derive(Args)]
+pub(super) struct Caps {
+    /// The highest temporal layer, or `none`
+    #[arg(long, value_name = "LAYER", value_parser = or_none::<u8>)]
+    max_temporal_layer: Option<Value>,
+    /// The highest rate in bit/s, or `none`
+    #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
+    max_bitrate: Option<Value>,
+}
+
+impl Caps {
+    fn body(self, pin: Option<Value>, max_height: Option<Value>) -> Value {
+        object([
+            ("max_temporal_layer", self.max_temporal_layer),
+            ("max_bitrate", self.max_bitrate),
+            ("pin", pin),
+            ("max_height", max_height),
+        ])
+    }
+}
+
+pub(super) fn legs_path(conference: &str) -> String {
+    conference::path(conference) + "/legs"
+}
+
+pub(super) fn with_latch(path: String, latch: bool) -> String {
+    if latch { path + "?latch=true" } else { path }
+}
+
+impl Leg {
+    fn path(&self) -> String {
+        format!("{}/{}", legs_path(&self.conference), segment(&self.leg))
+    }
+}
+
+impl Offer {
+    fn send(self, client: &Client, method: Method, path: String) -> Result<()> {
+        let offer =
+            read(&self.offer).with_context(|| format!("the offer {}", self.offer.display()))?;
+        let (answer, leg) = client.offer(method, &with_latch(path, self.latch), offer)?;
+        if let Some(leg) = leg {
+            eprintln!("Added leg {leg}.");
+        }
+        print(answer.strip_suffix('\n').unwrap_or(&answer))
+    }
+}
+
+fn read(path: &Path) -> Result<String> {
+    let mut bytes = Vec::new();
+    if path == Path::new("-") {
+        std::io::stdin().read_to_end(&mut bytes)?;
+    } else {
+        bytes = std::fs::read(path)?;
+    }
+    Ok(text::decode(&bytes)?)
+}
+
+impl Command {
+    pub(super) fn run(self, client: &Client) -> Result<()> {
+        let (method, path, body) = match self {
+            Self::AddSender(sender) => return sender.add(client),
+            Self::AddReceiver(receiver) => return receiver.add(client),
+            Self::Add { conference, offer } => {
+                return offer.send(client, Method::POST, legs_path(&conference));
+            }
+            Self::Renegotiate { leg, offer } => return offer.send(client, Method::PUT, leg.path()),
+            Self::List { conference } => (Method::GET, legs_path(&conference), Value::Null),
+            Self::Show(leg) => (Method::GET, leg.path(), Value::Null),
+            Self::Update { leg, caps } => (Method::PATCH, leg.path(), caps.body(None, None)),
+            Self::UpdateSlot { leg, slot, pin, max_height, caps } => {
+                (Method::PATCH, format!("{}/slots/{slot}", leg.path()), caps.body(pin, max_height))
+            }
+            Self::KeyFrame(leg) => (Method::POST, leg.path() + "/key-frame", Value::Null),
+            Self::Delete(leg) => (Method::DELETE, leg.path(), Value::Null),
+        };
+        match client.json(method, &path, body)? {
+            Value::Null => Ok(()),
+            result => print_json(&result),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! The command line: `serve`, and commands that mirror the API.
+
+mod client;
+mod conference;
+mod leg;
+mod plain_peer;
+
+use std::io::{ErrorKind, Write};
+use std::process::ExitCode;
+use std::str::FromStr;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use serde_json::{Map, Value};
+
+use crate::config::{Config, Location, Options};
+use client::Client;
+
+/// A conference bridge: a selective-forwarding MCU and RTP mixer
+#[derive(Parser)]
+#[command(name = "trestle", version, after_help = TOKEN_HELP)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten, next_help_heading = "Where the bridge is")]
+    location: Location,
+}
+
+const TOKEN_HELP: &str = "The admin token is TRESTLE_ADMIN_TOKEN, or else the one that the bridge made in its state directory.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Runs the bridge
+    Serve(Box<Options>),
+    /// Creates, shows, changes and deletes conferences
+    #[command(subcommand)]
+    Conference(conference::Command),
+    /// Adds, shows, changes and deletes the legs of a conference
+    #[command(subcommand)]
+    Leg(Box<leg::Command>),
+}
+
+/// Runs the program with the arguments of the process.
+pub fn run() -> ExitCode {
+    let Cli { command, location } = Cli::parse();
+    let client = |location| Client::new(&Config::load(location, Options::default())?);
+    let result = match command {
+        Command::Serve(options) => Config::load(location, *options).and_then(crate::serve::serve),
+        Command::Conference(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Leg(command) => client(location).and_then(|client| command.run(&client)),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("trestle: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Prints a result. A reader that has seen enough, such as `head`, is no error.
+fn print(text: impl std::fmt::Display) -> Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+fn print_json(value: &Value) -> Result<()> {
+    print(format_args!("{value:#}"))
+}
+
+/// A JSON object of the fields that were given.
+fn object<const N: usize>(fields: [(&str, Option<Value>); N]) -> Value {
+    let given = fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)));
+    Value::Object(Map::from_iter(given))
+}
+
+/// Parses a flag's value, where `none` stands for JSON's `null`.
+fn or_none<T: FromStr<Err: std::fmt::Display> + Into<Value>>(text: &str) -> Result<Value, String> {
+    match text {
+        "none" => Ok(Value::Null),
+        _ => text.parse::<T>().map(T::into).map_err(|error| format!("{error}; or give `none`")),
+    }
+}

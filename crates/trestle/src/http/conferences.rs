@@ -1,0 +1,152 @@
+//! `/v1/conferences`
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::{Deserialize, Serialize};
+use trestle_conference::{RatePolicy, Settings};
+use trestle_wire::Bitrate;
+use utoipa::ToSchema;
+
+use super::Shared;
+use super::extract::{Body, Path, nullable, patch, segment};
+use super::problem::Problem;
+use crate::bridge::Summary;
+use crate::random;
+
+const MAX_ID_CHARS: usize = 64;
+
+/// A set of legs that hear and see each other.
+#[derive(Serialize, ToSchema)]
+pub(super) struct Conference {
+    /// Names it in routes.
+    id: String,
+    rate_policy: RatePolicy,
+    /// No video sender is asked below this.
+    min_sender_bitrate: u64,
+    /// How many legs it has.
+    legs: usize,
+}
+
+impl From<Summary> for Conference {
+    fn from(Summary { id, settings, legs }: Summary) -> Self {
+        Self { id, rate_policy: settings.rate_policy, min_sender_bitrate: settings.floor().0, legs }
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewConference {
+    /// Up to 64 letters of any script, digits, `-`, `_` and `.`. Made up if left out.
+    id: Option<String>,
+    rate_policy: Option<RatePolicy>,
+    /// No video sender is asked below this. The default is 100000 under `layered`, 0 under `slowest`.
+    min_sender_bitrate: Option<u64>,
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct ConferencePatch {
+    rate_policy: Option<RatePolicy>,
+    /// `null` goes back to the policy's default.
+    #[serde(default, deserialize_with = "nullable")]
+    min_sender_bitrate: Option<Option<u64>>,
+}
+
+impl ConferencePatch {
+    fn apply(self, settings: &mut Settings) {
+        settings.rate_policy = self.rate_policy.unwrap_or(settings.rate_policy);
+        patch(&mut settings.min_sender_bitrate, self.min_sender_bitrate, Bitrate);
+    }
+}
+
+fn check_id(id: &str) -> Result<(), Problem> {
+    let allowed = |c: char| match c.is_ascii() {
+        true => c.is_ascii_alphanumeric() || "-_.".contains(c),
+        false => !c.is_control() && !c.is_whitespace(),
+    };
+    // A client would take "." or ".." in a path for a step.
+    if id.chars().all(allowed) && id.chars().count() <= MAX_ID_CHARS && id.chars().any(|c| c != '.')
+    {
+        return Ok(());
+    }
+    Err(Problem::bad_request(format!(
+        "id: expected 1 to {MAX_ID_CHARS} letters, digits, '-', '_' or '.'"
+    )))
+}
+
+/// Creates a conference.
+#[utoipa::path(
+    post, path = "/v1/conferences", tag = "conferences", operation_id = "create_conference",
+    request_body = Option<NewConference>,
+    responses((status = 201, description = "It was created.", body = Conference), Problem)
+)]
+pub(super) async fn create(
+    State(bridge): Shared,
+    Body(new): Body<NewConference>,
+) -> Result<impl IntoResponse, Problem> {
+    let id = new.id.unwrap_or_else(random::hex::<8>);
+    check_id(&id)?;
+    let location = format!("/v1/conferences/{}", segment(&id));
+    let choices = ConferencePatch {
+        rate_policy: new.rate_policy,
+        min_sender_bitrate: Some(new.min_sender_bitrate),
+    };
+    let created = bridge.create_conference(id, |settings| choices.apply(settings)).await?;
+    Ok((StatusCode::CREATED, [(header::LOCATION, location)], Json(Conference::from(created))))
+}
+
+/// Lists the conferences, by id.
+#[utoipa::path(
+    get, path = "/v1/conferences", tag = "conferences", operation_id = "list_conferences",
+    responses((status = 200, description = "The conferences.", body = [Conference]), Problem)
+)]
+pub(super) async fn list(State(bridge): Shared) -> Json<Vec<Conference>> {
+    let mut all = Vec::new();
+    for conference in bridge.all_conferences() {
+        all.extend(conference.summary().await.map(Conference::from));
+    }
+    Json(all)
+}
+
+/// Shows a conference.
+#[utoipa::path(
+    get, path = "/v1/conferences/{conference}", tag = "conferences", operation_id = "show_conference",
+    params(("conference" = String, Path)),
+    responses((status = 200, description = "The conference.", body = Conference), Problem)
+)]
+pub(super) async fn show(
+    State(bridge): Shared,
+    Path(id): Path<String>,
+) -> Result<Json<Conference>, Problem> {
+    Ok(Json(bridge.conference(&id)?.summary().await?.into()))
+}
+
+/// Changes a conference's settings, at once.
+#[utoipa::path(
+    patch, path = "/v1/conferences/{conference}", tag = "conferences", operation_id = "update_conference",
+    params(("conference" = String, Path)), request_body = ConferencePatch,
+    responses((status = 200, description = "The conference as it now is.", body = Conference), Problem)
+)]
+pub(super) async fn update(
+    State(bridge): Shared,
+    Path(id): Path<String>,
+    Body(changes): Body<ConferencePatch>,
+) -> Result<Json<Conference>, Problem> {
+    Ok(Json(bridge.configure(&id, |settings| changes.apply(settings)).await?.into()))
+}
+
+/// Ends a conference and all its legs.
+#[utoipa::path(
+    delete, path = "/v1/conferences/{conference}", tag = "conferences", operation_id = "delete_conference",
+    params(("conference" = String, Path)),
+    responses((status = 204, description = "It has ended."), Problem)
+)]
+pub(super) async fn delete(
+    State(bridge): Shared,
+    Path(id): Path<String>,
+) -> Result<StatusCode, Problem> {
+    bridge.delete_conference(&id).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,119 @@
+//! Reads requests, with errors that name the field or the line.
+
+use axum::body::Bytes;
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::request::Parts;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Deserializer};
+use trestle_wire::sdp::Description;
+
+use super::problem::Problem;
+use crate::text;
+
+const SDP: &str = "application/sdp";
+
+/// An id as one segment of a path.
+pub(crate) fn segment(id: &str) -> impl std::fmt::Display {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(id, RESERVED)
+}
+
+async fn body_text(request: Request) -> Result<String, Problem> {
+    let bytes = Bytes::from_request(request, &()).await;
+    let bytes =
+        bytes.map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
+    text::decode(&bytes).map_err(|error| Problem::bad_request(format!("the body {error}")))
+}
+
+/// A JSON object, whatever the content type says. No body is an empty object.
+pub(super) struct Body<T>(pub(super) T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let text = body_text(request).await?;
+        let text = if text.trim().is_empty() { "{}" } else { &text };
+        let object: serde_json::Map<_, _> = serde_json::from_str(text).map_err(|error| {
+            Problem::bad_request(format!("the body is not a JSON object: {error}"))
+        })?;
+        serde_path_to_error::deserialize(serde_json::Value::Object(object))
+            .map(Self)
+            .map_err(|error| Problem::bad_request(error.to_string()))
+    }
+}
+
+/// A session description, as a request's body or a response's.
+pub(super) struct Sdp(pub(super) Description);
+
+impl<S: Sync> FromRequest<S> for Sdp {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let content_type =
+            request.headers().get(header::CONTENT_TYPE).and_then(|v| v.to_str().ok());
+        let media_type = content_type.and_then(|value| value.split(';').next()).unwrap_or_default();
+        if !media_type.trim().eq_ignore_ascii_case(SDP) {
+            let detail = format!("send the offer with Content-Type: {SDP}");
+            return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
+        }
+        let offer = body_text(request).await?.parse();
+        offer
+            .map(Self)
+            .map_err(|error: trestle_wire::sdp::Error| Problem::bad_request(error.to_string()))
+    }
+}
+
+impl IntoResponse for Sdp {
+    fn into_response(self) -> Response {
+        ([(header::CONTENT_TYPE, SDP)], self.0.to_string()).into_response()
+    }
+}
+
+/// The parameters in the path.
+pub(super) struct Path<T>(pub(super) T);
+
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Path<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Problem> {
+        let path = axum::extract::Path::from_request_parts(parts, state).await;
+        path.map(|path| Self(path.0))
+            .map_err(|rejection| Problem::bad_request(rejection.body_text()))
+    }
+}
+
+/// The parameters in the query.
+pub(super) struct Query<T>(pub(super) T);
+
+impl<S: Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
+        let query = axum::extract::Query::try_from_uri(&parts.uri);
+        query
+            .map(|query| Self(query.0))
+            .map_err(|rejection| Problem::bad_request(rejection.body_text()))
+    }
+}
+
+/// For a field of a PATCH: left out is `None`, and `null` is `Some(None)`.
+pub(super) fn nullable<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    field: D,
+) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(field).map(Some)
+}
+
+/// Applies such a field.
+pub(super) fn patch<T, U>(
+    value: &mut Option<U>,
+    field: Option<Option<T>>,
+    convert: impl FnOnce(T) -> U,
+) {
+    if let Some(new) = field {
+        *value = new.map(convert);
+    }
+}

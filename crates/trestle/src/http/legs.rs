@@ -1,0 +1,222 @@
+//! `/v1/conferences/{conference}/legs`
+
+use axum::Json;
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::IntoResponse;
+use serde::Deserialize;
+use trestle_conference::view::LegView;
+use trestle_conference::{Caps, SlotWishes};
+use trestle_wire::Bitrate;
+use trestle_wire::payload::TOP_LAYER;
+use utoipa::{IntoParams, ToSchema};
+
+use super::Shared;
+use super::extract::{Body, Path, Query, Sdp, nullable, patch, segment};
+use super::problem::Problem;
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct LegPath {
+    conference: String,
+    leg: String,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct OfferOptions {
+    /// Learn the peer's address from its first valid packet, for a peer behind NAT.
+    latch: Option<bool>,
+}
+
+/// A field that is left out stays as it is; `null` lifts a cap.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct LegPatch {
+    /// The highest temporal layer in each slot.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(maximum = 3)]
+    max_temporal_layer: Option<Option<u8>>,
+    /// The highest rate of all slots together, headers down to IP included.
+    #[serde(default, deserialize_with = "nullable")]
+    max_bitrate: Option<Option<u64>>,
+}
+
+/// A field that is left out stays as it is; `null` clears it.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SlotPatch {
+    /// The id of the source to show.
+    #[serde(default, deserialize_with = "nullable")]
+    pin: Option<Option<String>>,
+    /// The tallest picture that is of use.
+    #[serde(default, deserialize_with = "nullable")]
+    max_height: Option<Option<u16>>,
+    /// The highest temporal layer.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(maximum = 3)]
+    max_temporal_layer: Option<Option<u8>>,
+    /// The highest rate, headers down to IP included.
+    #[serde(default, deserialize_with = "nullable")]
+    max_bitrate: Option<Option<u64>>,
+}
+
+impl LegPatch {
+    fn checked(self) -> Result<impl FnOnce(&mut Caps), Problem> {
+        if self.max_temporal_layer.flatten() > Some(TOP_LAYER) {
+            return Err(Problem::bad_request(format!(
+                "max_temporal_layer: expected 0 to {TOP_LAYER}"
+            )));
+        }
+        Ok(move |caps: &mut Caps| {
+            patch(&mut caps.max_temporal_layer, self.max_temporal_layer, u8::from);
+            patch(&mut caps.max_bitrate, self.max_bitrate, Bitrate);
+        })
+    }
+}
+
+impl SlotPatch {
+    fn checked(self) -> Result<impl FnOnce(&mut SlotWishes), Problem> {
+        let Self { pin, max_height, max_temporal_layer, max_bitrate } = self;
+        let cap = LegPatch { max_temporal_layer, max_bitrate }.checked()?;
+        Ok(move |wishes: &mut SlotWishes| {
+            patch(&mut wishes.pin, pin, String::from);
+            patch(&mut wishes.max_height, max_height, u16::from);
+            cap(&mut wishes.caps);
+        })
+    }
+}
+
+/// Adds a leg by answering its offer.
+#[utoipa::path(
+    post, path = "/v1/conferences/{conference}/legs", tag = "legs", operation_id = "create_leg",
+    params(("conference" = String, Path), OfferOptions),
+    request_body(content = String, content_type = "application/sdp"),
+    responses(
+        (status = 201, description = "The answer.", body = String, content_type = "application/sdp",
+         headers(("Location" = String, description = "The path of the leg."))),
+        Problem
+    )
+)]
+pub(super) async fn create(
+    State(bridge): Shared,
+    Path(conference): Path<String>,
+    Query(options): Query<OfferOptions>,
+    Sdp(offer): Sdp,
+) -> Result<impl IntoResponse, Problem> {
+    let (leg, answer) = bridge.join(&conference, &offer, options.latch.unwrap_or(false)).await?;
+    let location = format!("/v1/conferences/{}/legs/{leg}", segment(&conference));
+    Ok((StatusCode::CREATED, [(header::LOCATION, location)], Sdp(answer)))
+}
+
+/// Lists the legs, in the order in which they joined.
+#[utoipa::path(
+    get, path = "/v1/conferences/{conference}/legs", tag = "legs", operation_id = "list_legs",
+    params(("conference" = String, Path)),
+    responses((status = 200, description = "The legs.", body = [LegView]), Problem)
+)]
+pub(super) async fn list(
+    State(bridge): Shared,
+    Path(conference): Path<String>,
+) -> Result<Json<Vec<LegView>>, Problem> {
+    Ok(Json(bridge.legs(&conference).await?))
+}
+
+/// Shows a leg and its statistics.
+#[utoipa::path(
+    get, path = "/v1/conferences/{conference}/legs/{leg}", tag = "legs", operation_id = "show_leg",
+    params(LegPath),
+    responses((status = 200, description = "The leg.", body = LegView), Problem)
+)]
+pub(super) async fn show(
+    State(bridge): Shared,
+    Path(path): Path<LegPath>,
+) -> Result<Json<LegView>, Problem> {
+    Ok(Json(bridge.change_leg(&path.conference, &path.leg, |_, _, _| Ok(())).await?))
+}
+
+/// Caps what a leg receives.
+#[utoipa::path(
+    patch, path = "/v1/conferences/{conference}/legs/{leg}", tag = "legs", operation_id = "update_leg",
+    params(LegPath), request_body = LegPatch,
+    responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
+)]
+pub(super) async fn update(
+    State(bridge): Shared,
+    Path(path): Path<LegPath>,
+    Body(changes): Body<LegPatch>,
+) -> Result<Json<LegView>, Problem> {
+    let change = changes.checked()?;
+    let changed = bridge.change_leg(&path.conference, &path.leg, |conference, leg, io| {
+        conference.cap(leg, change, io);
+        Ok(())
+    });
+    Ok(Json(changed.await?))
+}
+
+/// Answers a leg's new offer, on the same ports.
+#[utoipa::path(
+    put, path = "/v1/conferences/{conference}/legs/{leg}", tag = "legs", operation_id = "renegotiate_leg",
+    params(LegPath, OfferOptions),
+    request_body(content = String, content_type = "application/sdp"),
+    responses((status = 200, description = "The answer.", body = String, content_type = "application/sdp"), Problem)
+)]
+pub(super) async fn renegotiate(
+    State(bridge): Shared,
+    Path(path): Path<LegPath>,
+    Query(options): Query<OfferOptions>,
+    Sdp(offer): Sdp,
+) -> Result<Sdp, Problem> {
+    Ok(Sdp(bridge.renegotiate(&path.conference, &path.leg, &offer, options.latch).await?))
+}
+
+/// Ends a leg.
+#[utoipa::path(
+    delete, path = "/v1/conferences/{conference}/legs/{leg}", tag = "legs", operation_id = "delete_leg",
+    params(LegPath),
+    responses((status = 204, description = "It has ended."), Problem)
+)]
+pub(super) async fn delete(
+    State(bridge): Shared,
+    Path(path): Path<LegPath>,
+) -> Result<StatusCode, Problem> {
+    bridge.leave(&path.conference, &path.leg).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Pins a source to a slot, or caps that slot alone.
+#[utoipa::path(
+    patch, path = "/v1/conferences/{conference}/legs/{leg}/slots/{slot}", tag = "legs",
+    params(LegPath, ("slot" = usize, Path, description = "The slot's `index`.")), request_body = SlotPatch,
+    responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
+)]
+pub(super) async fn update_slot(
+    State(bridge): Shared,
+    Path((conference, leg, slot)): Path<(String, String, usize)>,
+    Body(changes): Body<SlotPatch>,
+) -> Result<Json<LegView>, Problem> {
+    let change = changes.checked()?;
+    let changed = bridge.change_leg(&conference, &leg, move |conference, leg, io| {
+        Ok(conference.wish(leg, slot, change, io)?)
+    });
+    Ok(Json(changed.await?))
+}
+
+/// Asks a leg for a key frame on all the video that it sends, through the limiter.
+#[utoipa::path(
+    post, path = "/v1/conferences/{conference}/legs/{leg}/key-frame", tag = "legs", operation_id = "request_key_frame",
+    params(LegPath),
+    responses((status = 202, description = "The request is sent, or held until it may be."), Problem)
+)]
+pub(super) async fn key_frame(
+    State(bridge): Shared,
+    Path(path): Path<LegPath>,
+) -> Result<StatusCode, Problem> {
+    let asked = bridge.change_leg(&path.conference, &path.leg, |conference, leg, io| {
+        conference.request_key_frames(leg, io.now);
+        Ok(())
+    });
+    asked.await?;
+    Ok(StatusCode::ACCEPTED)
+}

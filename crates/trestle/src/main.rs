@@ -1,0 +1,5 @@
+//! The `trestle` program.
+
+fn main() -> std::process::ExitCode {
+    trestle::cli::run()
+}

@@ -1,0 +1,92 @@
+//! Reads many datagrams in one call.
+
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use super::address::RawAddress;
+use super::{Zeroed, check, is_missing};
+
+/// Datagrams in one call: all of an ordinary frame, and a fair turn for a flooded socket.
+const BATCH: usize = 32;
+
+/// A jumbo frame. Anything longer is dropped whole rather than cut short.
+const MAX_DATAGRAM: usize = 9216;
+
+/// One datagram of a batch.
+pub struct Datagram<'a> {
+    /// Its sender.
+    pub from: SocketAddr,
+    /// Its bytes; none if it was too long.
+    pub bytes: &'a mut [u8],
+}
+
+/// Buffers for `recvmmsg`.
+pub struct ReceiveBatch {
+    buffers: Vec<u8>,
+    addresses: Vec<RawAddress>,
+    /// These point into the two above, whose memory never moves.
+    _slices: Vec<libc::iovec>,
+    headers: Vec<libc::mmsghdr>,
+    many_at_once: bool,
+}
+
+// SAFETY: the raw pointers lead only to heap memory that the batch itself owns.
+unsafe impl Send for ReceiveBatch {}
+
+impl Default for ReceiveBatch {
+    fn default() -> Self {
+        let mut buffers = vec![0u8; BATCH * MAX_DATAGRAM];
+        let mut addresses = vec![RawAddress::zeroed(); BATCH];
+        let slice = |i: usize| libc::iovec {
+            iov_base: buffers.as_mut_ptr().wrapping_add(i * MAX_DATAGRAM).cast(),
+            iov_len: MAX_DATAGRAM,
+        };
+        let mut slices: Vec<_> = (0..BATCH).map(slice).collect();
+        let header = |i| {
+            let mut header = libc::mmsghdr::zeroed();
+            header.msg_hdr.msg_name = addresses.as_mut_ptr().wrapping_add(i).cast();
+            header.msg_hdr.msg_namelen = RawAddress::LEN;
+            header.msg_hdr.msg_iov = slices.as_mut_ptr().wrapping_add(i);
+            header.msg_hdr.msg_iovlen = 1;
+            header
+        };
+        let headers = (0..BATCH).map(header).collect();
+        Self { buffers, addresses, _slices: slices, headers, many_at_once: true }
+    }
+}
+
+impl ReceiveBatch {
+    /// What is waiting on `socket`, up to a batch. An error is as good as nothing.
+    pub fn receive(
+        &mut self,
+        socket: BorrowedFd<'_>,
+    ) -> impl Iterator<Item = Datagram<'_>> + use<'_> {
+        let count = self.fill(socket.as_raw_fd()).unwrap_or(0);
+        let parts = self.buffers.chunks_mut(MAX_DATAGRAM).zip(&self.addresses);
+        self.headers[..count].iter().zip(parts).map(|(header, (buffer, from))| {
+            let whole = header.msg_hdr.msg_flags & libc::MSG_TRUNC == 0;
+            let len = if whole { header.msg_len as usize } else { 0 };
+            Datagram { from: from.get(), bytes: &mut buffer[..len] }
+        })
+    }
+
+    fn fill(&mut self, fd: libc::c_int) -> io::Result<usize> {
+        self.headers.iter_mut().for_each(|header| header.msg_hdr.msg_namelen = RawAddress::LEN);
+        if self.many_at_once {
+            let (headers, no_timeout) = (self.headers.as_mut_ptr(), std::ptr::null_mut());
+            // SAFETY: each of the `BATCH` headers points to buffers of the lengths that it states.
+            match check(unsafe {
+                libc::recvmmsg(fd, headers, BATCH as _, libc::MSG_DONTWAIT as _, no_timeout)
+            }) {
+                Err(error) if is_missing(&error) => self.many_at_once = false,
+                result => return result,
+            }
+        }
+        let first = &mut self.headers[0];
+        // SAFETY: as above.
+        let len = check(unsafe { libc::recvmsg(fd, &raw mut first.msg_hdr, libc::MSG_DONTWAIT) })?;
+        first.msg_len = len as u32;
+        Ok(1)
+    }
+}

@@ -1,0 +1,25 @@
+//! Files and request bodies as editors save them.
+
+/// Bytes that are not text in an encoding that says what it is.
+#[derive(Debug, thiserror::Error)]
+#[error("is not UTF-8 (line {line}); save it as UTF-8")]
+pub(crate) struct NotText {
+    line: usize,
+}
+
+/// Decodes UTF-8, or the UTF-16 that a byte-order mark announces, and drops the mark.
+pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let units: Vec<u16> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16(&units).map_err(|_| NotText { line: 1 })
+    };
+    match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => {
+            str::from_utf8(rest).map(str::to_owned).map_err(|e| NotText {
+                line: rest[..e.valid_up_to()].split(|byte| *byte == b'\n').count(),
+            })
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! How the HTTP plane starts a worker and talks to it.
+
+use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Instant, SystemTime};
+
+use tokio::sync::{mpsc, oneshot};
+use trestle_conference::WallClock;
+use trestle_wire::NtpTime;
+
+use super::outbox::Outbox;
+use super::{Notice, Worker};
+use crate::config::Config;
+use crate::metrics::Tally;
+use crate::socket::{Poller, SendBatch, Waker};
+
+/// Commands that may wait for a worker. Past that, requests wait on the HTTP plane.
+const QUEUE: usize = 256;
+
+/// UDP and the longer of the IP headers.
+const MAX_HEADERS: usize = 8 + 40;
+
+pub(super) type Command = Box<dyn FnOnce(&mut Worker) + Send>;
+
+/// The worker is no longer running.
+#[derive(Debug, thiserror::Error)]
+#[error("a media worker has stopped")]
+pub(crate) struct Stopped;
+
+pub(crate) struct Handle {
+    commands: mpsc::Sender<Command>,
+    waker: Waker,
+    /// The conferences and legs that were placed on it.
+    weight: AtomicUsize,
+}
+
+impl Handle {
+    pub(crate) fn spawn(
+        index: usize,
+        config: &Config,
+        tally: Tally,
+        notices: mpsc::UnboundedSender<Notice>,
+    ) -> io::Result<Self> {
+        let batch = SendBatch::new(if config.gso { config.settings.mtu - MAX_HEADERS } else { 0 });
+        if index == 0 && config.gso && !batch.makes_trains() {
+            tracing::warn!("this kernel has no UDP segmentation offload; sending packets singly");
+        }
+        let worker = Worker {
+            poller: Poller::new()?,
+            rooms: <_>::default(),
+            timers: <_>::default(),
+            touched: Vec::new(),
+            outbox: Outbox::new(batch, tally),
+            clock: WallClock {
+                instant: Instant::now(),
+                time: NtpTime::from_system(SystemTime::now()),
+            },
+            notices,
+        };
+        let waker = worker.poller.waker();
+        let (commands, queue) = mpsc::channel(QUEUE);
+        std::thread::Builder::new().name(format!("media-{index}")).spawn(move || {
+            if let Err(error) = worker.run(queue) {
+                tracing::error!(%error, "media worker {index} cannot wait for its sockets");
+            }
+        })?;
+        Ok(Self { commands, waker, weight: AtomicUsize::new(0) })
+    }
+
+    /// Runs `command` on the worker's thread, between two turns of media. By the time that it
+    /// returns, what it sent has been sent and what it closed is closed.
+    pub(crate) async fn call<T: Send + 'static>(
+        &self,
+        command: impl FnOnce(&mut Worker) -> T + Send + 'static,
+    ) -> Result<T, Stopped> {
+        let (reply, answer) = oneshot::channel();
+        let command = move |worker: &mut Worker| {
+            let result = command(worker);
+            worker.settle();
+            let _ = reply.send(result);
+        };
+        self.commands.send(Box::new(command)).await.map_err(|_| Stopped)?;
+        self.waker.wake();
+        answer.await.map_err(|_| Stopped)
+    }
+
+    /// Completes if the worker's thread ends.
+    pub(crate) async fn stopped(&self) {
+        self.commands.closed().await;
+    }
+
+    pub(crate) fn weight(&self) -> usize {
+        self.weight.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn add_weight(&self) {
+        self.weight.fetch_add(1, Ordering::Relaxed);
+    }
+
+    pub(crate) fn remove_weight(&self) {
+        self.weight.fetch_sub(1, Ordering::Relaxed);
+    }
+}
