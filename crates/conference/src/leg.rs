@@ -21,6 +21,9 @@ const BYE_LINGER: Duration = Duration::from_secs(2);
 /// (RFC 5104 section 4.2.1.2).
 const LIMITS_TIMEOUT: Duration = Duration::from_secs(5 * 6);
 
+/// An outdated timer stays queued until its time, so none is set far ahead.
+const LONGEST_SLEEP: Duration = Duration::from_secs(10);
+
 pub(crate) struct Leg {
     pub(crate) id: String,
     pub(crate) link: usize,
@@ -37,7 +40,10 @@ pub(crate) struct Leg {
     /// When to fit the slots to their limits again; `None` while nothing limits them.
     pub(crate) next_plan: Option<Instant>,
     pub(crate) alarm: Alarm,
-    joined: Instant,
+    /// Its last offer, from which the timeouts count afresh.
+    offered: Instant,
+    /// It has had a slot that could be reached.
+    served: bool,
     heard: Option<Instant>,
     /// The last RTCP, while the limits that RTCP set still hold.
     reported: Option<Instant>,
@@ -66,7 +72,8 @@ impl Leg {
             allowance: Allowance::new(now),
             next_plan: None,
             alarm: Alarm::default(),
-            joined: now,
+            offered: now,
+            served: false,
             heard: None,
             reported: None,
             ever_reported: false,
@@ -121,11 +128,12 @@ impl Leg {
     }
 
     /// Forgets the TMMBR and REMB of the sessions that `gone` picks.
-    pub(crate) fn lift_limits(&mut self, gone: impl Fn(u8) -> bool) {
+    pub(crate) fn lift_limits(&mut self, gone: impl Fn(u8) -> bool, now: Instant) {
         self.sessions.iter_mut().filter(|session| gone(session.id)).for_each(|s| s.remb = None);
         for line in self.lines.iter_mut().flatten() {
             if gone(line.slot.terms().session) {
-                line.slot.requests.limit = <_>::default();
+                let notify = line.slot.format().feedback.tmmbr;
+                line.slot.requests.limit.lift(notify, now);
             }
         }
     }
@@ -133,15 +141,14 @@ impl Leg {
     /// When and why the leg ends if nothing more is heard from it.
     fn end(&self, settings: &Settings) -> Option<(Instant, Exit)> {
         // A plain receiver need never send a thing, so its silence says nothing.
-        let reachable = self.sessions.iter().any(|session| session.reachable);
-        let may_be_silent = reachable && !self.ever_reported && self.slots().next().is_some();
+        let may_be_silent = self.served && !self.ever_reported;
         match self.heard {
             Some(heard) if Session::all_departed(&self.sessions) => {
                 Some((heard + BYE_LINGER, Exit::Bye))
             }
             _ if may_be_silent => None,
-            Some(heard) => Some((heard + settings.leg_timeout, Exit::Timeout)),
-            None => Some((self.joined + settings.connect_timeout, Exit::NeverConnected)),
+            Some(heard) => Some((heard.max(self.offered) + settings.leg_timeout, Exit::Timeout)),
+            None => Some((self.offered + settings.connect_timeout, Exit::NeverConnected)),
         }
     }
 
@@ -163,7 +170,7 @@ impl Conference {
         old.flatten().for_each(|line| self.close_line(line, io.now));
 
         let leg = &mut self.legs[key];
-        leg.lines = lines;
+        (leg.lines, leg.offered) = (lines, io.now);
         leg.sessions = Session::renew(std::mem::take(&mut leg.sessions), &terms, io.now);
         (leg.cname, leg.offered_limit) = (terms.cname, terms.max_bitrate);
         if had_sources || leg.sources().next().is_some() {
@@ -230,23 +237,25 @@ impl Conference {
         }
         if leg.limits_end().is_some_and(|at| at <= io.now) {
             leg.reported = None;
-            leg.lift_limits(|_| true);
+            leg.lift_limits(|_| true, io.now);
             leg.next_plan = Some(io.now);
         }
         if leg.next_plan.is_some_and(|at| at <= io.now) {
             self.plan(key, io);
         }
         self.send_rtcp(key, io);
-        self.schedule(key);
+        self.schedule(key, io.now);
     }
 
     /// Makes sure that a leg is tended in time. Call it after anything that can make work due sooner.
-    pub(crate) fn schedule(&mut self, key: LegKey) {
+    pub(crate) fn schedule(&mut self, key: LegKey, now: Instant) {
         let Some(leg) = self.legs.get_mut(key) else { return };
+        let reachable = leg.sessions.iter().any(|session| session.reachable);
+        leg.served = leg.served || (reachable && leg.slots().next().is_some());
         let end = leg.end(&self.settings).map(|(at, _)| at);
         let due = earliest([end, leg.limits_end(), leg.next_plan, leg.rtcp_due(&self.sources)]);
         if let Some(at) = due {
-            self.timers.arm(&mut leg.alarm, Timer::Leg(key), at);
+            self.timers.arm(&mut leg.alarm, Timer::Leg(key), at.min(now + LONGEST_SLEEP));
         }
     }
 }

@@ -10,9 +10,6 @@ use trestle_wire::sdp::{Bandwidth, Description, ExtensionMap, Format, Host, Medi
 
 use crate::terms::{FormatTerms, LegTerms, LineTerms};
 
-/// The most m-lines in an offer: a gallery of 49, each with its audio, and room to spare.
-pub const MAX_LINES: usize = 128;
-
 /// Why an offer cannot be answered.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
@@ -26,6 +23,10 @@ pub struct Agreement {
     /// What the conference works from.
     pub terms: LegTerms,
 }
+
+/// A receiver must state these (RFC 7741 section 6.1). The bridge decodes nothing, so they are
+/// beyond what any call uses: 120 frames a second of 4096 × 2304.
+const VP8_LIMITS: &str = "max-fr=120;max-fs=36864";
 
 /// The port of an accepted m-line until the transport fills in its own.
 const PLACEHOLDER_PORT: u16 = 9;
@@ -77,7 +78,6 @@ fn check_shape(offer: &Description, previous: Option<&Agreement>) -> Result<(), 
     let (count, before) = (offer.media.len(), previous.map_or(0, |p| p.terms.lines.len()));
     let problem = match count {
         0 => "the offer has no m-line".to_owned(),
-        _ if count > MAX_LINES => format!("the offer has {count} m-lines; the most is {MAX_LINES}"),
         _ if count < before => format!(
             "the new offer has {count} m-lines and the last had {before}; \
              keep every m-line, and give port 0 to those that are no longer wanted"
@@ -123,8 +123,8 @@ fn common_formats(offered: &Media, kind: Kind) -> Result<Vec<FormatTerms>, Strin
     let mut formats = Vec::new();
     for format in &offered.formats {
         let Some(codec) = format.codec().filter(|codec| codec.kind() == kind) else { continue };
-        // With the marker bit set these read as RTCP on a shared port (RFC 5761 section 4).
-        if offered.rtcp_mux && (64..96).contains(&format.payload_type) {
+        // With the marker bit set these read as RTCP (RFC 5761 section 4).
+        if (64..96).contains(&format.payload_type) {
             continue;
         }
         let number = |name| format.parameter(name)?.parse().ok().filter(|value| *value > 0);
@@ -170,6 +170,10 @@ fn extension_id(offered: &Media, kind: Kind, extension: Extension) -> Option<u8>
 fn accepted_media(offered: &Media, line: &LineTerms, cname: &str) -> Media {
     let format = |terms: &FormatTerms| Format {
         feedback: terms.feedback,
+        parameters: match terms.codec {
+            Codec::Vp8 if line.direction.sends() => VP8_LIMITS.into(),
+            _ => String::new(),
+        },
         ..Format::new(terms.codec, terms.payload_type)
     };
     let agreed = |map: &&ExtensionMap| {

@@ -103,7 +103,7 @@ enum Latch {
 struct Peer {
     address: Option<SocketAddr>,
     latch: Latch,
-    /// The last packet from `address` after the one that set it.
+    /// The last packet from `address` after the one that set it; while armed, the first.
     heard: Option<Instant>,
 }
 
@@ -161,16 +161,29 @@ impl PlainSession {
         datagram: &[u8],
         now: Instant,
     ) -> Result<(), Refused> {
-        let Offered { rtp, rtcp, latch, sends, .. } = self.offered;
+        let Offered { rtp, rtcp, mux, latch, sends } = self.offered;
         if !latch {
             let known = from.ip() == rtp.ip() || from.ip() == rtcp.ip();
             return known.then_some(()).ok_or(Refused::WrongAddress);
+        }
+        // Nobody else may take the RTCP port of a peer that has no use for it.
+        let rtp_host =
+            Some(self.peers[Channel::Rtp as usize]).filter(|rtp| rtp.latch == Latch::Set);
+        let stranger =
+            rtp_host.and_then(|rtp| rtp.address).is_some_and(|rtp| rtp.ip() != from.ip());
+        if channel == Channel::Rtcp && (mux || stranger) {
+            return Err(Refused::WrongAddress);
         }
         let peer = &mut self.peers[channel as usize];
         let same_host = peer.address.is_some_and(|address| address.ip() == from.ip());
         let elsewhere = peer.address != Some(from);
         let moves = match peer.latch {
-            Latch::Armed { left } => left != Some(from),
+            Latch::Armed { left } if left != Some(from) => true,
+            // If it goes on for this long, the NAT has kept its mapping.
+            Latch::Armed { .. } if now < *peer.heard.get_or_insert(now) + RESTART_SILENCE => {
+                return Ok(());
+            }
+            Latch::Armed { .. } => true,
             Latch::SameHost => same_host && elsewhere,
             Latch::Set => {
                 let silent = peer.heard.is_some_and(|heard| now >= heard + RESTART_SILENCE);

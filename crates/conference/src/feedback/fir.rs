@@ -41,11 +41,11 @@ impl Commands {
 impl Conference {
     pub(super) fn on_fir(&mut self, heard: Heard, fir: Fir) -> bool {
         let Some(slot) = heard.slot(&mut self.legs) else { return false };
-        let answered = |came| slot.outlet.last_key_frame.filter(|sent| *sent >= came);
-        let new = slot.requests.fir.is_new(fir.number, answered, heard.rtt, heard.now);
         // A slot that is empty or switching starts with a key frame anyway.
-        let place = slot.settled_at().filter(|_| new);
-        place.is_some_and(|place| self.ask_key_frame(place, Cause::Start, heard.now))
+        let Some(place) = slot.settled_at() else { return false };
+        let answered = |came| slot.outlet.last_key_frame.filter(|sent| *sent >= came);
+        slot.requests.fir.is_new(fir.number, answered, heard.rtt, heard.now)
+            && self.ask_key_frame(place, Cause::Start, heard.now)
     }
 
     pub(super) fn on_vbcm(&mut self, heard: Heard, vbcm: &Vbcm) -> bool {

@@ -132,7 +132,7 @@ impl Conference {
         let encoding = &mut self.sources[place.source].encodings[place.encoding];
         let new = encoding.key_frames.request(cause, now);
         if new {
-            self.schedule(leg);
+            self.schedule(leg, now);
         }
         new
     }

@@ -37,6 +37,9 @@ pub(crate) struct LayerRefresh {
     /// The layers that are to be joined. Those that are to be mended are not asked for, since LRR
     /// must not be a reaction to loss (section 3.2).
     to_join: LayerSet,
+    /// The layers that have had a reference frame since the last base frame. A sync frame after
+    /// one does not open its layer for the slots that were not sent it.
+    spoiled: LayerSet,
     retry: Option<Retry>,
     /// The command that is being repeated.
     sent: Option<Lrr>,
@@ -60,14 +63,19 @@ impl LayerRefresh {
 
     /// Takes the first packet of each frame.
     pub(crate) fn observe(&mut self, unit: &Unit) {
-        let wait = &mut self.waits[usize::from(unit.layer)];
+        let (wait, layer) = (&mut self.waits[usize::from(unit.layer)], LayerSet::only(unit.layer));
         if unit.refresh_point {
             (self.waits, self.to_join) = <_>::default();
-        } else if unit.sync_point {
-            (*wait, self.to_join) = (None, self.to_join - LayerSet::only(unit.layer));
+        } else if unit.sync_point && !self.spoiled.has(unit.layer) {
+            (*wait, self.to_join) = (None, self.to_join - layer);
         } else if let Some(wait) = wait {
             wait.passed_over = true;
         }
+        self.spoiled = match unit.layer {
+            0 => LayerSet::NONE,
+            _ if unit.discardable => self.spoiled,
+            _ => self.spoiled | layer,
+        };
     }
 
     /// Why to ask for a key frame instead, if some layer has waited too long.

@@ -58,7 +58,7 @@ impl Conference {
         if replan {
             self.plan(key, io);
         }
-        self.schedule(key);
+        self.schedule(key, io.now);
     }
 
     /// Returns whether the leg's limits or wishes changed.
@@ -215,7 +215,7 @@ impl Conference {
         let left = (ended || named) && !still_sending;
         if left {
             session.depart();
-            leg.lift_limits(|session| session == origin.session);
+            leg.lift_limits(|session| session == origin.session, now);
         }
         sources.into_iter().for_each(|key| self.review_soon(key, now));
         left

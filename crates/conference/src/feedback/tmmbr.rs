@@ -47,6 +47,11 @@ impl SlotLimit {
         self.lingering.map(|(tuple, _)| tuple).or(self.tuple())
     }
 
+    /// Its owner has gone. An empty TMMBN says so, in case it has not (section 4.2.1.2).
+    pub(crate) fn lift(&mut self, notify: bool, now: Instant) {
+        *self = Self { owed: (notify && self.entry.is_some()).then_some(now), ..Self::default() };
+    }
+
     pub(crate) fn settle(&mut self, now: Instant) {
         self.lingering.take_if(|(_, until)| *until <= now);
     }

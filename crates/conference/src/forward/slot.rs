@@ -234,6 +234,17 @@ impl Slot {
             && let Some((_, _, stream)) = route.place.find(sources)
         {
             route.late(stream, number, &mut self.outlet, io);
+            // Only its first packet shows a key frame, and the rest may have been withheld for their
+            // layer. All that follows needs it, so the slot starts again from there.
+            let key = stream.key_frame.filter(|key| key.number == number);
+            let missed =
+                key.and(stream.cache.packet(number)).is_some_and(|key| !route.forwarded(&key.mark));
+            if let (true, Some(cap), State::Forwarding(route)) = (missed, route.cap(), &self.state)
+            {
+                let to = Target { place: route.place, cap, since: io.now };
+                self.end_route(sources);
+                self.state = State::Switching { from: None, to };
+            }
         }
     }
 

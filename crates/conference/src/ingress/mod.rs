@@ -89,7 +89,7 @@ impl Conference {
         match insertion {
             Insertion::Newest { ends_run, after_gap } => {
                 if after_gap {
-                    self.schedule(self.sources[key].leg);
+                    self.schedule(self.sources[key].leg, io.now);
                 }
                 if ends_run {
                     self.release(key, index, io);
@@ -109,7 +109,7 @@ impl Conference {
                     Some(number) => self.fan_out(key, index, |slot, sources| {
                         slot.late((key, index), number, sources, io);
                     }),
-                    None => self.schedule(self.sources[key].leg),
+                    None => self.schedule(self.sources[key].leg, io.now),
                 }
             }
         }

@@ -83,7 +83,7 @@ impl Conference {
             self.merge_picture_needs(place, io.now);
         }
         self.merge_rate_needs(key, io.now);
-        self.schedule(self.sources[key].leg);
+        self.schedule(self.sources[key].leg, io.now);
     }
 
     /// Nobody can decode past a lost base-layer packet, and some receivers have no way to say so.

@@ -207,6 +207,8 @@ impl Stream {
         let frames = match (last.unit.picture, next.unit.picture) {
             // So many frames may be missing that a 7-bit id has come round.
             (Some(old), Some(new)) if packets >= 128 && !(old.wide && new.wide) => return false,
+            // An id that stands still would hide the frames that are missing.
+            (Some(old), Some(new)) if old == new && packets > 1 && ticks != 0.0 => return false,
             (Some(old), Some(new)) => u64::from(new.since(old)),
             (None, None) => packets,
             _ => return false,

@@ -24,7 +24,7 @@ const RISE_MARGIN_AFTER_FALL: f64 = 1.2;
 const AFTER_FALL: Duration = Duration::from_secs(2);
 
 /// A sender that was asked to fit a limit hovers around it, and is not told of changes under 10%.
-const OBLIGING_DISCOUNT: f64 = 1.0 / 1.1;
+const OBLIGING_DISCOUNT: f64 = 0.9;
 
 /// More still before the last layer goes, since coming back costs everyone a key frame.
 const OBLIGING_LAST_LAYER_DISCOUNT: f64 = 1.0 / 1.25;
@@ -128,7 +128,8 @@ impl Situation<'_> {
         let in_grace = fit.over_since.is_none_or(|since| self.now < since + GRACE);
         match (last_resort, obliging, rising) {
             _ if self.source.terms.kind == Kind::Audio => 0.0,
-            (_, true, true) => 1.0,
+            (true, true, true) => OBLIGING_DISCOUNT,
+            (false, true, true) => 1.0,
             (_, false, true) if fit.fell.is_some_and(|at| self.now < at + AFTER_FALL) => {
                 RISE_MARGIN_AFTER_FALL
             }

@@ -30,7 +30,7 @@ pub(crate) struct Rung {
 pub(crate) struct Ladder(pub(crate) Vec<Rung>);
 
 impl Ladder {
-    /// Measures again. Returns whether the encodings, their order or their sizes changed.
+    /// Measures again. Returns whether the encodings, their order, sizes or layers changed.
     pub(crate) fn rebuild(&mut self, encodings: &[Encoding], now: Instant) -> bool {
         let left_behind = |encoding: &Encoding, last: Instant| {
             encodings.iter().any(|other| {
@@ -65,9 +65,8 @@ impl Ladder {
         !before.shape().eq(self.shape())
     }
 
-    fn shape(&self) -> impl Iterator<Item = (usize, u32, Option<Resolution>)> {
-        let bases = self.0.iter().filter(|rung| rung.layer == 0);
-        bases.map(|rung| (rung.encoding, rung.epoch, rung.resolution))
+    fn shape(&self) -> impl Iterator<Item = (usize, u32, u8, Option<Resolution>)> {
+        self.0.iter().map(|rung| (rung.encoding, rung.epoch, rung.layer, rung.resolution))
     }
 
     /// Everything that the sender sends.

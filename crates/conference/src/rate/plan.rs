@@ -81,7 +81,7 @@ impl Conference {
             let (_, aim, fit) = decided.map(|at| decisions.swap_remove(at)).unwrap_or_default();
             self.carry_out(SlotKey { leg: key, line }, aim, fit, io);
         }
-        self.schedule(key);
+        self.schedule(key, io.now);
     }
 
     /// The m-line, aim and fit of each slot that has a source and can be reached.

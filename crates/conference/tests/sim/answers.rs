@@ -87,7 +87,6 @@ fn an_offer_that_cannot_be_answered_is_told_why() {
         ("m=video 5000 RTP/AVP 96\n", "payload type 96 without a=rtpmap"),
         ("m=video 5000 TCP/RTP/AVP 96\n", "uses TCP/RTP/AVP"),
         ("", "no m-line"),
-        (&video("sendonly", "").repeat(129), "the most is 128"),
     ] {
         let refusal = answer(&offer(media)).unwrap_err();
         assert!(refusal.contains(why), "{refusal}");

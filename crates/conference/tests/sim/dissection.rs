@@ -111,9 +111,14 @@ fn tshark_finds_the_values_that_were_meant() {
         (sender, "rtcp.psfb.fmt==3", "mediassrc fci", "0xaabbccdd 00609234".into()),
         (sender, "rtcp.psfb.fmt==4", "psfb.fir.fci.ssrc psfb.fir.fci.csn", "0xaabbccdd 1".into()),
         (sender, "rtcp.psfb.fmt==5", "fci", "aabbccdd0100001b".into()),
-        (sender, "rtcp.psfb.fmt==10", "fci", "aabbccdd0160000002000000".into()),
+        (sender, "rtcp.psfb.fmt==10", "fci", "aabbccdd01e0000002000000".into()),
         (sender, "rtcp.rtpfb.fmt==3", tmmbr, "0xaabbccdd 5 125000 40".into()),
-        (sender, "rtcp.ssrc.ext_high==1107", "ssrc.cum_nr ssrc.fraction", "2 46".into()),
+        (
+            sender,
+            "rtcp.ssrc.ext_high==1107",
+            "ssrc.cum_nr ssrc.fraction",
+            format!("2 {}", 2 * 256 / 32),
+        ),
         (sender, "rtcp.xr.bt==5", "xr.bt xr.lrr", format!("4,5 {}", 0x5678_9ABC)),
         (
             by_remb,

@@ -6,6 +6,8 @@ use trestle_wire::rtcp::{Fir, Vbcm};
 use crate::support::FeedbackKind as Kind;
 use crate::support::*;
 
+type Request<'a> = Box<dyn FnOnce(Ssrc) -> Feedback + 'a>;
+
 fn vbcm(number: u8, octets: &[u8]) -> impl FnOnce(Ssrc) -> Feedback {
     move |ssrc| Feedback::Vbcm(Vbcm { ssrc, number, payload_type: 96, octets: octets.to_vec() })
 }
@@ -42,7 +44,7 @@ fn each_request_becomes_the_first_fitting_message_that_the_sender_negotiated() {
         ("ccm vbcm 5", Some(Kind::Vbcm), Some(Kind::Vbcm)),
         ("nack, ccm vbcm 1", None, None),
     ] {
-        let requests: [(Box<dyn FnOnce(Ssrc) -> Feedback>, _); 5] = [
+        let requests: [(Request, _); 5] = [
             (Box::new(fir(9)), for_fir),
             (Box::new(vbcm(1, &[5, 1, 0x80])), for_fir),
             (Box::new(pli), for_loss),
@@ -160,4 +162,17 @@ fn a_key_frame_that_is_lost_on_the_way_is_asked_for_under_a_new_number() {
     drop(sim.next_frame(sender));
     sim.send_frames(sender, 30);
     assert!(sim[receiver].frames()[0].key);
+}
+
+#[test]
+fn a_fir_during_a_switch_that_is_called_off_still_counts_when_repeated() {
+    let mut sim = Sim::new();
+    let (sender, receiver) = sim.call_between("ccm fir", "ccm fir");
+    let deaf = sim.sender("");
+    sim.run(ms(100));
+    for source in [deaf, sender] {
+        sim.pin(receiver, source);
+        sim.tell(receiver, fir(0));
+    }
+    assert_eq!(kinds(&sim[sender].feedback()), [Kind::Fir]);
 }

@@ -112,3 +112,13 @@ fn an_lrr_that_is_no_upgrade_or_not_of_this_stream_is_discarded() {
     assert_eq!(sim[sender].feedback(), []);
     assert_eq!(sim.count(Fact::Suppressed(Kind::Lrr)), 5);
 }
+
+#[test]
+fn sync_frames_that_cannot_open_their_layer_do_not_put_off_the_key_frame() {
+    let (mut sim, sender, receiver) = thinned_call("ccm fir");
+    sim[sender].camera.set_pattern("0 1 1y");
+    sim.run(ms(500));
+    sim.cap_layer(receiver, None);
+    sim.run(ms(1400));
+    assert_eq!(kinds(&sim[sender].feedback()), [Kind::Fir]);
+}

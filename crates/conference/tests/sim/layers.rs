@@ -56,6 +56,27 @@ fn the_pattern_of_a_starved_encoder_is_followed_too() {
 }
 
 #[test]
+fn a_layer_within_the_cap_flows_when_it_comes_back() {
+    let (mut sim, sender, receiver) = call("0 2yn 2yn 2yn", None);
+    sim.send_frames(sender, 90);
+    sim.cap_layer(receiver, 1);
+    sim[sender].camera.set_pattern(Pattern::CHROMIUM);
+    sim.send_frames(sender, 30);
+    assert_eq!(sim.slot(receiver).temporal_layer, Some(1));
+}
+
+#[test]
+fn a_key_frame_labelled_above_the_cap_is_sent_even_if_its_first_packet_is_late() {
+    let (mut sim, sender, receiver) = call(Pattern::CHROMIUM, 0);
+    sim[sender].camera.set_pattern("2 0 0");
+    sim[sender].camera.key_due = true;
+    let key = sim.next_frame(sender);
+    sim.send(sender, &key[1..]);
+    sim.send(sender, &key[..1]);
+    assert!(sim[receiver].assembler.frames[0].key);
+}
+
+#[test]
 fn a_key_frame_opens_every_layer() {
     let (mut sim, sender, receiver) = call(Pattern::NEVER_SYNCS, 0);
     sim.cap_layer(receiver, None);

@@ -87,3 +87,13 @@ fn a_new_offer_keeps_the_stream_going_and_can_add_m_lines() {
     sim.tell(receiver, pli);
     assert_eq!(kinds(&sim[sender].feedback()), [FeedbackKind::Fir]);
 }
+
+#[test]
+fn a_silent_receiver_outlasts_a_long_hold() {
+    let mut sim = Sim::new();
+    let receiver = sim.receiver("");
+    sim.run(ms(400_000));
+    sim.reoffer(receiver, &video("inactive", ""));
+    sim.run(ms(400_000));
+    assert_eq!(exit(&sim, receiver), None);
+}

@@ -289,3 +289,17 @@ fn payload_types_are_mapped_between_legs() {
             && headers.iter().all(|h| h.payload_type == 120 && h.ssrc == sim.ssrc(receiver))
     );
 }
+
+#[test]
+fn a_picture_id_that_stands_still_hides_no_lost_frame() {
+    let mut sim = Sim::new();
+    let (receiver, sender) = (sim.receiver(""), sim.silent_sender("ccm fir"));
+    sim[sender].camera.set_pattern(Pattern::NO_LAYERS);
+    for index in 0..8 {
+        sim[sender].camera.picture = 5;
+        let frame = sim.next_frame(sender);
+        sim.send(sender, frame.iter().filter(|_| index != 3));
+    }
+    let frames = sim[receiver].frames();
+    assert!(frames.iter().map(|frame| frame.key).eq([true, false, false, true, false, false]));
+}

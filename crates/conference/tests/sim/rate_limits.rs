@@ -306,3 +306,27 @@ fn nothing_is_sent_that_was_not_negotiated() {
     assert_eq!((sim[sender].feedback(), sim[receiver].feedback()), (vec![], vec![]));
     assert_eq!(top_layer(&mut sim, receiver), Some(0));
 }
+
+#[test]
+fn a_paused_slot_returns_for_a_limit_too_close_to_be_passed_on() {
+    let mut sim = Sim::slowest();
+    let first = sim.receiver("ccm tmmbr");
+    let (sender, second) = sim.call_between("ccm tmmbr, ccm fir", "ccm tmmbr");
+    sim[sender].camera.set_pattern(Pattern::NO_LAYERS);
+    sim[sender].camera.adapts = true;
+    sim.tell(first, tmmbr(500_000, 40));
+    sim.tell(second, tmmbr(0, 40));
+    sim.run(ms(5000));
+    sim.tell(second, tmmbr(470_000, 40));
+    sim.run(ms(1000));
+    assert_eq!(sim.slot(second).state, SlotState::Forwarding);
+}
+
+#[test]
+fn a_receiver_whose_limit_timed_out_is_told_by_an_empty_tmmbn() {
+    let mut sim = Sim::new();
+    let (_, receiver) = sim.call_between("", "ccm tmmbr");
+    sim.tell(receiver, tmmbr(600_000, 40));
+    sim.run(ms(31_000));
+    assert_eq!(sim[receiver].feedback()[1], (ms(32_000), Feedback::Tmmbn(vec![])));
+}

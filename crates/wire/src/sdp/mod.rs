@@ -10,7 +10,7 @@ mod write;
 use std::net::IpAddr;
 
 pub use feedback::FeedbackSet;
-pub use parse::Error;
+pub use parse::{Error, MAX_MEDIA};
 
 use crate::payload::{Codec, Kind};
 use crate::{Bitrate, Ssrc};

@@ -28,6 +28,13 @@ const STATIC_TYPES: [(u8, &str, u32); 12] = [
     (34, "H263", 90_000),
 ];
 
+/// The most m-lines: a gallery of 49, each with its audio, and room to spare.
+pub const MAX_MEDIA: usize = 128;
+
+/// Session-level attributes are copied into every m-line, so their number and length are bounded.
+const MAX_EXTENSIONS: usize = 64;
+const MAX_LINE_BYTES: usize = 4096;
+
 /// How much of a bad line an error quotes.
 const QUOTED_CHARS: usize = 80;
 
@@ -38,6 +45,13 @@ impl FromStr for Description {
     fn from_str(text: &str) -> Result<Self, Error> {
         let text = text.trim_start_matches('\u{FEFF}').replace("\r\n", "\n");
         let lines: Vec<&str> = text.split(['\n', '\r']).map(str::trim).collect();
+        if let Some(index) = lines.iter().position(|line| line.len() > MAX_LINE_BYTES) {
+            return Err(Error(format!("line {} is longer than {MAX_LINE_BYTES} bytes", index + 1)));
+        }
+        let count = lines.iter().filter(|line| line.starts_with("m=")).count();
+        if count > MAX_MEDIA {
+            return Err(Error(format!("there are {count} m-lines; the most is {MAX_MEDIA}")));
+        }
         let session = sdp_types::Session::parse(lines.join("\n").as_bytes())
             .map_err(|error| Error(format!("not valid SDP: {error}")))?;
         let bad_line = |attribute: &Attribute, why: &str| {
@@ -88,6 +102,9 @@ impl Media {
     fn read_inheritable(&mut self, attribute: &Attribute) -> Reading {
         let (name, value) = parts(attribute);
         match name.as_str() {
+            "extmap" if self.extensions.len() == MAX_EXTENSIONS => {
+                return Err("too many extensions");
+            }
             "extmap" => self.extensions.push(extension_map(value).ok_or("expected ID URI")?),
             "rtcp-xr" => self.receiver_rtt |= value.contains("rcvr-rtt"),
             name => self.direction = Direction::from_name(name).unwrap_or(self.direction),

@@ -1,0 +1,254 @@
+//! Starts a bridge, and talks to it.
+
+mod peer;
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicU16, Ordering};
+use std::time::{Duration, Instant};
+
+pub(crate) use peer::{Peer, l1t3, offer, video};
+pub(crate) use serde_json::{Value, json};
+use tempfile::TempDir;
+use ureq::http::{HeaderMap, Request};
+
+pub(crate) const TOKEN: &str = "test-token";
+
+/// Only a failing test waits this long, so it can be generous to a busy machine.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Asks until there is an answer.
+#[track_caller]
+pub(crate) fn eventually<T>(what: &str, mut ask: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(answer) = ask() {
+            return answer;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// A process that ends with the test.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Process {
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        let name = command.get_program().to_owned();
+        Self(
+            command
+                .stdin(Stdio::null())
+                .spawn()
+                .unwrap_or_else(|e| panic!("cannot run {name:?}: {e}")),
+        )
+    }
+
+    #[track_caller]
+    pub(crate) fn succeeds(&mut self) {
+        assert!(eventually("a process ends", || self.0.try_wait().unwrap()).success());
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// The program, with nothing of the environment's own settings.
+pub(crate) fn trestle() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_trestle"));
+    command.env_clear();
+    command
+}
+
+/// Ports that no other bridge of this run has, below those that the kernel hands out.
+pub(crate) fn port_range(ports: u16) -> String {
+    static NEXT: AtomicU16 = AtomicU16::new(12_000);
+    let first = NEXT.fetch_add(ports, Ordering::Relaxed);
+    format!("{first}-{}", first + ports - 1)
+}
+
+pub(crate) struct Reply {
+    pub(crate) status: u16,
+    pub(crate) headers: HeaderMap,
+    pub(crate) text: String,
+}
+
+impl Reply {
+    pub(crate) fn json(&self) -> Value {
+        serde_json::from_str(&self.text).unwrap_or_else(|_| panic!("not JSON: {}", self.text))
+    }
+
+    pub(crate) fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    #[track_caller]
+    pub(crate) fn expect(self, status: u16) -> Self {
+        assert_eq!(self.status, status, "{}", self.text);
+        self
+    }
+
+    /// Checks that this is a problem whose detail holds `words`.
+    #[track_caller]
+    pub(crate) fn problem(self, status: u16, words: &str) {
+        assert_eq!(
+            (self.status, self.header("content-type")),
+            (status, "application/problem+json"),
+            "{}",
+            self.text
+        );
+        assert!(self.json()["detail"].as_str().unwrap().contains(words), "{}", self.text);
+    }
+}
+
+pub(crate) struct Bridge {
+    pub(crate) process: Process,
+    pub(crate) directory: TempDir,
+    /// The line of the log that says where it listens.
+    pub(crate) ready: Value,
+    agent: ureq::Agent,
+}
+
+impl Bridge {
+    /// A bridge with the conference `a`.
+    pub(crate) fn start() -> Self {
+        Self::with(&[])
+    }
+
+    /// The same, with these variables set over the usual ones.
+    pub(crate) fn with(variables: &[(&str, &str)]) -> Self {
+        let bridge = Self::launch(|command| {
+            command.env("TRESTLE_ADMIN_TOKEN", TOKEN).env("TRESTLE_RTP_PORTS", port_range(100));
+            command.envs(variables.iter().copied());
+        });
+        bridge.json("POST", "/v1/conferences", json!({"id": "a"})).expect(201);
+        bridge
+    }
+
+    pub(crate) fn launch(customise: impl FnOnce(&mut Command)) -> Self {
+        let (directory, mut command) = (tempfile::tempdir().unwrap(), trestle());
+        let log = directory.path().join("log");
+        command.args([
+            "serve",
+            "--admin",
+            "127.0.0.1:0",
+            "--http",
+            "127.0.0.1:0",
+            "--log-format",
+            "json",
+        ]);
+        command
+            .env("TRESTLE_STATE_DIR", directory.path().join("state"))
+            .env("TRESTLE_MEDIA", "127.0.0.1:0");
+        customise(command.stderr(File::create(&log).unwrap()));
+        let mut process = Process::spawn(&mut command);
+        let ready = eventually("the bridge is ready", || {
+            let log = std::fs::read_to_string(&log).unwrap();
+            assert!(process.0.try_wait().unwrap().is_none(), "{log}");
+            serde_json::from_str(log.lines().find(|line| line.contains("is ready"))?).ok()
+        });
+        let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+        Self {
+            process,
+            directory,
+            ready,
+            agent: agent.timeout_global(Some(PATIENCE)).build().into(),
+        }
+    }
+
+    pub(crate) fn address(&self, listener: &str) -> &str {
+        self.ready[listener].as_str().unwrap()
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub(crate) fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    pub(crate) fn request(
+        &self,
+        listener: &str,
+        method: &str,
+        path: &str,
+        headers: &[(&str, &str)],
+        body: &[u8],
+    ) -> Reply {
+        let request = Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.address(listener)));
+        let request =
+            headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let (head, mut body) = self.agent.run(request.body(body).unwrap()).unwrap().into_parts();
+        Reply {
+            status: head.status.as_u16(),
+            headers: head.headers,
+            text: body.read_to_string().unwrap(),
+        }
+    }
+
+    pub(crate) fn admin(&self, method: &str, path: &str, content_type: &str, body: &[u8]) -> Reply {
+        let bearer = format!("Bearer {TOKEN}");
+        self.request(
+            "admin",
+            method,
+            path,
+            &[("authorization", &bearer), ("content-type", content_type)],
+            body,
+        )
+    }
+
+    pub(crate) fn json(&self, method: &str, path: &str, body: Value) -> Reply {
+        self.admin(method, path, "application/json", body.to_string().as_bytes())
+    }
+
+    pub(crate) fn sdp(&self, method: &str, path: &str, offer: &str) -> Reply {
+        self.admin(method, path, "application/sdp", offer.as_bytes())
+    }
+
+    pub(crate) fn call(&self, method: &str, path: &str) -> Reply {
+        self.admin(method, path, "application/json", b"")
+    }
+
+    #[track_caller]
+    pub(crate) fn get(&self, path: &str) -> Value {
+        self.call("GET", path).expect(200).json()
+    }
+
+    /// Each series with its value.
+    pub(crate) fn metrics(&self) -> HashMap<String, f64> {
+        let text = self.request("admin", "GET", "/metrics", &[], b"").expect(200).text;
+        let series = text
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .filter_map(|line| line.rsplit_once(' '));
+        series.map(|(name, value)| (name.to_owned(), value.parse().unwrap())).collect()
+    }
+
+    #[track_caller]
+    pub(crate) fn await_metric(&self, series: &str, holds: impl Fn(f64) -> bool) {
+        eventually(series, || holds(self.metrics()[&format!("trestle_{series}")]).then_some(()));
+    }
+
+    /// Runs a command of the CLI against this bridge, and returns what it prints.
+    #[track_caller]
+    pub(crate) fn cli(&self, arguments: &str) -> String {
+        let mut command = trestle();
+        command.args(arguments.split(' ')).args(["--admin", self.address("admin")]);
+        let output = command
+            .env("TRESTLE_ADMIN_TOKEN", TOKEN)
+            .current_dir(self.directory.path())
+            .output()
+            .unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+}
