@@ -1,0 +1,99 @@
+// Requests to the bridge's participant port, and its event stream.
+
+/** A request that hangs this long is on a path that has died. */
+const REQUEST_TIMEOUT_MS = 10_000;
+
+/** A refusal by the bridge. The message is the problem's `detail`. */
+export class BridgeError extends Error {
+  name = 'BridgeError';
+
+  /** @param {number} status @param {string} detail */
+  constructor(status, detail) {
+    super(detail);
+    /** 401: bad or expired token. 403: not allowed. 404: gone. 503: full. */
+    this.status = status;
+  }
+}
+
+/** Whether trying again cannot help. @param {unknown} error */
+export function isFinal(error) {
+  return error instanceof BridgeError && error.status < 500 && ![408, 429].includes(error.status);
+}
+
+/** Resolves after `ms`, or as soon as `signal` aborts. @param {number} ms @param {AbortSignal} signal */
+export function pause(ms, signal) {
+  return new Promise((resolve) => {
+    const done = () => {
+      clearTimeout(timer);
+      signal.removeEventListener('abort', done);
+      resolve(undefined);
+    };
+    const timer = setTimeout(done, signal.aborted ? 0 : ms);
+    signal.addEventListener('abort', done);
+  });
+}
+
+/** One bridge, as the holder of one token sees it. */
+export class Http {
+  #origin;
+  #token;
+
+  /** @param {string} origin @param {string} token */
+  constructor(origin, token) {
+    this.#origin = origin;
+    this.#token = token;
+  }
+
+  /**
+   * @param {string} method
+   * @param {string} path
+   * @param {RequestInit & {headers?: Record<string, string>}} [init]
+   * @throws {BridgeError} If the status is not 2xx.
+   */
+  async request(method, path, init = {}) {
+    const response = await fetch(new URL(path, this.#origin), {
+      method,
+      cache: 'no-store',
+      signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
+      ...init,
+      headers: { Authorization: `Bearer ${this.#token}`, ...init.headers },
+    });
+    if (response.ok) return response;
+    const problem = await response.json().catch(() => null);
+    throw new BridgeError(response.status, problem?.detail ?? `HTTP status ${response.status}`);
+  }
+
+  /** @param {string} method @param {string} path @param {object} [body] */
+  async json(method, path, body) {
+    const init = body && {
+      headers: { 'Content-Type': 'application/json' },
+      body: JSON.stringify(body),
+    };
+    return (await this.request(method, path, init)).json();
+  }
+
+  /**
+   * Yields the data of each server-sent event. `EventSource` cannot send the token.
+   * @param {string} path
+   * @param {AbortSignal} signal
+   */
+  async *events(path, signal) {
+    const { body } = await this.request('GET', path, { signal });
+    if (!body) return;
+    const reader = body.pipeThrough(new TextDecoderStream()).getReader();
+    let rest = '';
+    let data = '';
+    for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+      const lines = (rest + chunk.value).split(/\r?\n/);
+      rest = lines.pop() ?? '';
+      for (const line of lines) {
+        if (line.startsWith('data:')) {
+          data += line.slice('data:'.length);
+        } else if (line === '' && data) {
+          yield JSON.parse(data);
+          data = '';
+        }
+      }
+    }
+  }
+}

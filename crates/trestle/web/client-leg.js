@@ -1,0 +1,201 @@
+// One leg: a peer connection and its resource at the bridge. It mends its own path while it can.
+
+import { isFinal, pause } from './client-http.js';
+import { addSlots, addSources, fitEncodings } from './client-media.js';
+import { Roster } from './client-roster.js';
+import { lineIndex, markSlides, restartFragment, restartedAnswer } from './client-sdp.js';
+import { Settings } from './client-settings.js';
+
+/** @import { Http } from './client-http.js' */
+/** @import { Input } from './client-media.js' */
+
+/** Long enough to fall back to TCP or TURN. */
+const CONNECT_TIMEOUT_MS = 12_000;
+/** `disconnected` often passes by itself. */
+const RESTART_AFTER_MS = 1000;
+const RESTART_TIMEOUT_MS = 5000;
+/** With these, a leg is given up at about the time that the bridge would end it. */
+const RESTARTS = 3;
+const REOPEN_EVENTS_MS = 1000;
+
+export class Leg {
+  /** Empty until the bridge has answered. */
+  id = '';
+  roster = new Roster();
+  #http;
+  #onChange;
+  #resource = '';
+  #answer = '';
+  #sources;
+  #slots;
+  #life = new AbortController();
+  #events = new AbortController();
+
+  /**
+   * @param {Http} http
+   * @param {{iceServers: RTCIceServer[], publish: boolean, audioSlots: number, videoSlots: number}} shape
+   * @param {() => void} onChange Called when the roster or the connection's state changes.
+   * @param {(error: unknown) => void} onRefusal Called when the bridge refuses a setting.
+   */
+  constructor(http, { iceServers, publish, audioSlots, videoSlots }, onChange, onRefusal) {
+    this.#http = http;
+    this.#onChange = onChange;
+    this.connection = new RTCPeerConnection({ iceServers, bundlePolicy: 'max-bundle' });
+    this.connection.addEventListener('connectionstatechange', onChange);
+    this.#sources = publish ? addSources(this.connection) : null;
+    this.#slots = [
+      ...addSlots(this.connection, 'audio', audioSlots),
+      ...addSlots(this.connection, 'video', videoSlots),
+    ];
+    this.settings = new Settings(
+      (path, fields) => http.json('PATCH', `${this.#resource}/${path}`, fields),
+      onRefusal,
+      this.#life.signal,
+    );
+  }
+
+  get connected() {
+    return this.connection.connectionState === 'connected';
+  }
+
+  /** Why the leg ended: the bridge's reason, or `lost`. Null while it lives. @type {string | null} */
+  get ending() {
+    return this.#life.signal.reason ?? null;
+  }
+
+  get audioTracks() {
+    return this.#slots.map((slot) => slot.receiver.track).filter((track) => track.kind === 'audio');
+  }
+
+  /** @param {string} mid */
+  receiver(mid) {
+    return this.#slots.find((slot) => slot.mid === mid)?.receiver;
+  }
+
+  /** The leg as the bridge sees it. */
+  view() {
+    return this.#http.json('GET', `${this.#resource}/leg`);
+  }
+
+  /** Offers, and takes the answer. @param {string} path */
+  async open(path) {
+    await this.connection.setLocalDescription();
+    let body = this.connection.localDescription?.sdp ?? '';
+    const screen = this.#sources?.get('screen');
+    if (screen) body = markSlides(body, lineIndex(body, screen.mid));
+    const response = await this.#http.request('POST', path, {
+      headers: { 'Content-Type': 'application/sdp' },
+      body,
+    });
+    this.#resource = response.headers.get('Location') ?? '';
+    this.#answer = await response.text();
+    if (this.ending) return this.#release();
+    this.id = this.#resource.split('/').pop() ?? '';
+    this.#follow();
+    await this.connection.setRemoteDescription({ type: 'answer', sdp: this.#answer });
+  }
+
+  /** @param {Input} input @param {MediaStreamTrack | null} track */
+  async send(input, track) {
+    const sender = this.#sources?.get(input)?.sender;
+    if (!sender || sender.track === track) return;
+    await sender.replaceTrack(track);
+    await fitEncodings(sender);
+  }
+
+  /** @param {Input} input @param {boolean} muted */
+  mute(input, muted) {
+    const source = this.#sources?.get(input);
+    if (source && this.id)
+      this.settings.want(`sources/${lineIndex(this.#answer, source.mid)}`, { muted });
+  }
+
+  /** Resolves to whether the first path came up in time. */
+  connects() {
+    return this.#until(() => this.connected, CONNECT_TIMEOUT_MS);
+  }
+
+  /** Restarts ICE whenever the path fails. Resolves when the leg has ended. */
+  async maintain() {
+    while (!this.ending) {
+      await this.#until(() => !this.connected);
+      await this.#until(() => this.connected, RESTART_AFTER_MS);
+      for (let attempt = 0; attempt < RESTARTS && !this.connected && !this.ending; attempt++) {
+        // A request that fails for want of a network counts as an attempt like any other.
+        await this.#restartIce().catch((error) => isFinal(error) && this.close('lost'));
+        await this.#until(() => this.connected, RESTART_TIMEOUT_MS);
+      }
+      if (!this.connected) this.close('lost');
+    }
+  }
+
+  /** @param {string} reason */
+  close(reason) {
+    if (this.ending) return;
+    this.#life.abort(reason);
+    this.#events.abort();
+    this.#release();
+    this.connection.close();
+  }
+
+  #release() {
+    if (!this.#resource) return;
+    // If this is lost, the DTLS close or the consent timeout ends the leg instead.
+    this.#http.request('DELETE', this.#resource, { keepalive: true }).catch(() => {});
+  }
+
+  async #restartIce() {
+    // The offer is applied only once the bridge has agreed, so a failure leaves nothing to roll back.
+    const offer = await this.connection.createOffer({ iceRestart: true });
+    const response = await this.#http.request('PATCH', this.#resource, {
+      headers: { 'Content-Type': 'application/trickle-ice-sdpfrag', 'If-Match': '*' },
+      body: restartFragment(offer.sdp ?? ''),
+    });
+    const sdp = restartedAnswer(this.#answer, await response.text());
+    await this.connection.setLocalDescription(offer);
+    await this.connection.setRemoteDescription({ type: 'answer', sdp });
+    // What broke the media's path may have broken the events' too, without a sign.
+    this.#events.abort();
+  }
+
+  async #follow() {
+    while (!this.ending) {
+      this.#events = new AbortController();
+      try {
+        for await (const event of this.#http.events(
+          `${this.#resource}/events`,
+          this.#events.signal,
+        )) {
+          if (event.type === 'left' && event.leg === this.id) return this.close(event.reason);
+          this.roster.apply(event);
+          this.#onChange();
+        }
+      } catch (error) {
+        if (isFinal(error)) return this.close('lost');
+      }
+      await pause(REOPEN_EVENTS_MS, this.#events.signal);
+    }
+  }
+
+  /**
+   * Waits for a state of the connection, the end of the leg or a timeout.
+   * @param {() => boolean} condition
+   * @param {number} [timeoutMs]
+   * @returns {Promise<boolean>} Whether the condition holds.
+   */
+  #until(condition, timeoutMs) {
+    return new Promise((resolve) => {
+      const waiting = new AbortController();
+      const finish = () => {
+        clearTimeout(timer);
+        waiting.abort();
+        resolve(condition());
+      };
+      const timer = timeoutMs && setTimeout(finish, timeoutMs);
+      const check = () => (condition() || this.ending) && finish();
+      this.connection.addEventListener('connectionstatechange', check, { signal: waiting.signal });
+      this.#life.signal.addEventListener('abort', finish, { signal: waiting.signal });
+      check();
+    });
+  }
+}

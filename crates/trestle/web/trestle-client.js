@@ -1,0 +1,277 @@
+// Joins a Trestle conference from a browser, and stays in it. It touches no DOM and opens no device:
+// tracks go in and tracks come out. docs/call-page.md has an example.
+
+import { Http, isFinal, pause } from './client-http.js';
+import { Leg } from './client-leg.js';
+import { measure } from './client-stats.js';
+
+export { BridgeError } from './client-http.js';
+
+/**
+ * @typedef {import('./client-media.js').Input} Input
+ * @typedef {import('./client-roster.js').Member} Member
+ * @typedef {import('./client-roster.js').Source} Source
+ * @typedef {import('./client-stats.js').Quality} Quality
+ * @typedef {'new' | 'joining' | 'connected' | 'reconnecting' | 'ended'} State
+ *
+ * @typedef {object} Limits What is of use from one source. Null or absent means no limit.
+ * @property {number | null} [maxHeight]
+ * @property {number | null} [maxTemporalLayer]
+ * @property {number | null} [maxBitrate] In bit/s.
+ *
+ * @typedef {object} Info What a link allows.
+ * @property {string} conference
+ * @property {string | null} name Fixed by the token. If null, `join` chooses.
+ * @property {boolean} publish
+ * @property {boolean} subscribe
+ * @property {RTCIceServer[]} ice_servers
+ */
+
+const FIRST_BACK_OFF_MS = 500;
+const MAX_BACK_OFF_MS = 10_000;
+
+/** @type {Input[]} */
+const INPUTS = ['microphone', 'camera', 'screen'];
+
+/** The bridge answered, but no media path to it came up. */
+export class NoPathError extends Error {
+  name = 'NoPathError';
+}
+
+/**
+ * One stay in a conference. Tracks, mutes, limits and the pin outlive a rejoin.
+ *
+ * Fires `change` when anything that can be read from it may have changed, and `error` (an
+ * `ErrorEvent`) when the bridge refuses a mute, a pin or a limit.
+ */
+export class Call extends EventTarget {
+  /** Why the call ended: `left`, `removed` or an error. @type {'left' | 'removed' | Error | null} */
+  ending = null;
+  #http;
+  #conference;
+  #slots;
+  /** @type {State} */
+  #phase = 'new';
+  /** @type {Info | null} */
+  #info = null;
+  /** @type {Leg | null} */
+  #leg = null;
+  /** @type {Map<Input, MediaStreamTrack | null>} */
+  #tracks = new Map();
+  /** @type {Map<Input, boolean>} */
+  #muted = new Map();
+  /** @type {Map<string, Limits>} */
+  #limits = new Map();
+  /** @type {string | null} */
+  #pinned = null;
+  #life = new AbortController();
+
+  /**
+   * @param {string | URL} link A `join_url`: `https://HOST/join/CONFERENCE#token=TOKEN`.
+   * @param {{videoSlots?: number, audioSlots?: number}} [slots] How many to see and hear at once.
+   */
+  constructor(link, { videoSlots = 9, audioSlots = 9 } = {}) {
+    super();
+    const url = new URL(link);
+    this.#http = new Http(url.origin, new URLSearchParams(url.hash.slice(1)).get('token') ?? '');
+    this.#conference = url.pathname.split('/').pop();
+    this.#slots = { videoSlots, audioSlots };
+  }
+
+  /** @returns {State} */
+  get state() {
+    return this.#phase === 'connected' && !this.#leg?.connected ? 'reconnecting' : this.#phase;
+  }
+
+  /** The id of the own leg. A rejoin changes it. */
+  get leg() {
+    return this.#leg?.id || null;
+  }
+
+  /** Everyone else, in order of joining. */
+  get members() {
+    return [...(this.#leg?.roster.members.values() ?? [])].filter(
+      (member) => member.leg !== this.leg,
+    );
+  }
+
+  /** Play all of these, always: the bridge moves people among them. */
+  get audioTracks() {
+    return this.#leg?.audioTracks ?? [];
+  }
+
+  get pinned() {
+    return this.#pinned;
+  }
+
+  /**
+   * Where a video source can be seen. The track is null unless its frames flow.
+   * @param {string} source
+   */
+  video(source) {
+    const seat = this.#leg?.roster.seatOf(source);
+    const receiver = seat?.showing === source ? this.#leg?.receiver(seat.mid) : null;
+    return {
+      track: receiver?.track ?? null,
+      state: seat?.state ?? /** @type {const} */ ('unseated'),
+    };
+  }
+
+  /** Checks the link. @returns {Promise<Info>} */
+  async info() {
+    return (this.#info = await this.#http.json('GET', `/info/${this.#conference}`));
+  }
+
+  /**
+   * Resolves once media can flow. If it rejects, the call has ended.
+   * @param {string} [name]
+   */
+  async join(name = '') {
+    if (this.#phase !== 'new') throw new Error('a Call joins once; make another');
+    this.#enter('joining');
+    try {
+      this.#stay(await this.#connect(name), name);
+    } catch (error) {
+      this.#end(/** @type {Error} */ (error));
+      throw error;
+    }
+  }
+
+  leave() {
+    this.#end('left');
+  }
+
+  /**
+   * Starts, changes or (with null) stops an input, before or during the call. The track stays the
+   * caller's to stop.
+   * @param {Input} input
+   * @param {MediaStreamTrack | null} track
+   */
+  async send(input, track) {
+    this.#tracks.set(input, track);
+    this.mute(input, this.#muted.get(input) ?? false);
+    if (this.#leg && !this.#leg.ending) await this.#leg.send(input, track);
+  }
+
+  /** Disables an input's track, and tells the others. @param {Input} input @param {boolean} muted */
+  mute(input, muted) {
+    this.#muted.set(input, muted);
+    const track = this.#tracks.get(input);
+    if (track) track.enabled = !muted;
+    this.#settle();
+  }
+
+  /** Keeps a video source in a slot, and serves it first. @param {string | null} source */
+  pin(source) {
+    this.#pinned = source;
+    this.#changed();
+  }
+
+  /** Replaces a video source's limits. They follow it from slot to slot. @param {string} source @param {Limits} limits */
+  limit(source, limits) {
+    this.#limits.set(source, limits);
+    this.#settle();
+  }
+
+  /** What each seated video source delivers, by its id. @returns {Promise<Map<string, Quality>>} */
+  async quality() {
+    return this.#leg?.connected ? measure(this.#leg) : new Map();
+  }
+
+  /** @param {string} name */
+  async #connect(name) {
+    const info = this.#info ?? (await this.info());
+    this.#life.signal.throwIfAborted();
+    const slots = info.subscribe ? this.#slots : { videoSlots: 0, audioSlots: 0 };
+    const leg = new Leg(
+      this.#http,
+      { iceServers: info.ice_servers, publish: info.publish, ...slots },
+      () => this.#changed(),
+      (error) => this.dispatchEvent(new ErrorEvent('error', { error })),
+    );
+    this.#leg = leg;
+    try {
+      await Promise.all(INPUTS.map((input) => leg.send(input, this.#tracks.get(input) ?? null)));
+      await leg.open(`/join/${this.#conference}${name && `?${new URLSearchParams({ name })}`}`);
+      this.#settle();
+      if (!(await leg.connects())) throw new NoPathError('no media path to the bridge came up');
+    } catch (error) {
+      leg.close('lost');
+      this.#life.signal.throwIfAborted();
+      throw error;
+    }
+    this.#enter('connected');
+    return leg;
+  }
+
+  /** Replaces each leg that is lost, until the call ends. @param {Leg} leg @param {string} name */
+  async #stay(leg, name) {
+    await leg.maintain();
+    let backOff = FIRST_BACK_OFF_MS;
+    while (!this.ending) {
+      if (this.#leg?.ending === 'deleted') return this.#end('removed');
+      this.#enter('reconnecting');
+      // The jitter spreads a crowd that was dropped at one instant.
+      await pause(backOff * (0.5 + Math.random() / 2), this.#life.signal);
+      backOff = Math.min(2 * backOff, MAX_BACK_OFF_MS);
+      try {
+        // TURN credentials expire, so they are fetched anew.
+        this.#info = null;
+        await (await this.#connect(name)).maintain();
+        backOff = FIRST_BACK_OFF_MS;
+      } catch (error) {
+        if (isFinal(error)) this.#end(/** @type {Error} */ (error));
+      }
+    }
+  }
+
+  /** @param {'left' | 'removed' | Error} ending */
+  #end(ending) {
+    if (this.ending) return;
+    this.ending = ending;
+    this.#life.abort();
+    this.#leg?.close('left');
+    this.#leg = null;
+    this.#enter('ended');
+  }
+
+  /** @param {State} phase */
+  #enter(phase) {
+    this.#phase = phase;
+    this.#changed();
+  }
+
+  #changed() {
+    this.#settle();
+    this.dispatchEvent(new Event('change'));
+  }
+
+  /** Wishes are about sources, but the bridge keeps them by slot. This maps the one to the other. */
+  #settle() {
+    const leg = this.#leg;
+    if (!leg?.id) return;
+    for (const input of INPUTS)
+      leg.mute(input, !this.#tracks.get(input) || !!this.#muted.get(input));
+    const { roster } = leg;
+    if (roster.members.size === 0) return;
+    if (this.#pinned && !roster.source(this.#pinned)) this.#pinned = null;
+    for (const source of this.#limits.keys())
+      if (!roster.source(source)) this.#limits.delete(source);
+
+    const seats = roster.videoSeats;
+    const pinnedSeat =
+      seats.find((seat) => seat.source === this.#pinned) ??
+      seats.find((seat) => !seat.source) ??
+      seats.at(-1);
+    for (const seat of seats) {
+      const pin = seat === pinnedSeat ? this.#pinned : null;
+      const limits = this.#limits.get(pin ?? seat.source ?? '');
+      leg.settings.want(`slots/${seat.index}`, {
+        pin,
+        max_height: limits?.maxHeight ?? null,
+        max_temporal_layer: limits?.maxTemporalLayer ?? null,
+        max_bitrate: limits?.maxBitrate ?? null,
+      });
+    }
+  }
+}
