@@ -1,0 +1,164 @@
+// The call page: the lobby, the call and its end.
+
+import { Capture } from './capture.js';
+import { setUpDeviceDialog } from './device-dialog.js';
+import { find, recall, remember, setText } from './dom.js';
+import { Grid } from './grid.js';
+import { Speakers } from './speakers.js';
+import { Tile } from './tile.js';
+import { Call } from './trestle-client.js';
+import { INSECURE, NO_NAME, deviceTrouble, farewell } from './words.js';
+
+/** @import { Input } from './trestle-client.js' */
+
+/** @type {Input[]} */
+const INPUTS = ['microphone', 'camera', 'screen'];
+/** An audio and a video m-line for each, and three to send on, within the bridge's 128. */
+const MAX_SLOTS = 62;
+
+const slots = option('slots', 9, MAX_SLOTS);
+const call = new Call(location.href, { videoSlots: slots, audioSlots: slots });
+const capture = new Capture(option('height', 720, 2160), onTrack, (inputs, error) =>
+  notify(deviceTrouble(inputs, error)),
+);
+const speakers = new Speakers(() =>
+  notify('The browser is holding back the sound. Dismiss this to hear the call.'),
+);
+const grid = new Grid(find('#grid'), call);
+const preview = new Tile();
+const nameField = find('#name', HTMLInputElement);
+let canSend = false;
+let microphoneMuted = false;
+
+/** A whole number from the link's query. @param {string} name @param {number} usual @param {number} most */
+function option(name, usual, most) {
+  const value = Number(new URLSearchParams(location.search).get(name));
+  return Number.isInteger(value) && value > 0 ? Math.min(value, most) : usual;
+}
+
+/** @param {string} text Empty for none. */
+function notify(text) {
+  find('#notice').hidden = !text;
+  setText(find('#notice-text'), text);
+}
+
+/** @param {Input} input @param {MediaStreamTrack | null} track */
+function onTrack(input, track) {
+  call
+    .send(input, track)
+    .catch((error) => notify(`The ${input} could not be sent: ${error.message}`));
+  render();
+}
+
+/** @param {Input} input */
+function isOn(input) {
+  return !!capture.tracks[input] && !(input === 'microphone' && microphoneMuted);
+}
+
+/** @param {Input} input */
+function toggle(input) {
+  const on = !isOn(input);
+  if (input === 'microphone') {
+    // The microphone stays open while muted, so that the first word after it is not lost.
+    microphoneMuted = !on;
+    call.mute(input, microphoneMuted);
+  } else if (!on) {
+    capture.stop(input);
+  }
+  if (on && !capture.tracks[input]) {
+    notify('');
+    capture.start(input);
+  }
+  render();
+}
+
+function status() {
+  if (call.state === 'joining') return 'Connecting…';
+  if (call.state === 'reconnecting') return 'Connection lost. Reconnecting…';
+  if (call.state !== 'connected') return '';
+  return call.members.length > 0 ? `${call.members.length + 1} in the call` : 'Only you so far';
+}
+
+function render() {
+  if (call.state === 'ended') return;
+  const inLobby = call.state === 'new';
+  document.body.dataset.state = call.state;
+  setText(find('#status'), status());
+  find('#lobby').hidden = !inLobby;
+  find('#grid').hidden = find('#leave').hidden = inLobby;
+  find('#controls').hidden = false;
+  find('#choose').hidden = !navigator.mediaDevices;
+  find('#microphone').hidden = find('#camera').hidden = !canSend;
+  find('#screen').hidden = inLobby || !canSend || !navigator.mediaDevices.getDisplayMedia;
+  for (const input of INPUTS) find(`#${input}`).setAttribute('aria-pressed', String(isOn(input)));
+
+  const own = {
+    name: `${nameField.value.trim() || NO_NAME} (you)`,
+    track: capture.tracks.camera,
+    why: canSend ? 'Camera off' : 'Watching',
+    silent: !isOn('microphone'),
+    mirrored: true,
+  };
+  preview.show({ ...own, track: inLobby ? own.track : null });
+  if (!inLobby) grid.show(own);
+  speakers.play(call.audioTracks);
+}
+
+/** @param {unknown} ending */
+function showEnd(ending) {
+  const { title, text, again } = farewell(ending);
+  for (const input of INPUTS) capture.stop(input);
+  speakers.play([]);
+  notify('');
+  document.body.dataset.state = 'ended';
+  document.querySelectorAll('dialog').forEach((dialog) => dialog.close());
+  for (const part of ['#lobby', '#grid', '#controls']) find(part).hidden = true;
+  setText(find('#status'), '');
+  setText(find('#ended-title'), title);
+  setText(find('#ended-text'), text);
+  find('#again').hidden = !again;
+  find('#ended').hidden = false;
+  find('#ended-title').focus();
+}
+
+/** @param {SubmitEvent} event */
+function join(event) {
+  event.preventDefault();
+  const name = nameField.readOnly ? '' : nameField.value.trim();
+  if (!nameField.readOnly) remember('name', name);
+  // A failure ends the call, and is shown from there.
+  call.join(name).catch(() => {});
+  find('#grid').focus();
+}
+
+/** @param {import('./trestle-client.js').Info} info */
+function showLobby({ conference, name, publish }) {
+  document.title = `${conference} · Trestle`;
+  setText(find('#title'), conference);
+  nameField.value = name ?? recall('name');
+  nameField.readOnly = name !== null;
+  canSend = publish && !!navigator.mediaDevices;
+  find('#preview').append(preview.element);
+  render();
+  (nameField.value ? find('#join') : nameField).focus();
+  if (canSend) capture.startDevices();
+  else if (publish) notify(INSECURE);
+}
+
+setUpDeviceDialog(capture, speakers, notify);
+for (const input of INPUTS) find(`#${input}`).addEventListener('click', () => toggle(input));
+nameField.addEventListener('input', render);
+find('#join-form').addEventListener('submit', join);
+find('#leave').addEventListener('click', () => call.leave());
+find('#again').addEventListener('click', () => location.reload());
+find('#dismiss').addEventListener('click', () => {
+  notify('');
+  find(call.state === 'new' ? '#join' : '#grid').focus();
+});
+call.addEventListener('change', () => (call.ending ? showEnd(call.ending) : render()));
+call.addEventListener('error', (event) => console.warn(/** @type {ErrorEvent} */ (event).error));
+addEventListener('pagehide', () => call.leave());
+// A new link to the same conference differs only in its fragment, which loads nothing by itself.
+addEventListener('hashchange', () => location.reload());
+
+call.info().then(showLobby, showEnd);

@@ -1,0 +1,89 @@
+// What the page says about errors, endings and figures.
+
+import { BridgeError, NoPathError } from './trestle-client.js';
+
+/** @import { Input, Quality } from './trestle-client.js' */
+
+export const NO_NAME = 'Guest';
+
+export const INSECURE =
+  'Browsers allow the camera and microphone only over HTTPS or on localhost, and this page is on neither. ' +
+  'You can still watch and listen.';
+
+/** @param {Input[]} inputs The ones that failed. @param {Error} error */
+export function deviceTrouble(inputs, error) {
+  const [all, any] = [inputs.join(' and '), inputs.join(' or ')];
+  const still = 'You can still watch and listen.';
+  if (all === 'screen') return `The screen could not be shared: ${error.message}`;
+  switch (error.name) {
+    case 'NotAllowedError':
+    case 'SecurityError':
+      return `Access to your ${all} was refused. Allow it in the site settings beside the address, then try again with the buttons below. ${still}`;
+    case 'NotFoundError':
+    case 'OverconstrainedError':
+      return `No ${any} was found. Connect one, then try again with the buttons below. ${still}`;
+    default:
+      return `Your ${all} could not be started. Another program may be using it. ${still}`;
+  }
+}
+
+/**
+ * @param {unknown} ending
+ * @returns {{title: string, text: string, again: boolean}} `again`: trying again may work.
+ */
+export function farewell(ending) {
+  if (ending === 'left') return { title: 'You left the call', text: '', again: true };
+  if (ending === 'removed') {
+    return {
+      title: 'The call has ended for you',
+      text: 'The host removed you or closed the conference.',
+      again: true,
+    };
+  }
+  if (ending instanceof NoPathError) {
+    const text =
+      'The bridge answered, but sound and video cannot reach it. A firewall may be blocking its media port.';
+    return { title: 'Could not connect', text, again: true };
+  }
+  if (!(ending instanceof BridgeError)) {
+    const cause = ending instanceof Error ? ` (${ending.message})` : '';
+    return {
+      title: 'Could not connect',
+      text: `Check your network and try again${cause}.`,
+      again: true,
+    };
+  }
+  switch (ending.status) {
+    case 401: {
+      const text = 'Check that you copied all of it, or ask whoever invited you for a new one.';
+      return { title: 'This link has expired or is not valid', text, again: false };
+    }
+    case 404:
+      return {
+        title: 'There is no such conference',
+        text: 'It has ended, or has not begun yet.',
+        again: true,
+      };
+    case 503:
+      return { title: 'The bridge has no room', text: 'Try again in a moment.', again: true };
+    default:
+      return {
+        title: 'The bridge refused the call',
+        text: ending.message,
+        again: ending.status !== 403,
+      };
+  }
+}
+
+/** As in `640×360 · 30 fps · L2 · 510 kbit/s`. It breaks only between figures. @param {Quality} quality */
+export function figures({ width, height, frameRate, temporalLayer, bitrate }) {
+  const rate =
+    bitrate < 1e6 ? `${Math.round(bitrate / 1e3)} kbit/s` : `${(bitrate / 1e6).toFixed(1)} Mbit/s`;
+  const parts = [
+    `${width}×${height}`,
+    `${Math.round(frameRate)} fps`,
+    `L${temporalLayer ?? 0}`,
+    rate,
+  ];
+  return parts.map((part) => part.replace(' ', '\u00a0')).join(' · ');
+}
