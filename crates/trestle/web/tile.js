@@ -90,7 +90,10 @@ export class Tile {
   }
 }
 
-/** A colour that is the same for a name on every screen. @param {string} name */
+/** A colour that is the same on every screen, with or without "(you)". @param {string} name */
 function hue(name) {
-  return [...name].reduce((sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 360, 0);
+  return [...name.split(' (')[0]].reduce(
+    (sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 360,
+    0,
+  );
 }
