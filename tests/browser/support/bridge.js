@@ -1,0 +1,117 @@
+// The built program, and its admin API.
+
+import assert from 'node:assert/strict';
+import { execFileSync, spawn } from 'node:child_process';
+import { mkdtempSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+
+import { IPV4 } from './network.js';
+import { until } from './wait.js';
+
+const BINARY =
+  process.env.TRESTLE_BIN ??
+  fileURLToPath(new URL('../../../target/debug/trestle', import.meta.url));
+const ADMIN_TOKEN = 'browser-tests-admin-token';
+
+const portOf = (address) => Number(address.split(':').pop());
+
+/** Starts a bridge with one conference, for the length of a test. */
+export async function startConference(t, { media = IPV4, ...settings } = {}) {
+  const env = {
+    ...process.env,
+    TRESTLE_ADMIN_TOKEN: ADMIN_TOKEN,
+    TRESTLE_STATE_DIR: mkdtempSync(join(tmpdir(), 'state-')),
+  };
+  const addresses = ['--admin', '127.0.0.1:0', '--http', '0.0.0.0:0', '--media', `${media}:0`];
+  const bridge = spawn(BINARY, ['serve', ...addresses, '--log-format', 'json'], {
+    env,
+    stdio: ['ignore', 'ignore', 'pipe'],
+  });
+  t.after(() => bridge.kill('SIGKILL'));
+  const log = [];
+  bridge.on('error', (error) => log.push(`${error.message}; run cargo build, or set TRESTLE_BIN`));
+  createInterface({ input: bridge.stderr }).on('line', (line) => {
+    log.push(line);
+    if (process.env.TRESTLE_TEST_LOG || /panicked|"ERROR"/.test(line)) console.error(line);
+  });
+  const ready = JSON.parse(
+    await until('the bridge is ready', () => {
+      assert.equal(bridge.exitCode, null, log.join('\n'));
+      return log.find((line) => line.includes('is ready'));
+    }),
+  );
+  const conference = new Conference(t, ready.fields ?? ready, env);
+  await conference.request('POST', '/v1/conferences', { id: conference.id, ...settings });
+  return conference;
+}
+
+class Conference {
+  id = 'demo';
+  path = `/v1/conferences/${this.id}`;
+  #t;
+  #admin;
+  #env;
+
+  constructor(t, { admin, http, media }, env) {
+    this.#t = t;
+    this.#admin = admin;
+    this.#env = env;
+    this.httpPort = portOf(http);
+    this.mediaPort = portOf(media);
+  }
+
+  /** A string goes as SDP, anything else as JSON. */
+  async request(method, path, body) {
+    const isSdp = typeof body === 'string';
+    const response = await fetch(`http://${this.#admin}${path}`, {
+      method,
+      headers: {
+        Authorization: `Bearer ${ADMIN_TOKEN}`,
+        'Content-Type': isSdp ? 'application/sdp' : 'application/json',
+      },
+      body: isSdp ? body : JSON.stringify(body),
+    });
+    if (!response.ok) assert.fail(`${method} ${path}: ${response.status} ${await response.text()}`);
+    return response;
+  }
+
+  async legs() {
+    return (await this.request('GET', `${this.path}/legs`)).json();
+  }
+
+  async leg(id) {
+    return (await this.request('GET', `${this.path}/legs/${id}`)).json();
+  }
+
+  /** A join link. The camera is small unless a test needs more, since browsers share few cores. */
+  async link({ host = 'localhost', height = 180, slots, ...grant } = {}) {
+    const link = new URL(
+      (await (await this.request('POST', `${this.path}/tokens`, grant)).json()).join_url,
+    );
+    link.host = `${host}:${this.httpPort}`;
+    link.search = new URLSearchParams({ height, ...(slots && { slots }) });
+    return link.href;
+  }
+
+  /** Runs the ffmpeg command that the CLI prints. */
+  addFfmpeg(name) {
+    const command = [
+      'leg',
+      'add-sender',
+      this.id,
+      '--name',
+      name,
+      '--audio',
+      '--host',
+      IPV4,
+      '--admin',
+      this.#admin,
+    ];
+    const script = execFileSync(BINARY, command, { env: this.#env, encoding: 'utf8' });
+    const shell = spawn('sh', ['-c', script], { stdio: 'ignore', detached: true });
+    this.#t.after(() => shell.exitCode === null && process.kill(-shell.pid, 'SIGKILL'));
+  }
+}

@@ -1,0 +1,21 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+
+export { sleep };
+
+/** Polls until `probe` gives something truthy, and returns that. The timeout only bounds a failure. */
+export async function until(what, probe, timeoutMs = 30_000) {
+  const deadline = performance.now() + timeoutMs;
+  for (;;) {
+    const value = await probe();
+    if (value) return value;
+    if (performance.now() > deadline)
+      throw new Error(`waited ${timeoutMs / 1000} s in vain until ${what}`);
+    await sleep(100);
+  }
+}
+
+/** Returns a function that tells the seconds since now, as text. */
+export function stopwatch() {
+  const start = performance.now();
+  return () => `${((performance.now() - start) / 1000).toFixed(1)} s`;
+}
