@@ -6,6 +6,7 @@ use std::time::Instant;
 use slotmap::SlotMap;
 use trestle_wire::{NtpTime, Ssrc};
 
+use crate::events::Event;
 use crate::feedback::key_frames::Cause;
 use crate::host::Io;
 use crate::ingress::Source;
@@ -58,19 +59,13 @@ crate::labels! {
         Bye = "bye",
         Timeout = "timeout",
         NeverConnected = "never_connected",
+        /// The peer closed DTLS.
+        Closed = "closed",
+        /// The handshake failed, or showed a certificate other than the one in the offer.
+        Failed = "failed",
+        /// The bridge is stopping.
+        Shutdown = "shutdown",
     }
-}
-
-/// Something that the host must act on.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Event {
-    /// The leg is gone, and its transport can be closed.
-    Left {
-        /// The host's number for the leg.
-        link: usize,
-        /// Why.
-        exit: Exit,
-    },
 }
 
 /// A request named something that is not there.
@@ -81,6 +76,8 @@ pub enum NotFound {
     Leg,
     #[error("the leg has no slot {0}")]
     Slot(usize),
+    #[error("the leg has no source on m-line {0}")]
+    OwnSource(usize),
     #[error("pin: {0:?} is not a source of another leg that this slot can carry")]
     Source(String),
 }
@@ -99,6 +96,9 @@ pub struct Conference {
     pub(crate) held: Vec<(Instant, SourceKey, usize)>,
     pub(crate) timers: Timers<Timer>,
     pub(crate) events: VecDeque<Event>,
+    /// Slots, and legs with sources, of which there may be news.
+    pub(crate) stirred_slots: Vec<SlotKey>,
+    pub(crate) stirred_legs: Vec<LegKey>,
     pub(crate) rng: fastrand::Rng,
 }
 
@@ -115,6 +115,8 @@ impl Conference {
             held: Vec::new(),
             timers: Timers::default(),
             events: VecDeque::new(),
+            stirred_slots: Vec::new(),
+            stirred_legs: Vec::new(),
             rng: fastrand::Rng::with_seed(seed),
         }
     }
@@ -129,8 +131,8 @@ impl Conference {
 
     /// Adds a leg, which the host knows as `link`. [`Self::renegotiate`] gives it its m-lines, and
     /// nothing is sent to it before [`Self::path_up`].
-    pub fn join(&mut self, id: String, link: usize, now: Instant) -> LegKey {
-        self.legs.insert(Leg::new(id, link, now))
+    pub fn join(&mut self, id: String, name: Option<String>, link: usize, now: Instant) -> LegKey {
+        self.legs.insert(Leg::new(id, name, link, now))
     }
 
     /// Removes every leg, without seating anyone anew as the others go.
@@ -150,7 +152,7 @@ impl Conference {
         let Some(leg) = self.legs.get(key) else { return };
         self.events.push_back(Event::Left { link: leg.link, exit });
         leg.say_goodbye(io);
-        self.renegotiate(key, LegTerms { lines: vec![], max_bitrate: None, cname: "".into() }, io);
+        self.renegotiate(key, LegTerms::default(), io);
         self.legs.remove(key);
     }
 
@@ -204,6 +206,26 @@ impl Conference {
         Ok(())
     }
 
+    /// Mutes or unmutes the source on m-line `line`. A muted source is not forwarded, and gives up
+    /// the slots that it is not pinned to.
+    pub fn mute(
+        &mut self,
+        key: LegKey,
+        line: usize,
+        muted: bool,
+        io: &mut Io<'_>,
+    ) -> Result<(), NotFound> {
+        let leg = self.legs.get(key).ok_or(NotFound::Leg)?;
+        let source =
+            leg.line(line).and_then(|line| line.source).ok_or(NotFound::OwnSource(line))?;
+        if std::mem::replace(&mut self.sources[source].muted, muted) != muted {
+            self.set_live(source, false);
+            self.stirred_legs.push(key);
+            self.reseat_for(source, io);
+        }
+        Ok(())
+    }
+
     /// Asks a leg for a key frame on each of its encodings.
     pub fn request_key_frames(&mut self, key: LegKey, now: Instant) {
         let sources = self.legs.get(key).into_iter().flat_map(Leg::sources);
@@ -237,10 +259,5 @@ impl Conference {
                 }
             }
         }
-    }
-
-    /// The next thing that the host must act on.
-    pub fn next_event(&mut self) -> Option<Event> {
-        self.events.pop_front()
     }
 }

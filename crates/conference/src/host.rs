@@ -11,6 +11,8 @@ pub trait Host {
     fn send_rtp(&mut self, path: Path, packet: &OutPacket<'_>);
     /// Sends an RTCP datagram.
     fn send_rtcp(&mut self, path: Path, datagram: &[u8]);
+    /// The transport-wide number of the next packet on `path`. It is the transport's to count.
+    fn next_transport_number(&mut self, path: Path) -> u16;
     /// Counts something.
     fn record(&mut self, fact: Fact);
 }
@@ -28,7 +30,7 @@ pub struct Io<'a> {
 pub struct Path {
     /// The host's own number for the leg.
     pub link: usize,
-    /// The index of the m-line that owns the session's transport.
+    /// The index of its m-line, or 0 where all m-lines are bundled.
     pub session: u8,
 }
 
@@ -125,6 +127,10 @@ labels! {
         Loop = "loop",
         /// The leg sent more feedback than any receiver needs to.
         FeedbackFlood = "feedback_flood",
+        /// It failed SRTP or STUN authentication, or came before there were keys.
+        Unauthenticated = "unauthenticated",
+        /// SRTP has seen it before.
+        Replayed = "replayed",
         /// The socket would not take it.
         SendFailed = "send_failed",
     }
@@ -145,6 +151,7 @@ labels! {
         Vbcm = "vbcm",
         Lrr = "lrr",
         Remb = "remb",
+        Transport = "transport_cc",
     }
 }
 
@@ -174,6 +181,7 @@ impl From<&Feedback> for FeedbackKind {
             Feedback::Vbcm(_) => Self::Vbcm,
             Feedback::Lrr(_) => Self::Lrr,
             Feedback::Remb { .. } => Self::Remb,
+            Feedback::Transport(_) => Self::Transport,
         }
     }
 }

@@ -25,7 +25,7 @@ impl Slot {
     /// Whether it should, unasked. A slot for slides shows nothing else.
     fn suits(&self, leg: LegKey, source: &Source) -> bool {
         let for_slides = self.terms().slides && self.terms().kind == Kind::Video;
-        self.can_carry(leg, source) && (source.terms.slides || !for_slides)
+        self.can_carry(leg, source) && !source.muted && (source.terms.slides || !for_slides)
     }
 }
 
@@ -93,6 +93,33 @@ impl Conference {
         fill(&longest_live);
         fill(&|slot, seats| slot.source.filter(|source| free(slot, seats, *source)));
         fill(&|slot, seats| self.sources.keys().find(|source| free(slot, seats, *source)));
+        self.pair_voices_with_faces(key, &mut seats);
         seats
+    }
+
+    /// A receiver keeps its n-th audio slot in step with its n-th video slot, so the voices are moved
+    /// to where their faces are. Moving audio costs nothing, as it needs no key frame.
+    fn pair_voices_with_faces(&self, key: LegKey, seats: &mut [Option<SourceKey>]) {
+        let of_kind =
+            |kind| self.legs[key].slots().filter(move |(_, slot)| slot.terms().kind == kind);
+        let movable = || of_kind(Kind::Audio).filter(|(_, slot)| slot.wishes.pin.is_none());
+        let source = |seat: Option<SourceKey>| self.sources.get(seat?);
+        for ((video, _), (audio, slot)) in of_kind(Kind::Video).zip(of_kind(Kind::Audio)) {
+            let Some(face) = source(seats[video]).filter(|_| slot.wishes.pin.is_none()) else {
+                continue;
+            };
+            let belongs =
+                |voice: &Source| voice.leg == face.leg && voice.terms.slides == face.terms.slides;
+            let fits =
+                |slot: &Slot, seat| source(seat).is_none_or(|voice| slot.can_carry(key, voice));
+            let found = movable().find(|(line, other)| {
+                source(seats[*line]).is_some_and(belongs)
+                    && fits(slot, seats[*line])
+                    && fits(other, seats[audio])
+            });
+            if let Some((line, _)) = found {
+                seats.swap(audio, line);
+            }
+        }
     }
 }

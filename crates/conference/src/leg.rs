@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use trestle_wire::Bitrate;
 
 use crate::conference::{Conference, Exit, LegKey, SourceKey, Timer};
+use crate::events::SourceState;
 use crate::feedback::{Allowance, Rtt, Session};
 use crate::forward::Slot;
 use crate::host::{Io, Path};
@@ -26,11 +27,17 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
 pub(crate) struct Leg {
     pub(crate) id: String,
+    pub(crate) name: Option<String>,
     pub(crate) link: usize,
     pub(crate) cname: String,
     /// Indexed as the m-lines are.
     pub(crate) lines: Vec<Option<Line>>,
     pub(crate) sessions: Vec<Session>,
+    /// Its sources with their sessions, so that a packet finds its own without passing the slots.
+    pub(crate) senders: Vec<(u8, SourceKey)>,
+    pub(crate) supervised: bool,
+    /// What the host was last told of its sources.
+    pub(crate) announced: Vec<SourceState>,
     pub(crate) caps: Caps,
     /// The session-level `b=` limit.
     pub(crate) offered_limit: Option<Bitrate>,
@@ -58,13 +65,17 @@ pub(crate) struct Line {
 }
 
 impl Leg {
-    pub(crate) fn new(id: String, link: usize, now: Instant) -> Self {
+    pub(crate) fn new(id: String, name: Option<String>, link: usize, now: Instant) -> Self {
         Self {
             id,
+            name,
             link,
             cname: String::new(),
             lines: Vec::new(),
             sessions: Vec::new(),
+            senders: Vec::new(),
+            supervised: false,
+            announced: Vec::new(),
             caps: Caps::default(),
             offered_limit: None,
             rtt: Rtt::default(),
@@ -95,7 +106,11 @@ impl Leg {
     }
 
     pub(crate) fn sources(&self) -> impl Iterator<Item = SourceKey> {
-        self.lines.iter().flatten().filter_map(|line| line.source)
+        self.senders.iter().map(|(_, source)| *source)
+    }
+
+    pub(crate) fn sources_of(&self, session: u8) -> impl Iterator<Item = SourceKey> + Clone {
+        self.senders.iter().filter(move |(own, _)| *own == session).map(|(_, source)| *source)
     }
 
     pub(crate) fn lines_of(&self, session: u8) -> impl Iterator<Item = &Line> {
@@ -143,6 +158,7 @@ impl Leg {
         // A plain receiver need never send a thing, so its silence says nothing.
         let may_be_silent = self.served && !self.ever_reported;
         match self.heard {
+            _ if self.supervised => None,
             Some(heard) if Session::all_departed(&self.sessions) => {
                 Some((heard + BYE_LINGER, Exit::Bye))
             }
@@ -173,6 +189,10 @@ impl Conference {
         (leg.lines, leg.offered) = (lines, io.now);
         leg.sessions = Session::renew(std::mem::take(&mut leg.sessions), &terms, io.now);
         (leg.cname, leg.offered_limit) = (terms.cname, terms.max_bitrate);
+        leg.supervised = terms.supervised;
+        let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
+        leg.senders = leg.lines.iter().flatten().filter_map(sender).collect();
+        self.stirred_legs.push(key);
         if had_sources || leg.sources().next().is_some() {
             self.seat_everyone(io);
         }
@@ -200,16 +220,18 @@ impl Conference {
             source: None,
         });
         line.slot.renew(terms.clone(), &self.sources);
-        match (line.source, terms.direction.sends()) {
-            (Some(source), true) => self.sources[source].renew(terms.clone()),
-            (Some(source), false) => self.remove_source(source),
-            (None, true) => {
-                let id = format!("{}-{index}", self.legs[key].id);
-                line.source = Some(self.sources.insert(Source::new(id, key, terms.clone(), now)));
-            }
-            (None, false) => {}
+        let over = |source: &mut SourceKey| {
+            !terms.direction.sends() || !self.sources[*source].goes_on_under(terms)
+        };
+        if let Some(source) = line.source.take_if(over) {
+            self.remove_source(source);
         }
-        line.source = line.source.filter(|_| terms.direction.sends());
+        if let Some(source) = line.source {
+            self.sources[source].renew(terms.clone());
+        } else if terms.direction.sends() {
+            let id = format!("{}-{index}", self.legs[key].id);
+            line.source = Some(self.sources.insert(Source::new(id, key, terms.clone(), now)));
+        }
         Some(line)
     }
 

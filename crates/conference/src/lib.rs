@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod conference;
+pub mod events;
 mod feedback;
 mod forward;
 mod host;
@@ -22,7 +23,7 @@ mod terms;
 pub mod timers;
 pub mod view;
 
-pub use conference::{Conference, Event, Exit, LegKey, NotFound, WallClock};
+pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
 pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Switch};
 pub use settings::{Caps, RatePolicy, Settings, SlotWishes};
-pub use terms::{FormatTerms, LegTerms, LineTerms};
+pub use terms::{EncodingTerms, FormatTerms, LegTerms, LineTerms};

@@ -8,7 +8,7 @@ use trestle_wire::sdp::{Bandwidth, Direction, FeedbackSet};
 use trestle_wire::{Bitrate, Ssrc};
 
 /// The terms of a whole leg.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct LegTerms {
     /// One for each m-line; `None` where it was rejected.
     pub lines: Vec<Option<Arc<LineTerms>>>,
@@ -16,6 +16,8 @@ pub struct LegTerms {
     pub max_bitrate: Option<Bitrate>,
     /// The bridge's canonical name on this leg.
     pub cname: String,
+    /// Its transport can tell when the peer has gone, so neither silence nor BYE ends it.
+    pub supervised: bool,
 }
 
 impl LegTerms {
@@ -32,7 +34,7 @@ pub struct LineTerms {
     pub kind: Kind,
     /// The m-line's `a=mid`.
     pub mid: Option<String>,
-    /// The index of the m-line whose transport this one uses.
+    /// Its RTP session: its own index, or 0 where all m-lines are bundled.
     pub session: u8,
     /// Which way media flows, as the peer sees it.
     pub direction: Direction,
@@ -42,6 +44,10 @@ pub struct LineTerms {
     pub extensions: [Option<u8>; Extension::ALL.len()],
     /// The bridge's SSRC: that of the slot, and the sender of the bridge's feedback.
     pub ssrc: Ssrc,
+    /// The SSRC of the slot's resends (RFC 4588).
+    pub resend_ssrc: Ssrc,
+    /// What the peer sends: one encoding, or several as simulcast. Never empty.
+    pub encodings: Vec<EncodingTerms>,
     /// The m-line is for slides or a screen rather than a camera.
     pub slides: bool,
     /// The timing rules of RFC 4585 apply.
@@ -54,13 +60,18 @@ pub struct LineTerms {
     pub bandwidth: Bandwidth,
     /// Bytes that the layers below RTP add to each packet.
     pub overhead: u16,
-    /// Packets may be padded by a few bytes, so that a frame leaves as one train.
-    pub pads_trains: bool,
+    /// It is of a WebRTC leg, and so most likely of a browser.
+    pub webrtc: bool,
 }
 
 impl LineTerms {
     pub(crate) fn by_payload_type(&self, payload_type: u8) -> Option<&FormatTerms> {
         self.formats.iter().find(|format| format.payload_type == payload_type)
+    }
+
+    /// The format whose resends come under this payload type.
+    pub(crate) fn by_resend_type(&self, payload_type: u8) -> Option<&FormatTerms> {
+        self.formats.iter().find(|format| format.resend_type == Some(payload_type))
     }
 
     pub(crate) fn by_codec(&self, codec: Codec) -> Option<&FormatTerms> {
@@ -72,11 +83,24 @@ impl LineTerms {
     }
 }
 
+/// How the packets of one encoding are known, as far as the offer says.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct EncodingTerms {
+    /// Its `a=rid`.
+    pub rid: Option<String>,
+    /// Its SSRC.
+    pub ssrc: Option<Ssrc>,
+    /// The SSRC of its resends.
+    pub resend_ssrc: Option<Ssrc>,
+}
+
 /// The terms of one payload type.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct FormatTerms {
     /// The number in this leg's packets.
     pub payload_type: u8,
+    /// The number of its resends, where RTX was agreed.
+    pub resend_type: Option<u8>,
     /// The format.
     pub codec: Codec,
     /// The feedback that may be sent.
@@ -85,4 +109,11 @@ pub struct FormatTerms {
     pub max_frame_rate: Option<u32>,
     /// `max-fs`: the macroblocks in the largest frame that the peer can decode.
     pub max_macroblocks: Option<u32>,
+}
+
+impl FormatTerms {
+    /// Whether NACKs are answered under the lost packet's own SSRC and number.
+    pub(crate) fn resends_in_place(&self) -> bool {
+        self.feedback.nack && self.resend_type.is_none()
+    }
 }

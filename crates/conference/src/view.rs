@@ -16,6 +16,8 @@ use crate::rate::bounding_set;
 pub struct LegView {
     /// Names the leg in routes.
     pub id: String,
+    /// The participant's name. It is the user's own text.
+    pub name: Option<String>,
     /// What the leg sends: one for each m-line on which it may.
     pub sources: Vec<SourceView>,
     /// What the leg receives: one for each m-line on which it may.
@@ -40,6 +42,10 @@ pub struct SourceView {
     pub codec: String,
     /// Media is coming in.
     pub live: bool,
+    /// It is not forwarded.
+    pub muted: bool,
+    /// It is a screen or slides rather than a camera.
+    pub slides: bool,
     /// What names it in the CSRC list of the packets that carry it.
     pub csrc: Option<u32>,
     /// Its streams, as far as they have begun.
@@ -68,7 +74,7 @@ pub struct EncodingView {
     pub packets: u64,
     /// Their payload bytes.
     pub bytes: u64,
-    /// Packets of the present stream that never came.
+    /// Packets of the present stream that never came, or came only as RTX.
     pub packets_lost: u64,
     /// Key frame requests sent, repeats included.
     pub key_frame_requests: u64,
@@ -134,7 +140,7 @@ pub struct SlotView {
     pub max_temporal_layer: Option<u8>,
     /// The cap on its rate.
     pub max_bitrate: Option<u64>,
-    /// Packets sent, resends included.
+    /// Packets sent, those resent as RTX aside.
     pub packets: u64,
     /// Their payload bytes.
     pub bytes: u64,
@@ -186,6 +192,7 @@ impl Conference {
         let leg = self.legs.get(key)?;
         Some(LegView {
             id: leg.id.clone(),
+            name: leg.name.clone(),
             sources: leg.sources().map(|source| self.source_view(source, now)).collect(),
             slots: leg.slots().map(|(index, slot)| self.slot_view(index, slot, now)).collect(),
             max_temporal_layer: leg.caps.max_temporal_layer,
@@ -209,6 +216,8 @@ impl Conference {
             kind: source.terms.kind.name().into(),
             codec: source.format().codec.name().into(),
             live: source.live,
+            muted: source.muted,
+            slides: source.terms.slides,
             csrc: source.csrc.map(|ssrc| ssrc.0),
             encodings: source.encodings.iter().filter_map(|e| encoding_view(e, now)).collect(),
             bounding_set: bounds.collect(),
@@ -233,13 +242,7 @@ impl Conference {
             kind: slot.terms().kind.name().into(),
             ssrc: slot.terms().ssrc.0,
             source: source.map(|source| source.id.clone()),
-            state: match source {
-                None => SlotState::Empty,
-                _ if slot.settled_at().is_some() => SlotState::Forwarding,
-                _ if slot.awaits().is_some() => SlotState::Switching,
-                _ if slot.fit.restraint.is_some() => SlotState::Paused,
-                _ => SlotState::Waiting,
-            },
+            state: slot.state(),
             temporal_layer: flowing.map(|(layer, ..)| layer),
             width: resolution.map(|size| size.width),
             height: resolution.map(|size| size.height),

@@ -1,6 +1,6 @@
 //! The one limiter that every cause of a key frame goes through, for each encoding.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use trestle_wire::Ssrc;
 use trestle_wire::payload::Kind;
@@ -12,6 +12,9 @@ use super::rtt::Rtt;
 use crate::conference::Conference;
 use crate::ingress::Place;
 use crate::terms::FormatTerms;
+
+/// Browsers drop a request that comes within 300 ms of one for any other encoding of the same track.
+pub(super) const SIBLING_GAP: Duration = Duration::from_millis(350);
 
 /// Why a key frame is wanted. Of several causes, the last in this list chooses the message.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,6 +62,13 @@ impl KeyFrames {
         self.want = None;
     }
 
+    pub(super) fn hold_until(&mut self, until: Instant) {
+        self.not_before = self.not_before.max(Some(until));
+        if let Some(want) = &mut self.want {
+            want.retry.due = want.retry.due.max(until);
+        }
+    }
+
     /// The stream has ended.
     pub(crate) fn withdraw(&mut self) {
         self.want = None;
@@ -88,7 +98,7 @@ impl KeyFrames {
         &mut self,
         (ssrc, format): (Ssrc, &FormatTerms),
         refresh: &mut LayerRefresh,
-        rtt: Rtt,
+        (rtt, webrtc): (Rtt, bool),
         now: Instant,
     ) -> Option<Feedback> {
         self.due(format).filter(|due| *due <= now)?;
@@ -100,7 +110,9 @@ impl KeyFrames {
         if let Some(target) = lrr_target {
             return Some(Feedback::Lrr(refresh.command(ssrc, format, None, target)));
         }
-        if feedback.pli && (want.cause == Cause::Loss || !feedback.fir) {
+        // A browser that dropped a FIR has noted its number all the same, and ignores the repeats.
+        let instead_of_repeat = webrtc && want.retry.attempts.is_multiple_of(2);
+        if feedback.pli && (want.cause == Cause::Loss || !feedback.fir || instead_of_repeat) {
             return Some(Feedback::Pli { media: ssrc });
         }
         let number = *want.number.get_or_insert_with(|| {

@@ -4,6 +4,7 @@
 //! source's leg says the result in whatever it negotiated, when its RTCP timing allows.
 
 mod allowance;
+mod arrivals;
 mod fir;
 pub(crate) mod key_frames;
 mod loss;

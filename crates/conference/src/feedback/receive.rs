@@ -116,6 +116,7 @@ impl Conference {
             Feedback::Vbcm(entry) => entry.ssrc,
             Feedback::Lrr(entry) => entry.ssrc,
             Feedback::Remb { bitrate, ssrcs } => return self.on_remb(origin, *bitrate, ssrcs),
+            Feedback::Transport(_) => return false,
             Feedback::Tmmbn(_) | Feedback::Tstn(_) => {
                 return self.on_notification(origin, sender, &message);
             }
@@ -135,7 +136,10 @@ impl Conference {
             Feedback::Tstr(request) => self.on_tstr(heard, sender, request),
             Feedback::Vbcm(vbcm) => self.on_vbcm(heard, &vbcm),
             Feedback::Lrr(lrr) => self.on_lrr(heard, lrr),
-            Feedback::Remb { .. } | Feedback::Tmmbn(_) | Feedback::Tstn(_) => false,
+            Feedback::Remb { .. }
+            | Feedback::Transport(_)
+            | Feedback::Tmmbn(_)
+            | Feedback::Tstn(_) => false,
         }
     }
 
@@ -147,13 +151,15 @@ impl Conference {
 
     /// The source that sends under `ssrc`. In a session with one source, any SSRC may be about to.
     fn source_named(&self, origin: Origin, ssrc: Ssrc) -> Option<SourceKey> {
-        let sources =
-            || self.legs[origin.leg].lines_of(origin.session).filter_map(|line| line.source);
-        let sending = sources().find(|key| self.sources[*key].streams().any(|s| s.ssrc == ssrc));
+        let sources = || self.legs[origin.leg].sources_of(origin.session);
+        let sending = sources().find(|key| self.sources[*key].sends_under(ssrc));
         sending.or_else(|| sources().next().filter(|_| sources().count() == 1))
     }
 
     fn on_report_block(&mut self, origin: Origin, block: ReportBlock, now: Instant) {
+        for line in self.legs[origin.leg].lines.iter_mut().flatten() {
+            line.slot.outlet.acknowledge(block.ssrc);
+        }
         let Some(SlotKey { line, .. }) = self.slot_named(origin, block.ssrc) else { return };
         let leg = &mut self.legs[origin.leg];
         leg.rtt.sample(self.clock.at(now), block.last_sender_report, block.delay);
@@ -197,8 +203,8 @@ impl Conference {
     /// Ends the streams that are named. Returns whether the peer itself has left the session.
     fn on_bye(&mut self, origin: Origin, ssrcs: &[Ssrc], now: Instant) -> bool {
         let leg = &mut self.legs[origin.leg];
-        let sources: Vec<_> = leg.lines_of(origin.session).filter_map(|line| line.source).collect();
-        let (mut ended, mut still_sending) = (false, false);
+        let sources: Vec<_> = leg.sources_of(origin.session).collect();
+        let (mut ended, mut still_sending, supervised) = (false, false, leg.supervised);
         for &key in &sources {
             for encoding in &mut self.sources[key].encodings {
                 match &encoding.stream {
@@ -212,7 +218,7 @@ impl Conference {
         }
         let Some(session) = leg.session_mut(origin.session) else { return false };
         let named = session.reporter.map_or(!ssrcs.is_empty(), |ssrc| ssrcs.contains(&ssrc));
-        let left = (ended || named) && !still_sending;
+        let left = (ended || named) && !still_sending && !supervised;
         if left {
             session.depart();
             leg.lift_limits(|session| session == origin.session, now);

@@ -6,12 +6,13 @@ use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{Feedback, Packet, ReportBlock, SenderInfo};
 use trestle_wire::{Bitrate, NtpTime, Ssrc};
 
+use super::key_frames::SIBLING_GAP;
 use super::rtt::Rtt;
 use super::session::Session;
 use super::tmmbr::UNLIMITED;
 use crate::conference::{Conference, LegKey, Sources};
 use crate::forward::Slot;
-use crate::host::{Fact, Io, Path};
+use crate::host::{Fact, FeedbackKind, Io, Path};
 use crate::ingress::Source;
 use crate::leg::Leg;
 use crate::timers::earliest;
@@ -28,11 +29,15 @@ const REMB_HEADROOM: f64 = 1.5;
 impl Leg {
     /// The slot under whose SSRC the bridge reports and asks in a session.
     pub(super) fn reporter(&self, session: u8) -> Option<&Slot> {
-        self.line(session.into()).map(|line| &line.slot)
+        self.lines_of(session).next().map(|line| &line.slot)
     }
 
     pub(crate) fn rtcp_due(&self, sources: &Sources) -> Option<Instant> {
-        earliest(self.sessions.iter().map(|session| self.session_due(session, sources)))
+        earliest(
+            self.sessions
+                .iter()
+                .flat_map(|session| [self.session_due(session, sources), session.arrivals.due]),
+        )
     }
 
     fn session_due(&self, session: &Session, sources: &Sources) -> Option<Instant> {
@@ -50,6 +55,20 @@ impl Leg {
             let ssrcs: Vec<_> = self.lines_of(session.id).map(|l| l.slot.terms().ssrc).collect();
             let byes = ssrcs.chunks(31).map(|ssrcs| Packet::Bye { ssrcs: ssrcs.to_vec() });
             self.transmit(session.id, self.opening(session.id).chain(byes), io);
+        }
+    }
+
+    /// Transport-wide feedback keeps a beat of its own, outside the rules of RFC 4585: a sender's
+    /// estimator needs it steadily, and it must not use up the early packet of a key frame request.
+    fn send_arrivals(&mut self, index: usize, io: &mut Io<'_>) {
+        let id = self.sessions[index].id;
+        while let Some(feedback) = self.sessions[index].arrivals.poll(io.now) {
+            let Some(terms) = self.reporter(id).map(Slot::terms) else { return };
+            let packet =
+                Packet::Feedback { sender: terms.ssrc, message: Feedback::Transport(feedback) };
+            let alone = terms.reduced_size && self.sessions[index].introduced;
+            self.transmit(id, self.opening(id).take(if alone { 0 } else { 2 }).chain([packet]), io);
+            io.host.record(Fact::Sent(FeedbackKind::Transport));
         }
     }
 
@@ -92,6 +111,7 @@ impl Conference {
     pub(crate) fn send_rtcp(&mut self, key: LegKey, io: &mut Io<'_>) {
         let (leg, sources) = (&mut self.legs[key], &mut self.sources);
         for index in 0..leg.sessions.len() {
+            leg.send_arrivals(index, io);
             let session = &leg.sessions[index];
             if leg.session_due(session, sources).is_none_or(|due| due > io.now) {
                 continue;
@@ -128,7 +148,7 @@ fn reports(
     let Some(terms) = leg.reporter(session).map(Slot::terms) else { return Vec::new() };
     let (reporter, receiver_rtt) = (terms.ssrc, terms.receiver_rtt);
     let mut blocks = Vec::new();
-    for key in leg.lines_of(session).filter_map(|line| line.source) {
+    for key in leg.sources_of(session) {
         sources[key].report_blocks(&mut blocks, now);
     }
     let mut blocks = blocks.chunks(31).map(<[_]>::to_vec);
@@ -185,7 +205,7 @@ fn collect_feedback(
         }
     }
     let Some(sender) = leg.reporter(session).map(|slot| slot.terms().ssrc) else { return packets };
-    let keys = || leg.lines_of(session).filter_map(|line| line.source);
+    let keys = || leg.sources_of(session);
     let (mut requests, mut remb_due) = (Vec::new(), false);
     for key in keys() {
         sources[key].poll_requests(leg.rtt, now, &mut requests);
@@ -249,13 +269,20 @@ impl Source {
     }
 
     fn poll_requests(&mut self, rtt: Rtt, now: Instant, out: &mut Vec<Feedback>) {
+        let mut asked_for_key_frame = false;
         for encoding in &mut self.encodings {
             let Some(stream) = &mut encoding.stream else { continue };
             let (media, format) = (stream.ssrc, &stream.format);
             let lost =
                 if format.feedback.nack { stream.missing.ask(rtt.get(), now) } else { vec![] };
             out.extend((!lost.is_empty()).then_some(Feedback::Nack { media, lost }));
-            out.extend(encoding.key_frames.poll((media, format), &mut encoding.refresh, rtt, now));
+            if !asked_for_key_frame {
+                let leg = (rtt, self.terms.webrtc);
+                let request =
+                    encoding.key_frames.poll((media, format), &mut encoding.refresh, leg, now);
+                asked_for_key_frame = request.is_some();
+                out.extend(request);
+            }
             out.extend(encoding.refresh.poll(media, format, rtt, now).map(Feedback::Lrr));
             let picture = encoding.references.owed.take().filter(|_| format.feedback.rpsi());
             let bits = picture.and_then(|(picture, _)| format.codec.write_rpsi(picture));
@@ -264,6 +291,11 @@ impl Source {
                 payload_type: format.payload_type,
                 bits,
             }));
+        }
+        if asked_for_key_frame {
+            self.encodings
+                .iter_mut()
+                .for_each(|encoding| encoding.key_frames.hold_until(now + SIBLING_GAP));
         }
         let Some(ssrc) = self.addressee() else { return };
         let (feedback, overhead) = (self.format().feedback, self.overhead());

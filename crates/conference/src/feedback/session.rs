@@ -1,11 +1,12 @@
-//! One RTP session of a leg: an m-line with ports of its own.
+//! One RTP session of a leg: an m-line with ports of its own, or a bundle of all.
 
 use std::time::Instant;
 
 use trestle_wire::{Bitrate, Ssrc};
 
+use super::arrivals::Arrivals;
 use super::timing::Timing;
-use crate::terms::{LegTerms, LineTerms};
+use crate::terms::LegTerms;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Presence {
@@ -17,12 +18,13 @@ enum Presence {
 
 #[derive(Debug)]
 pub(crate) struct Session {
-    /// The index of the m-line that owns it.
+    /// As in [`crate::LineTerms::session`].
     pub(crate) id: u8,
     /// The host has somewhere to send its packets.
     pub(crate) reachable: bool,
     /// The receiver's estimate for all slots of the session.
     pub(crate) remb: Option<Bitrate>,
+    pub(crate) arrivals: Arrivals,
     pub(super) timing: Timing,
     /// The SSRC that the peer last reported under.
     pub(super) reporter: Option<Ssrc>,
@@ -36,17 +38,19 @@ pub(crate) struct Session {
 impl Session {
     /// The sessions that `terms` call for. Those among `old` keep what they have heard.
     pub(crate) fn renew(mut old: Vec<Self>, terms: &LegTerms, now: Instant) -> Vec<Self> {
-        let owners = terms.accepted().filter(|(index, line)| *index == usize::from(line.session));
-        let renew = |(_, owner): (usize, &std::sync::Arc<LineTerms>)| {
+        let mut ids: Vec<u8> = terms.accepted().map(|(_, line)| line.session).collect();
+        ids.dedup();
+        let renew = |id: u8| {
             let lines = terms.accepted().map(|(_, line)| &**line);
-            let lines: Vec<_> = lines.filter(|line| line.session == owner.session).collect();
+            let lines: Vec<_> = lines.filter(|line| line.session == id).collect();
             let timing = Timing::new(&lines, now);
-            match old.iter().position(|session| session.id == owner.session) {
+            match old.iter().position(|session| session.id == id) {
                 Some(at) => Self { timing, presence: Presence::Unheard, ..old.swap_remove(at) },
                 None => Self {
-                    id: owner.session,
+                    id,
                     reachable: false,
                     remb: None,
+                    arrivals: Arrivals::new(now),
                     timing,
                     reporter: None,
                     reference: None,
@@ -55,7 +59,7 @@ impl Session {
                 },
             }
         };
-        owners.map(renew).collect()
+        ids.into_iter().map(renew).collect()
     }
 
     pub(crate) fn hear(&mut self) {

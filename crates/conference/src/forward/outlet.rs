@@ -38,6 +38,18 @@ pub(super) enum Sending {
     Again,
 }
 
+/// What a packet has of its own.
+#[derive(Debug, Default)]
+struct Contents<'a> {
+    /// In the stream's clock.
+    timestamp: u32,
+    marker: bool,
+    audio_level: Option<u8>,
+    body: &'a [u8],
+    padding: u8,
+    arrived: Option<Instant>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Outlet {
     pub(super) terms: Arc<LineTerms>,
@@ -52,10 +64,21 @@ pub(crate) struct Outlet {
     pub(crate) last_sent: Option<Instant>,
     pub(crate) last_key_frame: Option<Instant>,
     resend_credit: u32,
+    /// One past the highest index that has been sent.
+    next_index: u64,
+    next_resend_index: u64,
+    /// Packets below this index name their m-line.
+    mid_until: u64,
+    resends_acknowledged: bool,
 }
 
 impl Outlet {
-    pub(super) fn new(terms: Arc<LineTerms>, path: Path, mtu: usize) -> Self {
+    pub(super) fn new(
+        terms: Arc<LineTerms>,
+        path: Path,
+        mtu: usize,
+        first_resend_index: u64,
+    ) -> Self {
         Self {
             terms,
             path,
@@ -67,13 +90,31 @@ impl Outlet {
             last_sent: None,
             last_key_frame: None,
             resend_credit: MAX_RESEND_CREDIT,
+            next_index: 0,
+            next_resend_index: first_resend_index,
+            mid_until: u64::MAX,
+            resends_acknowledged: false,
         }
     }
 
-    pub(super) fn spend_resend_credit(&mut self) -> bool {
+    /// Whether a packet may be sent again. One that carried a transport-wide number cannot be sent as
+    /// it was, so it needs RTX.
+    pub(super) fn spend_resend_credit(&mut self, format: &FormatTerms) -> bool {
+        let counted = self.terms.extension(Extension::TransportNumber).is_some();
+        if counted && format.resend_type.is_none() && !format.resends_in_place() {
+            return false;
+        }
         let had = self.resend_credit > 0;
         self.resend_credit = self.resend_credit.saturating_sub(1);
         had
+    }
+
+    /// The receiver has reported on this SSRC, and so knows which m-line it belongs to.
+    pub(crate) fn acknowledge(&mut self, ssrc: Ssrc) {
+        if ssrc == self.terms.ssrc {
+            self.mid_until = self.mid_until.min(self.next_index);
+        }
+        self.resends_acknowledged |= ssrc == self.terms.resend_ssrc;
     }
 
     #[inline]
@@ -86,87 +127,108 @@ impl Outlet {
     ) {
         let (mark, codec) = (&packet.mark, rewrite.format.codec);
         let new_speaker = position.index == rewrite.first_index && codec.kind() == Kind::Audio;
-        let header = self.header(rewrite, position, mark.timestamp, packet.marker || new_speaker);
-        let mut extensions = ArrayVec::<(u8, &[u8]), { Extension::ALL.len() }>::new();
-        if let Some(level) = &packet.audio_level {
-            let id = self.terms.extension(Extension::AudioLevel);
-            extensions.extend(id.map(|id| (id, std::slice::from_ref(level))));
-        }
-        let padding = if self.terms.pads_trains { packet.padding } else { 0 };
-        let mut head = Head::new();
-        header.write(rewrite.csrc, &extensions, padding > 0, &mut head);
-        let header_len = head.len();
+        let contents = Contents {
+            timestamp: mark.timestamp,
+            marker: packet.marker || new_speaker,
+            audio_level: packet.audio_level,
+            body: &packet.payload[mark.unit.descriptor_len.into()..],
+            // Not every room system strips padding from the middle of a frame.
+            padding: if self.terms.webrtc { packet.padding } else { 0 },
+            arrived: (sending == Sending::First).then_some(packet.arrived),
+        };
         let indices = Indices {
             picture: mark.picture.unwrap_or(0).wrapping_add(position.picture_offset),
             base: mark.unit.base_index.unwrap_or(0).wrapping_add(rewrite.base_offset),
             key: mark.unit.key_index.unwrap_or(0).wrapping_add(rewrite.key_offset),
         };
-        codec.write_descriptor(&packet.payload, indices, &mut head);
-        let out = OutPacket {
-            ssrc: header.ssrc,
-            index: position.index,
-            head: &head,
-            header_len,
-            body: &packet.payload[mark.unit.descriptor_len.into()..],
-            padding,
-            arrived: (sending == Sending::First).then_some(packet.arrived),
-        };
-        if out.size() + usize::from(self.terms.overhead) > self.mtu {
-            self.note_oversize(stream, out.size(), io);
+        let descriptor = |head: &mut Head| codec.write_descriptor(&packet.payload, indices, head);
+        let size = self.emit((rewrite, position), &contents, descriptor, sending, io);
+        if size + usize::from(self.terms.overhead) > self.mtu {
+            self.note_oversize(stream, size, io);
         }
         if sending == Sending::First {
             self.resend_credit = MAX_RESEND_CREDIT.min(self.resend_credit + 1);
-            self.header_len = header_len as u16;
             if mark.unit.refresh_point {
                 self.last_key_frame = Some(io.now);
             }
         }
-        self.emit(&out, sending, io);
     }
 
     /// Uses up a number that was left open for a packet which turned out not to be for this slot,
     /// so that the receiver stops waiting for it.
     pub(super) fn fill(
         &mut self,
-        (rewrite, position): (&Rewrite, Position),
+        at: (&Rewrite, Position),
         timestamp: u32,
         sending: Sending,
         io: &mut Io<'_>,
     ) {
-        let mut head = Head::new();
-        self.header(rewrite, position, timestamp, false).write(rewrite.csrc, &[], true, &mut head);
-        let out = OutPacket {
-            ssrc: self.terms.ssrc,
-            index: position.index,
-            head: &head,
-            header_len: head.len(),
-            body: &[],
-            padding: FILLER_PADDING,
-            arrived: None,
-        };
-        self.emit(&out, sending, io);
+        self.emit(
+            at,
+            &Contents { timestamp, padding: FILLER_PADDING, ..<_>::default() },
+            |_| {},
+            sending,
+            io,
+        );
     }
 
-    fn header(&self, rewrite: &Rewrite, at: Position, timestamp: u32, marker: bool) -> Header {
-        Header {
-            marker,
-            payload_type: rewrite.format.payload_type,
-            sequence_number: at.index as u16,
-            timestamp: timestamp.wrapping_add(rewrite.timestamp_offset),
-            ssrc: self.terms.ssrc,
-        }
-    }
-
+    /// Returns the packet's length. Without RTX a resend is the same packet to the last bit, as SRTP
+    /// needs: it is encrypted under the same nonce.
     #[inline]
-    fn emit(&mut self, packet: &OutPacket<'_>, sending: Sending, io: &mut Io<'_>) {
+    fn emit(
+        &mut self,
+        (rewrite, position): (&Rewrite, Position),
+        contents: &Contents<'_>,
+        descriptor: impl FnOnce(&mut Head),
+        sending: Sending,
+        io: &mut Io<'_>,
+    ) -> usize {
+        let (terms, format) = (&*self.terms, &rewrite.format);
+        let resend_type = format.resend_type.filter(|_| sending == Sending::Again);
+        let (ssrc, index, names_mid) = match resend_type {
+            Some(_) => (terms.resend_ssrc, self.next_resend_index, !self.resends_acknowledged),
+            None => (terms.ssrc, position.index, position.index < self.mid_until),
+        };
+        let header = Header {
+            marker: contents.marker,
+            payload_type: resend_type.unwrap_or(format.payload_type),
+            sequence_number: index as u16,
+            timestamp: contents.timestamp.wrapping_add(rewrite.timestamp_offset),
+            ssrc,
+        };
+        let counted =
+            terms.extension(Extension::TransportNumber).is_some() && !format.resends_in_place();
+        let number = counted.then(|| io.host.next_transport_number(self.path).to_be_bytes());
+        let mut extensions = ArrayVec::<(u8, &[u8]), 3>::new();
+        let mut add = |extension, value| extensions.extend(terms.extension(extension).zip(value));
+        add(Extension::Mid, terms.mid.as_deref().filter(|_| names_mid).map(str::as_bytes));
+        add(Extension::TransportNumber, number.as_ref().map(|number| &number[..]));
+        add(Extension::AudioLevel, contents.audio_level.as_ref().map(std::slice::from_ref));
+
+        let mut head = Head::new();
+        header.write(rewrite.csrc, &extensions, contents.padding > 0, &mut head);
+        let header_len = head.len();
+        if resend_type.is_some() {
+            head.extend((position.index as u16).to_be_bytes());
+        }
+        descriptor(&mut head);
+        let Contents { body, padding, arrived, .. } = *contents;
+        let packet = OutPacket { ssrc, index, head: &head, header_len, body, padding, arrived };
+        io.host.send_rtp(self.path, &packet);
+
         if sending == Sending::Again {
             self.resent += 1;
             io.host.record(Fact::Resent);
         }
-        self.packets += 1;
-        self.bytes += (packet.head.len() - packet.header_len + packet.body.len()) as u64;
-        self.last_sent = Some(io.now);
-        io.host.send_rtp(self.path, packet);
+        if resend_type.is_some() {
+            self.next_resend_index += 1;
+        } else {
+            self.packets += 1;
+            self.bytes += (head.len() - header_len + body.len()) as u64;
+            (self.last_sent, self.header_len) = (Some(io.now), header_len as u16);
+            self.next_index = self.next_index.max(index + 1);
+        }
+        packet.size()
     }
 
     #[cold]

@@ -274,7 +274,7 @@ impl Route {
             at.number >= stream.cache.first() && !stream.cache.is_missing(at.number)
         };
         let position = self.history.by_sequence_number(sequence_number).filter(held);
-        let position = position.filter(|_| outlet.spend_resend_credit());
+        let position = position.filter(|_| outlet.spend_resend_credit(self.format()));
         position.map(|position| self.send(stream, position, Sending::Again, outlet, io)).is_some()
     }
 

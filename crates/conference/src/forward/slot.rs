@@ -13,6 +13,7 @@ use crate::ingress::{HOLD, KeyFrame, Place};
 use crate::rate::Fit;
 use crate::settings::SlotWishes;
 use crate::terms::{FormatTerms, LineTerms};
+use crate::view::SlotState;
 
 /// How long a key frame waits for the old stream to finish its frame: about one frame's time.
 const FINISH_FRAME: Duration = Duration::from_millis(40);
@@ -67,6 +68,8 @@ pub(crate) struct Slot {
     pub(crate) wishes: SlotWishes,
     pub(crate) requests: Requests,
     pub(crate) fit: Fit,
+    /// What the host was last told: the sources that are seated and showing, and the state.
+    pub(crate) announced: (Option<SourceKey>, Option<SourceKey>, SlotState),
 }
 
 impl Slot {
@@ -78,12 +81,13 @@ impl Slot {
     ) -> Self {
         Self {
             state: State::Idle,
-            outlet: Outlet::new(terms, path, mtu),
+            outlet: Outlet::new(terms, path, mtu, Handover::random(rng).next_index),
             handover: Handover::random(rng),
             source: None,
             wishes: SlotWishes::default(),
             requests: Requests::default(),
             fit: Fit::default(),
+            announced: (None, None, SlotState::Empty),
         }
     }
 
@@ -122,6 +126,16 @@ impl Slot {
 
     pub(crate) fn route_mut(&mut self) -> Option<&mut Route> {
         self.state.route_mut()
+    }
+
+    pub(crate) fn state(&self) -> SlotState {
+        match self.state {
+            _ if self.source.is_none() => SlotState::Empty,
+            State::Forwarding(_) => SlotState::Forwarding,
+            State::Switching { .. } => SlotState::Switching,
+            _ if self.fit.restraint.is_some() => SlotState::Paused,
+            _ => SlotState::Waiting,
+        }
     }
 
     /// The stream that flows, if no other is awaited.

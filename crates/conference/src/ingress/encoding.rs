@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use trestle_wire::Ssrc;
 use trestle_wire::payload::{Kind, Unit};
 
 use super::challenger::Challenger;
@@ -12,6 +13,7 @@ use crate::feedback::key_frames::KeyFrames;
 use crate::feedback::lrr::LayerRefresh;
 use crate::feedback::rpsi::References;
 use crate::host::DropReason;
+use crate::terms::EncodingTerms;
 
 /// A still screen may be sent as one frame in five seconds. A new stream is taken to be that slow
 /// until it shows otherwise.
@@ -32,6 +34,9 @@ pub(super) enum Outcome {
 }
 
 pub(crate) struct Encoding {
+    /// The SSRCs that its packets and its resends are known by, declared or learnt.
+    pub(super) ssrc: Option<Ssrc>,
+    pub(super) resend_ssrc: Option<Ssrc>,
     pub(crate) stream: Option<Stream>,
     pub(crate) meter: Meter,
     /// The slots that follow or await this encoding, and some that did lately.
@@ -50,8 +55,10 @@ pub(crate) struct Encoding {
 }
 
 impl Encoding {
-    pub(super) fn new(now: Instant) -> Self {
+    pub(super) fn new(terms: &EncodingTerms, now: Instant) -> Self {
         Self {
+            ssrc: terms.ssrc,
+            resend_ssrc: terms.resend_ssrc,
             stream: None,
             meter: Meter::new(now),
             subscribers: Vec::new(),
@@ -83,6 +90,8 @@ impl Encoding {
             (Ok(insertion), _) => (insertion, false),
             (Err(Misfit::Duplicate), _) => return Outcome::Refused(DropReason::Duplicate),
             (Err(_), Err(reason)) => return Outcome::Refused(reason),
+            // Senders probe with copies of old packets, which must not pass for a new stream.
+            (Err(_), Ok(_)) if new.resent => return Outcome::Refused(DropReason::Foreign),
             (Err(Misfit::Foreign), Ok(_)) => return self.challenge(new, datagram),
             (Err(Misfit::Break), Ok((format, unit))) => {
                 if self.stream.is_none() {

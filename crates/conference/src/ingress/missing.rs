@@ -50,6 +50,10 @@ impl Missing {
         }
     }
 
+    pub(super) fn has(&self, sequence_number: u16) -> bool {
+        self.0.iter().any(|lost| lost.number as u16 == sequence_number)
+    }
+
     pub(crate) fn due(&self) -> Option<Instant> {
         self.0.iter().filter_map(|lost| lost.next_ask).min()
     }

@@ -3,6 +3,7 @@
 mod cache;
 mod challenger;
 mod clock;
+mod demux;
 mod encoding;
 mod gap;
 mod meter;
@@ -24,7 +25,7 @@ pub(crate) use meter::Load;
 pub(crate) use source::{Place, Source};
 pub(crate) use stream::{KeyFrame, Stream};
 
-use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
+use crate::conference::{Conference, LegKey, SourceKey, Sources};
 use crate::forward::Slot;
 use crate::host::{DropReason, Io};
 use encoding::Outcome;
@@ -45,10 +46,44 @@ impl Conference {
         }
         let Some(leg) = self.legs.get_mut(key) else { return };
         leg.hear(session, io.now);
-        let source = leg.lines_of(session).find_map(|line| line.source);
-        match source {
-            Some(source) => self.ingest(source, 0, (datagram, &packet), io.now, io),
-            None => io.dropped(DropReason::NotNegotiated),
+        let (sources, now) = (leg.sources_of(session), io.now);
+        let found = demux::find(sources.clone(), &mut self.sources, &packet);
+        // Every packet counts here, probes and strangers too, or the sender takes them for lost.
+        let terms = found.map(|found| found.source).or(sources.clone().next());
+        let id = terms
+            .and_then(|source| self.sources[source].terms.extension(Extension::TransportNumber));
+        let number = id.and_then(|id| packet.extensions.get(id)?.first_chunk().copied());
+        drop(sources);
+        if let Some((number, session)) = number.zip(leg.session_mut(session))
+            && session.arrivals.note(u16::from_be_bytes(number), packet.header.ssrc, now)
+        {
+            self.schedule(key, now);
+        }
+        let Some(found) = found else {
+            return io.dropped(match terms {
+                None => DropReason::NotNegotiated,
+                Some(_) if packet.payload.is_empty() => DropReason::Padding,
+                Some(_) => DropReason::Foreign,
+            });
+        };
+        let Some(original) = found.resend_of else {
+            return self.ingest(
+                found.source,
+                found.encoding,
+                (datagram, &packet),
+                (now, false),
+                io,
+            );
+        };
+        match demux::unwrap_resend(
+            packet,
+            original,
+            &self.sources[found.source].encodings[found.encoding],
+        ) {
+            Ok(packet) => {
+                self.ingest(found.source, found.encoding, (datagram, &packet), (now, true), io)
+            }
+            Err(reason) => io.dropped(reason),
         }
     }
 
@@ -57,7 +92,7 @@ impl Conference {
         key: SourceKey,
         index: usize,
         (datagram, packet): (&[u8], &rtp::Packet<'_>),
-        arrived: Instant,
+        (arrived, resent): (Instant, bool),
         io: &mut Io<'_>,
     ) {
         let source = &mut self.sources[key];
@@ -69,6 +104,7 @@ impl Conference {
             audio_level: level.and_then(|id| packet.extensions.get(id)?.first().copied()),
             overhead: (datagram.len() - packet.payload.len()) as u16 + source.terms.overhead,
             at: arrived,
+            resent,
         };
         let encoding = &mut source.encodings[index];
         let (insertion, reshaped) = match encoding.accept(&arrival, datagram, io.now) {
@@ -77,13 +113,14 @@ impl Conference {
             Outcome::Overthrown(packets) => {
                 for (arrived, datagram) in packets {
                     if let Ok(packet) = rtp::Packet::parse(&datagram) {
-                        self.ingest(key, index, (&datagram, &packet), arrived, io);
+                        self.ingest(key, index, (&datagram, &packet), (arrived, false), io);
                     }
                 }
                 return;
             }
         };
-        if reshaped || !source.live {
+        let is_media = !matches!(insertion, Insertion::Padding(_));
+        if reshaped || (is_media && !source.live && !source.muted) {
             self.reshape(key, index, io);
         }
         match insertion {
@@ -129,13 +166,21 @@ impl Conference {
         &mut self,
         key: SourceKey,
         index: usize,
-        mut visit: impl FnMut(&mut Slot, &crate::conference::Sources),
+        mut visit: impl FnMut(&mut Slot, &Sources),
     ) {
         let mut subscribers = std::mem::take(&mut self.sources[key].encodings[index].subscribers);
-        subscribers.retain(|&SlotKey { leg, line }| {
-            let slot = self.legs.get_mut(leg).and_then(|leg| leg.slot_mut(line));
-            let slot = slot.filter(|slot| slot.subscribes_to((key, index)));
-            slot.map(|slot| visit(slot, &self.sources)).is_some()
+        subscribers.retain(|&subscriber| {
+            let slot =
+                self.legs.get_mut(subscriber.leg).and_then(|leg| leg.slot_mut(subscriber.line));
+            let Some(slot) = slot.filter(|slot| slot.subscribes_to((key, index))) else {
+                return false;
+            };
+            let unsettled = slot.settled_at().is_none();
+            visit(slot, &self.sources);
+            if unsettled {
+                self.stirred_slots.push(subscriber);
+            }
+            true
         });
         self.sources[key].encodings[index].subscribers = subscribers;
     }

@@ -23,10 +23,10 @@ impl Reception {
         Self { lowest: first, highest: first, received: 0, reported: (0, 0), jitter: 0.0 }
     }
 
-    pub(super) fn count(&mut self, number: u64) {
+    pub(super) fn count(&mut self, number: u64, resent: bool) {
         self.lowest = self.lowest.min(number);
         self.highest = self.highest.max(number);
-        self.received += 1;
+        self.received += u64::from(!resent);
     }
 
     /// Notes the first packet of a frame. The others share its timestamp but not its sending time,

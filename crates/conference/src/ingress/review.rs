@@ -25,16 +25,26 @@ impl Conference {
     /// An encoding began, restarted or changed size. Its viewers decide before its packets go out.
     pub(super) fn reshape(&mut self, key: SourceKey, index: usize, io: &mut Io<'_>) {
         self.name_in_csrc_list(key, index);
-        let source = &mut self.sources[key];
-        source.ladder.rebuild(&source.encodings, io.now);
-        source.rate_request.repeat(io.now);
-        if !std::mem::replace(&mut source.live, true) {
-            self.live.push(key);
-        }
+        self.sources[key].rate_request.repeat(io.now);
+        self.set_live(key, !self.sources[key].muted);
         // Its codec may have changed too, and with it the slots that can carry it.
+        self.reseat_for(key, io);
+    }
+
+    pub(crate) fn reseat_for(&mut self, key: SourceKey, io: &mut Io<'_>) {
+        self.sources[key].measure(io.now);
         self.seat_everyone(io);
         self.plan_viewers(key, io);
         self.review_soon(key, io.now);
+    }
+
+    pub(crate) fn set_live(&mut self, key: SourceKey, live: bool) {
+        let source = &mut self.sources[key];
+        if std::mem::replace(&mut source.live, live) != live {
+            self.stirred_legs.push(source.leg);
+            self.live.retain(|other| *other != key);
+            self.live.extend(live.then_some(key));
+        }
     }
 
     fn name_in_csrc_list(&mut self, key: SourceKey, index: usize) {
@@ -68,10 +78,9 @@ impl Conference {
         if source.streams().next().is_some() {
             self.timers.arm(&mut source.alarm, Timer::Source(key), io.now + REVIEW_INTERVAL);
         }
-        let reshaped = source.ladder.rebuild(&source.encodings, io.now);
+        let reshaped = source.measure(io.now);
         if source.live && source.is_silent(io.now) {
-            source.live = false;
-            self.live.retain(|live| *live != key);
+            self.set_live(key, false);
             self.seat_everyone(io);
         }
         if reshaped {

@@ -59,6 +59,7 @@ pub(crate) struct Source {
     pub(crate) csrc: Option<Ssrc>,
     /// Media is coming in.
     pub(crate) live: bool,
+    pub(crate) muted: bool,
     /// The slots that it is seated in, and some that it lately was.
     pub(crate) viewers: Vec<SlotKey>,
     pub(crate) ladder: Ladder,
@@ -74,8 +75,9 @@ impl Source {
         Self {
             id,
             leg,
+            encodings: terms.encodings.iter().map(|terms| Encoding::new(terms, now)).collect(),
             terms,
-            encodings: vec![Encoding::new(now)],
+            muted: false,
             csrc: None,
             live: false,
             viewers: Vec::new(),
@@ -88,9 +90,20 @@ impl Source {
         }
     }
 
-    /// Takes new terms. A stream goes on if its codec is still among them.
+    /// Whether new terms still speak of the same encodings.
+    pub(crate) fn goes_on_under(&self, terms: &LineTerms) -> bool {
+        terms.encodings.iter().map(|new| &new.rid).eq(self
+            .terms
+            .encodings
+            .iter()
+            .map(|old| &old.rid))
+    }
+
+    /// Takes such terms. A stream goes on if its codec is still among them.
     pub(crate) fn renew(&mut self, terms: Arc<LineTerms>) {
-        for encoding in &mut self.encodings {
+        for (encoding, declared) in self.encodings.iter_mut().zip(&terms.encodings) {
+            encoding.ssrc = declared.ssrc.or(encoding.ssrc);
+            encoding.resend_ssrc = declared.resend_ssrc.or(encoding.resend_ssrc);
             let Some(stream) = &mut encoding.stream else { continue };
             match terms.by_codec(stream.format.codec) {
                 Some(format) => stream.format = *format,
@@ -109,6 +122,16 @@ impl Source {
         let format = format.ok_or(DropReason::NotNegotiated)?;
         let unit = format.codec.inspect(packet.payload, packet.header.marker);
         Ok((*format, unit.map_err(|_| DropReason::Malformed)?))
+    }
+
+    /// Measures again what there is to forward. Returns whether its shape changed.
+    pub(super) fn measure(&mut self, now: Instant) -> bool {
+        self.ladder.rebuild(if self.muted { &[] } else { &self.encodings }, now)
+    }
+
+    pub(crate) fn sends_under(&self, ssrc: Ssrc) -> bool {
+        self.encodings.iter().any(|encoding| encoding.ssrc == Some(ssrc))
+            || self.streams().any(|stream| stream.ssrc == ssrc)
     }
 
     pub(crate) fn streams(&self) -> impl Iterator<Item = &Stream> {

@@ -40,6 +40,8 @@ pub(super) struct Arrival<'a> {
     /// Bytes that were not payload, down to IP.
     pub(super) overhead: u16,
     pub(super) at: Instant,
+    /// It came as RTX, so its stream's reports still count it as lost.
+    pub(super) resent: bool,
 }
 
 /// Where a packet went.
@@ -124,7 +126,7 @@ impl Stream {
         } else {
             self.missing.found(number);
         }
-        self.reception.count(number);
+        self.reception.count(number, new.resent);
         if let Some(place) = self.cache.entry_mut(number) {
             *place = entry;
         }

@@ -156,6 +156,7 @@ impl Conference {
         slot.aim(aim, &self.sources, io.now);
         slot.pump(&self.sources, io);
 
+        self.stirred_slots.push(key);
         let (source, needs_key_frame) = (slot.source, slot.needs_key_frame(&self.sources));
         let recapped = slot.route().and_then(|route| route.cap()) != old_cap;
         if let Some(Aim { place, .. }) = aim.filter(|_| !subscribed) {

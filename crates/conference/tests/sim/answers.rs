@@ -1,12 +1,13 @@
 //! What offers are answered with.
 
-use trestle_conference::negotiate::{self, Agreement};
+use trestle_conference::negotiate::{self, Agreement, Rights};
 use trestle_wire::sdp::Description;
 
 use crate::support::*;
 
 fn answer(offer: &Description) -> Result<Agreement, String> {
-    negotiate::answer(offer, None, &mut fastrand::Rng::with_seed(1)).map_err(|refusal| refusal.0)
+    negotiate::answer(offer, None, Rights::ALL, &mut fastrand::Rng::with_seed(1))
+        .map_err(|refusal| refusal.0)
 }
 
 fn lines(offer: &str, prefix: &str) -> Vec<String> {

@@ -8,7 +8,7 @@ use trestle_wire::rtcp::TradeOff;
 use crate::support::*;
 
 /// The `fields` of each datagram that matches `filter`.
-fn dissect(peer: &Peer, filter: &str, fields: &str) -> Vec<String> {
+pub(crate) fn dissect(peer: &Peer, filter: &str, fields: &str) -> Vec<String> {
     let datagrams = peer
         .rtcp
         .iter()

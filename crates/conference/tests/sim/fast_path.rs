@@ -17,6 +17,9 @@ impl Host for Counter {
         self.packets += 1;
     }
     fn send_rtcp(&mut self, _: Path, _: &[u8]) {}
+    fn next_transport_number(&mut self, _: Path) -> u16 {
+        0
+    }
     fn record(&mut self, _: Fact) {}
 }
 
@@ -38,7 +41,10 @@ fn over_200_000_packets_none_allocates_and_memory_is_flat() {
             let forwarding = allocation_counter::measure(|| {
                 frame.iter().for_each(|packet| sim.conference.receive_rtp(leg, 0, packet, io));
             });
-            let upkeep = allocation_counter::measure(|| sim.conference.advance(io));
+            let upkeep = allocation_counter::measure(|| {
+                sim.conference.advance(io);
+                while sim.conference.next_event().is_some() {}
+            });
             forwarding_allocations += forwarding.count_total;
             growth += forwarding.bytes_current + upkeep.bytes_current;
         }

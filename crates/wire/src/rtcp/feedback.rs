@@ -15,6 +15,7 @@
 use bytes::{Buf, BufMut};
 
 use super::ccm::{Fir, Lrr, TmmbEntry, TradeOff, Vbcm};
+use super::transport::TransportFeedback;
 use super::{PAYLOAD_FEEDBACK, TRANSPORT_FEEDBACK, ssrcs};
 use crate::{Bitrate, Malformed, Ssrc};
 
@@ -24,6 +25,7 @@ type Kind = (u8, u8);
 const NACK: Kind = (TRANSPORT_FEEDBACK, 1);
 const TMMBR: Kind = (TRANSPORT_FEEDBACK, 3);
 const TMMBN: Kind = (TRANSPORT_FEEDBACK, 4);
+const TRANSPORT: Kind = (TRANSPORT_FEEDBACK, 15);
 const PLI: Kind = (PAYLOAD_FEEDBACK, 1);
 const SLI: Kind = (PAYLOAD_FEEDBACK, 2);
 const RPSI: Kind = (PAYLOAD_FEEDBACK, 3);
@@ -64,6 +66,8 @@ pub enum Feedback {
     Lrr(Lrr),
     /// The receiver's estimate of what these streams may take together.
     Remb { bitrate: Bitrate, ssrcs: Vec<Ssrc> },
+    /// When packets of any stream arrived.
+    Transport(TransportFeedback),
 }
 
 pub(super) fn parse(
@@ -77,6 +81,7 @@ pub(super) fn parse(
         PLI => each(Feedback::Pli { media }),
         NACK => each(Feedback::Nack { media, lost: parse_lost(fci)? }),
         RPSI => each(parse_rpsi(media, fci)?),
+        TRANSPORT => each(Feedback::Transport(TransportFeedback::parse(media, fci)?)),
         TMMBN => {
             let entries = fci.chunks(8).map(|mut entry| TmmbEntry::parse(&mut entry));
             each(Feedback::Tmmbn(entries.collect::<Result<_, _>>()?));
@@ -136,7 +141,8 @@ impl Feedback {
             Self::Nack { media, .. }
             | Self::Pli { media }
             | Self::Sli { media, .. }
-            | Self::Rpsi { media, .. } => media.0,
+            | Self::Rpsi { media, .. }
+            | Self::Transport(TransportFeedback { media, .. }) => media.0,
             _ => 0,
         });
         match self {
@@ -156,6 +162,7 @@ impl Feedback {
             Self::Tstr(entry) | Self::Tstn(entry) => entry.write(out),
             Self::Vbcm(entry) => entry.write(out),
             Self::Lrr(entry) => entry.write(out),
+            Self::Transport(feedback) => feedback.write(out),
             Self::Remb { bitrate, ssrcs } => {
                 let (mantissa, exponent) = bitrate.to_float(REMB_MANTISSA_BITS);
                 let ssrcs = &ssrcs[..ssrcs.len().min(255)];
@@ -181,6 +188,7 @@ impl Feedback {
             Self::Vbcm(_) => VBCM,
             Self::Lrr(_) => LRR,
             Self::Remb { .. } => APPLICATION,
+            Self::Transport(_) => TRANSPORT,
         }
     }
 }

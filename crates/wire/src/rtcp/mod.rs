@@ -7,6 +7,7 @@
 mod ccm;
 mod feedback;
 mod report;
+mod transport;
 mod xr;
 
 use bytes::{Buf, BufMut};
@@ -14,6 +15,7 @@ use bytes::{Buf, BufMut};
 pub use ccm::{Fir, H271, LayerIndex, Lrr, TmmbEntry, TradeOff, Vbcm};
 pub use feedback::Feedback;
 pub use report::{ReportBlock, SenderInfo};
+pub use transport::TransportFeedback;
 
 use crate::{Malformed, NtpTime, Ssrc};
 

@@ -15,16 +15,31 @@ const TWO_BYTE_PROFILE: u16 = 0x1000;
 pub enum Extension {
     /// How loud an audio packet is (RFC 6464).
     AudioLevel,
+    /// The m-line that a packet belongs to (RFC 9143).
+    Mid,
+    /// The simulcast encoding that a packet belongs to (RFC 8852).
+    Rid,
+    /// The encoding that a resend repairs (RFC 8852).
+    RepairedRid,
+    /// Counts the packets of all streams on a transport, for transport-wide feedback.
+    TransportNumber,
 }
 
 impl Extension {
     /// Every extension, in the order of their discriminants.
-    pub const ALL: [Self; 1] = [Self::AudioLevel];
+    pub const ALL: [Self; 5] =
+        [Self::AudioLevel, Self::Mid, Self::Rid, Self::RepairedRid, Self::TransportNumber];
 
     /// The name in `a=extmap`.
     pub fn uri(self) -> &'static str {
         match self {
             Self::AudioLevel => "urn:ietf:params:rtp-hdrext:ssrc-audio-level",
+            Self::Mid => "urn:ietf:params:rtp-hdrext:sdes:mid",
+            Self::Rid => "urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id",
+            Self::RepairedRid => "urn:ietf:params:rtp-hdrext:sdes:repaired-rtp-stream-id",
+            Self::TransportNumber => {
+                "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01"
+            }
         }
     }
 }

@@ -74,6 +74,17 @@ impl<'a> Packet<'a> {
     }
 }
 
+/// The length of a packet's header, which SRTP leaves in the clear.
+pub fn header_len(datagram: &[u8]) -> Option<usize> {
+    let first = *datagram.first().filter(|first| *first >> 6 == 2)?;
+    let mut len = FIXED_HEADER_LEN + 4 * usize::from(first & 0xF);
+    if first & 0x10 != 0 {
+        let &[_, _, high, low] = datagram.get(len..len + 4)? else { return None };
+        len += 4 + 4 * usize::from(u16::from_be_bytes([high, low]));
+    }
+    (len <= datagram.len()).then_some(len)
+}
+
 /// Whether a datagram on a shared port is RTCP rather than RTP (RFC 5761 section 4).
 pub fn is_rtcp(datagram: &[u8]) -> bool {
     matches!(datagram, [_, 192..=223, ..])

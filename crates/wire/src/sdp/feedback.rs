@@ -22,6 +22,7 @@ pub struct FeedbackSet {
     /// One bit for each [`H271`] type, from `ccm vbcm`.
     pub vbcm: u8,
     pub remb: bool,
+    pub transport_cc: bool,
     /// The least time between regular reports.
     pub trr_int: Option<Duration>,
 }
@@ -45,6 +46,7 @@ impl FeedbackSet {
         let words: Vec<&str> = value.split_whitespace().collect();
         match words[..] {
             ["nack"] => self.nack = true,
+            ["transport-cc"] => self.transport_cc = true,
             ["goog-remb"] => self.remb = true,
             ["trr-int", millis] => {
                 let millis: u32 = millis.parse().map_err(|_| "trr-int takes milliseconds")?;
@@ -92,6 +94,7 @@ impl FeedbackSet {
             (self.tstr, "ccm tstr"),
             (self.tmmbr && self.smaxpr.is_none(), "ccm tmmbr"),
             (self.remb, "goog-remb"),
+            (self.transport_cc, "transport-cc"),
         ];
         let mut values: Vec<String> =
             flags.into_iter().filter(|(set, _)| *set).map(|(_, text)| text.to_owned()).collect();

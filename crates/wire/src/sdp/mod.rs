@@ -5,12 +5,14 @@
 
 mod feedback;
 mod parse;
+mod security;
 mod write;
 
 use std::net::IpAddr;
 
 pub use feedback::FeedbackSet;
 pub use parse::{Error, MAX_MEDIA};
+pub use security::{Candidate, Crypto, Fingerprint, IceCredentials, Setup};
 
 use crate::payload::{Codec, Kind};
 use crate::{Bitrate, Ssrc};
@@ -24,6 +26,10 @@ pub struct Description {
     pub version: u64,
     /// The session-level `b=` lines.
     pub bandwidth: Bandwidth,
+    /// The mids of the first `a=group:BUNDLE` (RFC 9143).
+    pub bundle: Vec<String>,
+    /// `a=ice-lite`.
+    pub ice_lite: bool,
     /// The m-lines, in order.
     pub media: Vec<Media>,
 }
@@ -63,9 +69,36 @@ pub struct Media {
     pub content: Option<String>,
     /// `a=ssrc` with its CNAME (RFC 5576).
     pub ssrcs: Vec<(Ssrc, String)>,
+    /// `a=ssrc-group:FID`: a stream and that of its resends.
+    pub resend_groups: Vec<(Ssrc, Ssrc)>,
+    /// `a=ssrc-group:SIM`: the encodings of one source.
+    pub simulcast_group: Vec<Ssrc>,
+    /// The rids that the author sends as simulcast (RFC 8853).
+    pub sent_rids: Vec<String>,
+    /// The rids that the author receives as simulcast. Written, but not read.
+    pub received_rids: Vec<String>,
+    /// `a=msid` (RFC 8830).
+    pub msid: Option<String>,
+    /// `a=bundle-only`: port 0 is then no rejection.
+    pub bundle_only: bool,
+    /// The ICE credentials; empty without ICE.
+    pub ice: IceCredentials,
+    /// The host candidates.
+    pub candidates: Vec<Candidate>,
+    /// The fingerprints of the DTLS certificate.
+    pub fingerprints: Vec<Fingerprint>,
+    /// The DTLS role.
+    pub setup: Option<Setup>,
+    /// The SDES keys, best first.
+    pub crypto: Vec<Crypto>,
 }
 
 impl Media {
+    /// Whether the author has given the m-line up.
+    pub fn is_rejected(&self) -> bool {
+        self.port == 0 && !self.bundle_only
+    }
+
     /// Audio, video, or neither.
     pub fn kind(&self) -> Option<Kind> {
         [Kind::Audio, Kind::Video].into_iter().find(|k| k.name().eq_ignore_ascii_case(&self.media))

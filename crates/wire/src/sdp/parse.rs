@@ -4,7 +4,10 @@ use std::str::FromStr;
 
 use sdp_types::Attribute;
 
-use super::{Bandwidth, Description, Direction, ExtensionMap, Format, Host, Media};
+use super::{
+    Bandwidth, Candidate, Crypto, Description, Direction, ExtensionMap, Fingerprint, Format, Host,
+    Media, Setup,
+};
 use crate::{Bitrate, Ssrc};
 
 /// Why some text is not a usable description.
@@ -33,6 +36,7 @@ pub const MAX_MEDIA: usize = 128;
 
 /// Session-level attributes are copied into every m-line, so their number and length are bounded.
 const MAX_EXTENSIONS: usize = 64;
+const MAX_FINGERPRINTS: usize = 8;
 const MAX_LINE_BYTES: usize = 4096;
 
 /// How much of a bad line an error quotes.
@@ -67,10 +71,17 @@ impl FromStr for Description {
             session_id: session.origin.sess_id.parse().unwrap_or(0),
             version: session.origin.sess_version,
             bandwidth: bandwidth(&session.bandwidths),
-            media: Vec::new(),
+            ..Self::default()
         };
         let mut inherited = Media::default();
         for attribute in &session.attributes {
+            let (name, value) = parts(attribute);
+            description.ice_lite |= name == "ice-lite";
+            if let ("group", ("BUNDLE", mids), []) =
+                (name.as_str(), first_word(value), &description.bundle[..])
+            {
+                description.bundle = mids.split_whitespace().map(str::to_owned).collect();
+            }
             inherited.read_inheritable(attribute).map_err(|why| bad_line(attribute, why))?;
         }
         for (index, line) in session.medias.iter().enumerate() {
@@ -106,6 +117,16 @@ impl Media {
                 return Err("too many extensions");
             }
             "extmap" => self.extensions.push(extension_map(value).ok_or("expected ID URI")?),
+            "ice-ufrag" => value.clone_into(&mut self.ice.ufrag),
+            "ice-pwd" => value.clone_into(&mut self.ice.password),
+            "setup" => self.setup = Setup::from_name(value),
+            "fingerprint" => {
+                let (algorithm, digest) = first_word(value);
+                let fingerprint =
+                    Fingerprint::parse(algorithm, digest).ok_or("expected HASH AB:CD:…")?;
+                self.fingerprints.truncate(MAX_FINGERPRINTS - 1);
+                self.fingerprints.insert(0, fingerprint);
+            }
             "rtcp-xr" => self.receiver_rtt |= value.contains("rcvr-rtt"),
             name => self.direction = Direction::from_name(name).unwrap_or(self.direction),
         }
@@ -136,6 +157,25 @@ impl Media {
                 let ssrc = Ssrc(first.parse().map_err(|_| "expected a 32-bit SSRC")?);
                 self.ssrcs.extend(rest.strip_prefix("cname:").map(|name| (ssrc, name.to_owned())));
             }
+            "ssrc-group" => {
+                let ssrcs = rest.split_whitespace().map(|ssrc| ssrc.parse().map(Ssrc));
+                let ssrcs: Vec<_> =
+                    ssrcs.collect::<Result<_, _>>().map_err(|_| "expected 32-bit SSRCs")?;
+                match (first, &ssrcs[..]) {
+                    ("FID", &[stream, resends]) => self.resend_groups.push((stream, resends)),
+                    ("SIM", _) => self.simulcast_group = ssrcs,
+                    _ => {}
+                }
+            }
+            "simulcast" => self.sent_rids = sent_rids(value)?,
+            "msid" => self.msid = Some(value.to_owned()),
+            "bundle-only" => self.bundle_only = true,
+            "candidate" => self.candidates.extend(Candidate::parse(value)),
+            // A line that cannot be read is passed over, since an error would quote its key.
+            "crypto" => self.crypto.extend(first.parse().ok().map(|tag| {
+                let (suite, parameters) = first_word(rest);
+                Crypto { tag, suite: suite.to_ascii_uppercase(), parameters: parameters.to_owned() }
+            })),
             _ => self.read_inheritable(attribute)?,
         }
         Ok(())
@@ -167,6 +207,14 @@ fn token(value: &str) -> Result<String, &'static str> {
     let plain = |byte: u8| byte.is_ascii_graphic() && !b"\"(),/:;<=>?@[\\]".contains(&byte);
     let valid = !value.is_empty() && value.bytes().all(plain);
     valid.then(|| value.to_owned()).ok_or("expected one word of letters and digits")
+}
+
+/// Of `send a,b;~c recv d` this is `a` and `c`: the first choice for each stream, paused or not.
+fn sent_rids(value: &str) -> Result<Vec<String>, &'static str> {
+    let streams = value.split_whitespace().skip_while(|word| *word != "send").nth(1);
+    let first_choice =
+        |stream: &str| token(stream.split(',').next().unwrap_or("").trim_start_matches('~'));
+    streams.into_iter().flat_map(|streams| streams.split(';')).map(first_choice).collect()
 }
 
 fn payload_type(text: &str) -> Option<u8> {

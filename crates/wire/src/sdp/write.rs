@@ -3,7 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::{Bandwidth, Description, Direction, Format, Host, Media};
+use super::{Bandwidth, Crypto, Description, Direction, Format, Host, Media};
+use crate::Ssrc;
 
 macro_rules! line {
     ($f:expr, $($text:tt)*) => {{
@@ -22,6 +23,12 @@ impl Display for Description {
         line!(f, "c={host}");
         write!(f, "{}", self.bandwidth)?;
         line!(f, "t=0 0");
+        if self.ice_lite {
+            line!(f, "a=ice-lite");
+        }
+        if !self.bundle.is_empty() {
+            line!(f, "a=group:BUNDLE {}", self.bundle.join(" "));
+        }
         self.media.iter().try_for_each(|media| media.fmt(f))
     }
 }
@@ -56,6 +63,10 @@ impl Display for Media {
         for (_, flag) in flags.into_iter().filter(|(set, _)| *set) {
             line!(f, "a={flag}");
         }
+        self.write_security(f)?;
+        if let Some(msid) = &self.msid {
+            line!(f, "a=msid:{msid}");
+        }
         if let Some(content) = &self.content {
             line!(f, "a=content:{content}");
         }
@@ -66,8 +77,48 @@ impl Display for Media {
             }
         }
         self.formats.iter().try_for_each(|format| format.fmt(f))?;
+        for (way, rids) in [("send", &self.sent_rids), ("recv", &self.received_rids)] {
+            for rid in rids {
+                line!(f, "a=rid:{rid} {way}");
+            }
+            if !rids.is_empty() {
+                line!(f, "a=simulcast:{way} {}", rids.join(";"));
+            }
+        }
+        if !self.simulcast_group.is_empty() {
+            let ssrcs: Vec<_> = self.simulcast_group.iter().map(Ssrc::to_string).collect();
+            line!(f, "a=ssrc-group:SIM {}", ssrcs.join(" "));
+        }
+        for (stream, resends) in &self.resend_groups {
+            line!(f, "a=ssrc-group:FID {stream} {resends}");
+        }
         for (ssrc, cname) in &self.ssrcs {
             line!(f, "a=ssrc:{ssrc} cname:{cname}");
+        }
+        Ok(())
+    }
+}
+
+impl Media {
+    fn write_security(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if !self.ice.ufrag.is_empty() {
+            line!(f, "a=ice-ufrag:{}", self.ice.ufrag);
+            line!(f, "a=ice-pwd:{}", self.ice.password);
+        }
+        for candidate in &self.candidates {
+            line!(f, "a=candidate:{candidate}");
+        }
+        if !self.candidates.is_empty() {
+            line!(f, "a=end-of-candidates");
+        }
+        for fingerprint in &self.fingerprints {
+            line!(f, "a=fingerprint:{fingerprint}");
+        }
+        if let Some(setup) = self.setup {
+            line!(f, "a=setup:{}", setup.name());
+        }
+        for Crypto { tag, suite, parameters } in &self.crypto {
+            line!(f, "a=crypto:{tag} {suite} {parameters}");
         }
         Ok(())
     }

@@ -41,6 +41,7 @@ pub(crate) struct Camera {
     pub(crate) base: u8,
     pub(crate) key_index: u8,
     pub(crate) ids: Ids,
+    pub(crate) extensions: Vec<(u8, Vec<u8>)>,
     pub(crate) pattern: Pattern,
     pub(crate) size: (u16, u16),
     pub(crate) interval: Duration,
@@ -72,6 +73,7 @@ impl Camera {
             base: rng.u8(..),
             key_index: rng.u8(..),
             ids: Ids::Wide,
+            extensions: Vec::new(),
             pattern: Pattern(Pattern::CHROMIUM.into()),
             size: (640, 360),
             interval: Duration::from_micros(33_333),
@@ -176,9 +178,11 @@ impl Camera {
         self.sequence_number = self.sequence_number.wrapping_add(1);
         let Self { ssrc, sequence_number, timestamp, .. } = *self;
         let mut head = Head::new();
+        let extensions: Vec<_> =
+            self.extensions.iter().map(|(id, value)| (*id, &value[..])).collect();
         Header { marker, payload_type: 96, sequence_number, timestamp, ssrc }.write(
             None,
-            &[],
+            &extensions,
             padded,
             &mut head,
         );
@@ -189,6 +193,7 @@ impl Camera {
     pub(super) fn obey(&mut self, asker: Ssrc, message: &Feedback) -> Option<Feedback> {
         match *message {
             _ if !self.obeys => {}
+            Feedback::Fir(fir) if fir.ssrc != self.ssrc => {}
             Feedback::Pli { .. } | Feedback::Vbcm(_) => self.key_due = true,
             // As browsers do, it ignores the repeat of a number.
             Feedback::Fir(fir) => {

@@ -11,10 +11,12 @@ pub(crate) use camera::{Camera, Ids, Pattern};
 pub(crate) use data::{Judge, own_capture, shared_file};
 pub(crate) use peer::{Peer, Received};
 pub(crate) use str0m_netem::NetemConfig;
+use trestle_conference::events::Event;
+use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
 use trestle_conference::{
-    Caps, Conference, Event, Exit, Fact, Host, Io, OutPacket, Path, RatePolicy, Settings,
-    SlotWishes, WallClock, negotiate,
+    Caps, Conference, Exit, Fact, Host, Io, OutPacket, Path, RatePolicy, Settings, SlotWishes,
+    WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
 pub(crate) use trestle_wire::rtcp::{Feedback, Packet};
@@ -59,6 +61,7 @@ pub(crate) struct Id(usize);
 struct Wire {
     out: Vec<(Path, Vec<u8>)>,
     facts: HashMap<Fact, u64>,
+    transport_numbers: HashMap<(usize, u8), u16>,
 }
 
 impl Host for Wire {
@@ -70,6 +73,11 @@ impl Host for Wire {
 
     fn send_rtcp(&mut self, path: Path, datagram: &[u8]) {
         self.out.push((path, datagram.to_vec()));
+    }
+
+    fn next_transport_number(&mut self, path: Path) -> u16 {
+        let number = self.transport_numbers.entry((path.link, path.session)).or_default();
+        std::mem::replace(number, number.wrapping_add(1))
     }
 
     fn record(&mut self, fact: Fact) {
@@ -129,17 +137,24 @@ impl Sim {
         for (path, bytes) in self.wire.out.drain(..) {
             self.peers[path.link].down.send(self.now, path.session, bytes);
         }
-        while let Some(Event::Left { link, exit }) = self.conference.next_event() {
-            self.peers[link].exit = Some((self.now - self.start, exit));
+        while let Some(event) = self.conference.next_event() {
+            match event {
+                Event::Left { link, exit } => {
+                    self.peers[link].exit = Some((self.now - self.start, exit))
+                }
+                Event::Sources { link, .. } | Event::Slot { link, .. } => {
+                    self.peers[link].events.push(event)
+                }
+            }
         }
         result
     }
 
     /// Adds a peer with these m-lines, which sends nothing by itself.
     pub(crate) fn join(&mut self, media: &str) -> Id {
-        let agreement = negotiate::answer(&offer(media), None, &mut self.rng).unwrap();
+        let agreement = negotiate::answer(&offer(media), None, Rights::ALL, &mut self.rng).unwrap();
         let id = Id(self.peers.len());
-        let leg = self.conference.join(format!("leg{}", id.0), id.0, self.now);
+        let leg = self.conference.join(format!("leg{}", id.0), None, id.0, self.now);
         self.peers.push(Peer::new(leg, agreement));
         self.apply_terms(id);
         for (_, line) in self[id].agreement.terms.clone().accepted() {
@@ -151,7 +166,7 @@ impl Sim {
     pub(crate) fn reoffer(&mut self, id: Id, media: &str) {
         let previous = Some(&self.peers[id.0].agreement);
         self.peers[id.0].agreement =
-            negotiate::answer(&offer(media), previous, &mut self.rng).unwrap();
+            negotiate::answer(&offer(media), previous, Rights::ALL, &mut self.rng).unwrap();
         self.apply_terms(id);
     }
 

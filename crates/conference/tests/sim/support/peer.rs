@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use str0m_netem::{Input, Netem, NetemConfig, Output};
+use trestle_conference::events::Event;
 use trestle_conference::negotiate::Agreement;
 use trestle_conference::{Exit, LegKey};
 use trestle_endpoint::assembler::{Assembler, Frame};
@@ -80,6 +81,8 @@ pub(crate) struct Peer {
     pub(crate) up: Link,
     pub(crate) down: Link,
     pub(crate) camera: Camera,
+    /// The encodings of a simulcast sender.
+    pub(crate) more_cameras: Vec<Camera>,
     /// Datagrams to send in the first session, at these times since the start.
     pub(crate) script: VecDeque<Captured>,
     /// It sends NACKs for what it lacks, and answers those of the bridge.
@@ -88,10 +91,11 @@ pub(crate) struct Peer {
     pub(crate) reports: bool,
     pub(crate) rtp: Vec<Received>,
     pub(crate) rtcp: Vec<Received>,
-    /// Of the first session's video.
+    /// Of the first slot's video.
     pub(crate) assembler: Assembler,
     /// Off for a peer that is sent rubbish on purpose.
     pub(crate) assembles: bool,
+    pub(crate) events: Vec<Event>,
     pub(crate) exit: Option<(Duration, Exit)>,
     feedback: Vec<(Duration, Feedback)>,
     sent: HashMap<u16, Vec<u8>>,
@@ -108,6 +112,7 @@ impl Peer {
             up: link(),
             down: link(),
             camera: Camera::new(&mut fastrand::Rng::with_seed(0)),
+            more_cameras: Vec::new(),
             script: VecDeque::new(),
             repairs: false,
             reports: false,
@@ -116,6 +121,7 @@ impl Peer {
             assembler: Assembler::keeping_data(),
             assembles: true,
             exit: None,
+            events: Vec::new(),
             feedback: Vec::new(),
             sent: HashMap::new(),
             payloads: HashMap::new(),
@@ -153,7 +159,11 @@ impl Peer {
 
     pub(super) fn next_deadline(&self, start: Instant) -> Option<Instant> {
         let own = [self.camera.next_frame, self.script.front().map(|next| next.at)];
-        let own = own.into_iter().flatten().map(|at| start + at);
+        let own = own
+            .into_iter()
+            .chain(self.more_cameras.iter().map(|camera| camera.next_frame))
+            .flatten()
+            .map(|at| start + at);
         own.chain(self.up.next_deadline()).chain(self.down.next_deadline()).min()
     }
 
@@ -173,9 +183,11 @@ impl Peer {
             }
         }
         let mut due: Vec<Vec<u8>> = Vec::new();
-        if self.camera.next_frame.is_some_and(|next| next <= at) {
-            self.camera.next_frame = Some(at + self.camera.interval);
-            due = self.camera.frame();
+        for camera in [&mut self.camera].into_iter().chain(&mut self.more_cameras) {
+            if camera.next_frame.is_some_and(|next| next <= at) {
+                camera.next_frame = Some(at + camera.interval);
+                due.extend(camera.frame());
+            }
         }
         while self.script.front().is_some_and(|next| next.at <= at) {
             due.extend(self.script.pop_front().map(|next| next.bytes));
@@ -190,7 +202,9 @@ impl Peer {
 
     fn on_rtp(&mut self, received: &Received, now: Instant) {
         let (header, at) = (received.rtp().header, received.at);
-        if received.session != 0 {
+        if received.session != 0
+            || header.ssrc != self.agreement.terms.accepted().next().unwrap().1.ssrc
+        {
             return;
         }
         let before = self.payloads.insert(header.sequence_number, (at, received.bytes.clone()));
@@ -246,6 +260,7 @@ impl Peer {
                 self.up.send(now, 0, bytes.clone());
             }
         }
+        self.more_cameras.iter_mut().for_each(|camera| _ = camera.obey(sender, &message));
         let answer = self.camera.obey(sender, &message);
         self.feedback.push((at, message));
         answer.map(|message| Packet::Feedback { sender: self.camera.ssrc, message })

@@ -1,0 +1,162 @@
+//! Answers an offer (RFC 3264), as far as media goes. Addresses and keys are the transport's part.
+
+mod formats;
+mod line;
+
+use std::sync::Arc;
+
+use trestle_wire::Ssrc;
+use trestle_wire::payload::Kind;
+use trestle_wire::sdp::{Description, Media};
+
+use crate::terms::{LegTerms, LineTerms};
+
+/// Why an offer cannot be answered.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(pub String);
+
+/// What a leg may do. An m-line that offers more is answered with less.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub struct Rights {
+    pub publish: bool,
+    pub subscribe: bool,
+}
+
+impl Rights {
+    /// Both.
+    pub const ALL: Self = Self { publish: true, subscribe: true };
+}
+
+/// How a leg's packets travel. The offer decides.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LegKind {
+    /// RTP or SDES-keyed SRTP, with two ports for each m-line.
+    Plain,
+    /// ICE and DTLS, with all m-lines in one bundle.
+    WebRtc,
+}
+
+impl LegKind {
+    /// The kind of an offer's first audio or video m-line.
+    pub fn of(offer: &Description) -> Self {
+        let first = offer.media.iter().find(|media| media.kind().is_some() && !media.is_rejected());
+        first.map_or(Self::Plain, Self::of_line)
+    }
+
+    /// Older stacks write RTP/SAVPF for DTLS too.
+    fn of_line(media: &Media) -> Self {
+        let protocol = media.protocol.to_ascii_uppercase();
+        let keyed_by_dtls =
+            protocol.contains("SAVP") && media.crypto.is_empty() && !media.fingerprints.is_empty();
+        if protocol.contains("TLS/") || keyed_by_dtls { Self::WebRtc } else { Self::Plain }
+    }
+}
+
+/// An answer and the terms that it makes.
+#[derive(Debug, Clone)]
+pub struct Agreement {
+    /// The kind of leg.
+    pub kind: LegKind,
+    /// The answer. Its accepted m-lines still lack their addresses, ports and keys.
+    pub answer: Description,
+    /// What the conference works from.
+    pub terms: LegTerms,
+    /// Why each audio or video m-line that was offered in earnest got port 0.
+    pub declined: Vec<String>,
+}
+
+/// Answers `offer`. A later offer on the same leg passes the `previous` agreement, whose SSRCs stay.
+///
+/// An m-line that the bridge cannot carry gets port 0. The offer is refused if that leaves none.
+pub fn answer(
+    offer: &Description,
+    previous: Option<&Agreement>,
+    rights: Rights,
+    rng: &mut fastrand::Rng,
+) -> Result<Agreement, Refusal> {
+    let kind = LegKind::of(offer);
+    check_shape(offer, kind, previous).map_err(Refusal)?;
+    let cname = previous.map_or_else(|| format!("{:016x}", rng.u64(..)), |p| p.terms.cname.clone());
+    let (mut media, mut declined) = (Vec::new(), Vec::new());
+    let mut lines: Vec<Option<Arc<LineTerms>>> = Vec::new();
+    for (index, offered) in offer.media.iter().enumerate() {
+        let kept = previous.and_then(|previous| previous.terms.lines.get(index)?.as_ref());
+        let ssrcs = match kept.filter(|line| Some(line.kind) == offered.kind()) {
+            Some(line) => [line.ssrc, line.resend_ssrc],
+            None => [(); 2].map(|()| Ssrc(rng.u32(2..))),
+        };
+        let place = line::Place { index, kind, rights, ssrcs };
+        let line = offered.kind().filter(|_| !offered.is_rejected()).and_then(|media_kind| {
+            let why = |reason| {
+                declined.push(format!("{} m-line {} {reason}", media_kind.name(), index + 1))
+            };
+            line::accept(offered, media_kind, place).map_err(why).ok()
+        });
+        media.push(match &line {
+            Some(line) => line::answer(offered, line, &cname, msid(kind, line, &lines)),
+            None => line::reject(offered),
+        });
+        lines.push(line.map(Arc::new));
+    }
+    if lines.iter().all(Option::is_none) {
+        let nothing = "the offer has no audio or video m-line with a port";
+        return Err(Refusal(if declined.is_empty() {
+            nothing.into()
+        } else {
+            declined.join("; ")
+        }));
+    }
+    let (session_id, version) = match previous {
+        Some(Agreement { answer, .. }) => (answer.session_id, answer.version + 1),
+        None => (rng.u64(..1 << 62), 1),
+    };
+    let webrtc = kind == LegKind::WebRtc;
+    let is_bundled =
+        |mid: &&String| webrtc && lines.iter().flatten().any(|line| line.mid.as_ref() == Some(mid));
+    let bundle = offer.bundle.iter().filter(is_bundled).cloned().collect();
+    Ok(Agreement {
+        kind,
+        answer: Description { session_id, version, bundle, media, ..Description::default() },
+        terms: LegTerms { lines, max_bitrate: offer.bandwidth.limit(), cname, supervised: webrtc },
+        declined,
+    })
+}
+
+fn check_shape(
+    offer: &Description,
+    kind: LegKind,
+    previous: Option<&Agreement>,
+) -> Result<(), String> {
+    let (count, before) = (offer.media.len(), previous.map_or(0, |p| p.terms.lines.len()));
+    let wanted =
+        || offer.media.iter().filter(|media| media.kind().is_some() && !media.is_rejected());
+    let unbundled =
+        |media: &Media| media.mid.as_ref().is_none_or(|mid| !offer.bundle.contains(mid));
+    if count == 0 {
+        Err("the offer has no m-line".into())
+    } else if count < before {
+        Err(format!(
+            "the new offer has {count} m-lines and the last had {before}; \
+             keep every m-line, and give port 0 to those that are no longer wanted"
+        ))
+    } else if previous.is_some_and(|previous| previous.kind != kind) {
+        Err("a leg cannot change between WebRTC and plain RTP; add a new leg".into())
+    } else if kind == LegKind::WebRtc && wanted().count() > 1 && wanted().any(unbundled) {
+        Err("the m-lines are not all in one a=group:BUNDLE; set the bundle policy to max-bundle \
+             (GStreamer: webrtcbin bundle-policy=max-bundle)"
+            .into())
+    } else {
+        Ok(())
+    }
+}
+
+/// A browser keeps the tracks of one stream in step, so the n-th audio slot and the n-th video slot
+/// share one. `earlier` are the m-lines before this one.
+fn msid(kind: LegKind, line: &LineTerms, earlier: &[Option<Arc<LineTerms>>]) -> Option<String> {
+    let is_slot = |other: &LineTerms, kind: Kind| other.kind == kind && other.direction.receives();
+    let place = earlier.iter().flatten().filter(|other| is_slot(other, line.kind)).count();
+    let named = kind == LegKind::WebRtc && line.direction.receives();
+    named.then(|| format!("slot-{place} slot-{place}-{}", line.kind.name()))
+}
