@@ -165,13 +165,11 @@ fn every_operation_in_the_openapi_document_is_served() {
     let bridge = Bridge::start();
     let document = bridge.get("/openapi.json");
     let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, methods)| {
-        methods
-            .as_object()
-            .unwrap()
-            .keys()
-            .map(move |method| (path.replace("{slot}", "0"), method.to_uppercase()))
+        methods.as_object().unwrap().keys().map(move |method| {
+            (path.replace("{slot}", "0").replace("{source}", "0"), method.to_uppercase())
+        })
     });
-    let operations: Vec<_> = operations.collect();
+    let operations: Vec<_> = operations.filter(|(path, _)| path != "/v1/events").collect();
     assert!(operations.len() >= 16);
     for (path, method) in operations {
         let reply = bridge.call(&method, &path.replace(['{', '}'], ""));

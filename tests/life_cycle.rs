@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::process::Command;
 
+use str0m::media::Direction;
 use trestle_wire::Ssrc;
 use trestle_wire::rtcp::Packet;
 
@@ -62,6 +63,50 @@ fn a_thousand_legs_by_each_exit_leave_nothing_behind() {
         churn(&bridge, exit, 1000);
         assert_eq!(resources(&bridge), before, "after {exit}");
     }
+}
+
+#[test]
+fn a_thousand_webrtc_legs_by_each_exit_leave_nothing_behind() {
+    let bridge = Bridge::with(&[
+        ("TRESTLE_LEG_TIMEOUT", "2"),
+        ("TRESTLE_CONNECT_TIMEOUT", "5"),
+        ("TRESTLE_LOG_LEVEL", "warn,trestle::serve=info"),
+    ]);
+    let (before, token) = (resources(&bridge), bridge.token(json!({})));
+    let mut resident = Vec::new();
+    for exit in ["never_connected", "timeout", "closed", "deleted"] {
+        let churn = || {
+            for index in 0..125 {
+                let mut client = Client::new("127.0.0.1", Direction::RecvOnly);
+                client.enter(&bridge, "whep", &token).expect(201);
+                if exit == "never_connected" {
+                    continue;
+                }
+                if index % 10 == 0 && exit != "closed" {
+                    client.use_tcp();
+                }
+                client.connect();
+                match exit {
+                    "closed" => client.rtc.close().unwrap(),
+                    "deleted" => _ = client.request(&bridge, "DELETE", "", &[], "").expect(200),
+                    _ => {}
+                }
+                client.step();
+            }
+        };
+        std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(churn)));
+        bridge
+            .await_metric(&format!("legs_left_total{{reason=\"{exit}\"}}"), |left| left == 1000.0);
+        // The test's own idle HTTP connections come and go.
+        let mut after = resources(&bridge);
+        assert!(
+            after.insert("process_open_fds", before["process_open_fds"]).unwrap()
+                <= before["process_open_fds"] + 8.0
+        );
+        assert_eq!(after, before, "after {exit}");
+        resident.push(resident_megabytes(&bridge));
+    }
+    assert!(resident[3] < resident[1] + 5.0, "{resident:?} MB");
 }
 
 #[test]

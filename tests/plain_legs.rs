@@ -1,16 +1,9 @@
 //! Plain RTP over real sockets.
 
-use trestle_endpoint::assembler::Assembler;
 use trestle_wire::rtcp::{Feedback, Fir, Packet, TmmbEntry};
 use trestle_wire::{Bitrate, Ssrc};
 
 use crate::support::*;
-
-fn data_of(packets: &[Vec<u8>]) -> Vec<u8> {
-    let mut assembler = Assembler::keeping_data();
-    packets.iter().for_each(|packet| assembler.push(packet));
-    assembler.frames.remove(0).data
-}
 
 #[test]
 fn every_frame_arrives_over_ipv4_and_ipv6_with_and_without_rtcp_mux_and_gso() {

@@ -15,7 +15,8 @@ fn trains_arrive_as_the_datagrams_that_went_in() {
         if refuses_trains {
             nix::sys::socket::setsockopt(&from, NoChecksums, &true).unwrap();
         }
-        let destination = Destination { socket: from.as_raw_fd(), to: to.local_addr().unwrap() };
+        let destination =
+            Destination { socket: from.as_raw_fd(), to: to.local_addr().unwrap(), from: None };
         let mut batch = SendBatch::new(1452);
         for (index, size) in sizes.iter().enumerate() {
             batch.push(destination, None, |bytes| bytes.extend(vec![index as u8; *size]));

@@ -1,5 +1,6 @@
 //! Starts a bridge, and talks to it.
 
+mod client;
 mod peer;
 
 use std::collections::HashMap;
@@ -9,7 +10,8 @@ use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
-pub(crate) use peer::{Peer, l1t3, offer, video};
+pub(crate) use client::{Client, Way};
+pub(crate) use peer::{Peer, Renumbered, data_of, l1t3, offer, video};
 pub(crate) use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::http::{HeaderMap, Request};
@@ -71,6 +73,11 @@ pub(crate) fn port_range(ports: u16) -> String {
     static NEXT: AtomicU16 = AtomicU16::new(12_000);
     let first = NEXT.fetch_add(ports, Ordering::Relaxed);
     format!("{first}-{}", first + ports - 1)
+}
+
+/// One such port. Packets for the legs that other tests have abandoned never come to it.
+pub(crate) fn free_port() -> u16 {
+    port_range(2)[..5].parse().unwrap()
 }
 
 pub(crate) struct Reply {
@@ -145,7 +152,7 @@ impl Bridge {
         ]);
         command
             .env("TRESTLE_STATE_DIR", directory.path().join("state"))
-            .env("TRESTLE_MEDIA", "127.0.0.1:0");
+            .env("TRESTLE_MEDIA", format!("127.0.0.1:{}", free_port()));
         customise(command.stderr(File::create(&log).unwrap()));
         let mut process = Process::spawn(&mut command);
         let ready = eventually("the bridge is ready", || {
@@ -221,6 +228,14 @@ impl Bridge {
     #[track_caller]
     pub(crate) fn get(&self, path: &str) -> Value {
         self.call("GET", path).expect(200).json()
+    }
+
+    /// A join token for conference `a`.
+    pub(crate) fn token(&self, body: Value) -> String {
+        self.json("POST", "/v1/conferences/a/tokens", body).expect(201).json()["token"]
+            .as_str()
+            .unwrap()
+            .to_owned()
     }
 
     /// Each series with its value.

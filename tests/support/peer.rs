@@ -18,6 +18,30 @@ pub(crate) fn l1t3() -> Vec<Vec<Vec<u8>>> {
     frames.map(|frame| frame.iter().map(|packet| packet.bytes.clone()).collect()).collect()
 }
 
+/// The VP8 data of a frame's packets.
+pub(crate) fn data_of(packets: &[Vec<u8>]) -> Vec<u8> {
+    let mut assembler = Assembler::keeping_data();
+    packets.iter().for_each(|packet| assembler.push(packet));
+    assembler.frames.remove(0).data
+}
+
+/// Numbers packets on from a given one, so that a capture can be played again and again.
+pub(crate) struct Renumbered(u16);
+
+impl Renumbered {
+    pub(crate) fn after(packet: &[u8]) -> Self {
+        Self(u16::from_be_bytes([packet[2], packet[3]]))
+    }
+
+    pub(crate) fn next(&mut self, frame: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let renumber = |packet: &Vec<u8>| {
+            self.0 = self.0.wrapping_add(1);
+            [&packet[..2], &self.0.to_be_bytes(), &packet[4..]].concat()
+        };
+        frame.iter().map(renumber).collect()
+    }
+}
+
 pub(crate) fn offer(host: IpAddr, media: &str) -> String {
     format!("v=0\r\no=- 1 1 {0}\r\ns=-\r\nc={0}\r\nt=0 0\r\n{media}", Host::Ip(host))
 }
@@ -26,7 +50,8 @@ pub(crate) fn offer(host: IpAddr, media: &str) -> String {
 pub(crate) fn video(port: u16, attributes: &str) -> String {
     let attributes: String =
         attributes.split(", ").map(|attribute| format!("a={attribute}\r\n")).collect();
-    format!("m=video {port} RTP/AVPF 96\r\na=rtpmap:96 VP8/90000\r\n{attributes}")
+    let profile = if attributes.contains("crypto") { "SAVPF" } else { "AVPF" };
+    format!("m=video {port} RTP/{profile} 96\r\na=rtpmap:96 VP8/90000\r\n{attributes}")
 }
 
 pub(crate) struct Peer {
@@ -104,9 +129,11 @@ impl Peer {
 
     fn receive(socket: &UdpSocket, expected: SocketAddr) -> Vec<u8> {
         let mut buffer = vec![0; 65_536];
-        let (len, from) = socket.recv_from(&mut buffer).expect("a packet comes");
-        assert_eq!(from, expected);
-        buffer[..len].to_vec()
+        // Anything else is for a leg of another test, whose peer had this port before.
+        super::eventually("a packet comes from the answer's port", || {
+            let (len, from) = socket.recv_from(&mut buffer).ok()?;
+            (from == expected).then(|| buffer[..len].to_vec())
+        })
     }
 
     /// Waits for the next whole frame.

@@ -1,13 +1,18 @@
 //! Where a plain RTP session sends, and whom it listens to.
 //!
 //! It sends to the address in the offer and listens to any port of that host. With latching it
-//! learns the address from the first valid packet instead, for RTP and for RTCP apart.
+//! learns the address from the first valid packet instead, for RTP and for RTCP apart. Under SRTP
+//! only an authentic packet is valid.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use trestle_wire::sdp::{Host, Media};
 use trestle_wire::{rtcp, rtp};
+
+use crate::Refused;
+use crate::sdes::Keys;
+use crate::srtp::{Opener, Sealer};
 
 /// A sender that has been silent for this long may come back on another port of its host.
 const RESTART_SILENCE: Duration = Duration::from_secs(2);
@@ -35,15 +40,6 @@ pub enum AddressError {
     NotUnicast(IpAddr),
     #[error("has RTP and RTCP addresses of different families")]
     MixedFamilies,
-}
-
-/// Why a datagram is not taken.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Refused {
-    /// It is not from the peer.
-    WrongAddress,
-    /// It would have set the address, but is neither RTP nor RTCP.
-    Malformed,
 }
 
 /// What an m-line says of its peer's address.
@@ -116,23 +112,44 @@ impl Peer {
     }
 }
 
-/// The addresses of one plain RTP session.
-#[derive(Debug)]
+/// The addresses and keys of one plain RTP session.
 pub struct PlainSession {
     offered: Offered,
     /// Indexed by [`Channel`].
     peers: [Peer; 2],
+    srtp: Option<Box<Srtp>>,
+}
+
+struct Srtp {
+    keys: Keys,
+    sealer: Sealer,
+    opener: Opener,
 }
 
 impl PlainSession {
     /// A session with a new peer.
-    pub fn new(offered: Offered) -> Self {
-        Self { offered, peers: [offered.rtp, offered.rtcp].map(|a| Peer::new(a, offered.latch)) }
+    pub fn new(offered: Offered, keys: Option<Keys>) -> Self {
+        let srtp = |keys: Keys| Srtp {
+            sealer: Sealer::new(&keys.local),
+            opener: Opener::new(&keys.remote),
+            keys,
+        };
+        let peers = [offered.rtp, offered.rtcp].map(|address| Peer::new(address, offered.latch));
+        Self { offered, peers, srtp: keys.map(srtp).map(Box::new) }
     }
 
     /// Takes a new offer, which arms latching again. Until it latches, the old address is served.
-    pub fn renew(&mut self, offered: Offered) {
-        let old = std::mem::replace(self, Self::new(offered));
+    pub fn renew(&mut self, offered: Offered, keys: Option<Keys>) {
+        let old = std::mem::replace(self, Self::new(offered, keys));
+        // A key that stays keeps its counters and its replay lists.
+        if let (Some(new), Some(old)) = (&mut self.srtp, old.srtp) {
+            if new.keys.local == old.keys.local {
+                new.sealer = old.sealer;
+            }
+            if new.keys.remote == old.keys.remote {
+                new.opener = old.opener;
+            }
+        }
         if offered.latch && old.offered.rtp.is_ipv4() == offered.rtp.is_ipv4() {
             // A peer that has moved may still have packets on their way from where it was.
             let moved = old.offered.rtp != offered.rtp;
@@ -152,20 +169,44 @@ impl PlainSession {
         Some((channel, self.peers[channel as usize].address.filter(real)?))
     }
 
-    /// Decides on a datagram that came in on `channel`, and learns from it where that is due.
+    /// What protects its packets, if anything does.
     #[inline]
-    pub fn accept(
+    pub fn sealer(&mut self) -> Option<&mut Sealer> {
+        self.srtp.as_mut().map(|srtp| &mut srtp.sealer)
+    }
+
+    /// Takes a datagram that came in on `channel`. Returns the RTP or RTCP in it, for which it may
+    /// use `plain`.
+    #[inline]
+    pub fn receive<'a>(
+        &mut self,
+        (channel, from): (Channel, SocketAddr),
+        datagram: &'a [u8],
+        plain: &'a mut Vec<u8>,
+        now: Instant,
+    ) -> Result<&'a [u8], Refused> {
+        let Offered { rtp, rtcp, latch, .. } = self.offered;
+        if !latch && from.ip() != rtp.ip() && from.ip() != rtcp.ip() {
+            return Err(Refused::WrongAddress);
+        }
+        let datagram = match &mut self.srtp {
+            Some(srtp) => srtp.opener.open(datagram, plain).map(|()| &plain[..])?,
+            None => datagram,
+        };
+        if latch {
+            self.learn(channel, from, datagram, now)?;
+        }
+        Ok(datagram)
+    }
+
+    fn learn(
         &mut self,
         channel: Channel,
         from: SocketAddr,
         datagram: &[u8],
         now: Instant,
     ) -> Result<(), Refused> {
-        let Offered { rtp, rtcp, mux, latch, sends } = self.offered;
-        if !latch {
-            let known = from.ip() == rtp.ip() || from.ip() == rtcp.ip();
-            return known.then_some(()).ok_or(Refused::WrongAddress);
-        }
+        let Offered { mux, sends, .. } = self.offered;
         // Nobody else may take the RTCP port of a peer that has no use for it.
         let rtp_host =
             Some(self.peers[Channel::Rtp as usize]).filter(|rtp| rtp.latch == Latch::Set);

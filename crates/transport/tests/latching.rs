@@ -3,8 +3,9 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use trestle_transport::Refused;
 use trestle_transport::plain::Channel::{self, Rtcp, Rtp};
-use trestle_transport::plain::{AddressError, Offered, PlainSession, Refused};
+use trestle_transport::plain::{AddressError, Offered, PlainSession};
 use trestle_wire::sdp::Description;
 
 const RTP: &[u8] = &[0x80, 96, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 1];
@@ -17,11 +18,21 @@ fn offered(host: &str, extra: &str, latch: bool) -> Result<Offered, AddressError
 }
 
 fn session(extra: &str, latch: bool) -> PlainSession {
-    PlainSession::new(offered("192.0.2.1", extra, latch).unwrap())
+    PlainSession::new(offered("192.0.2.1", extra, latch).unwrap(), None)
 }
 
 fn at(host: u8, port: u16) -> SocketAddr {
     ([192, 0, 2, host], port).into()
+}
+
+fn accept(
+    session: &mut PlainSession,
+    channel: Channel,
+    from: SocketAddr,
+    datagram: &[u8],
+    now: Instant,
+) -> Result<(), Refused> {
+    session.receive((channel, from), datagram, &mut Vec::new(), now).map(drop)
 }
 
 fn to(session: &PlainSession, kind: Channel) -> Option<SocketAddr> {
@@ -43,45 +54,45 @@ fn rtcp_goes_where_the_offer_says() {
 #[test]
 fn any_port_of_the_offers_host_is_heard_and_moves_nothing() {
     let (mut session, now) = (session("", false), Instant::now());
-    assert_eq!(session.accept(Rtp, at(1, 7777), RTP, now), Ok(()));
-    assert_eq!(session.accept(Rtp, at(2, 5000), RTP, now), Err(Refused::WrongAddress));
+    assert_eq!(accept(&mut session, Rtp, at(1, 7777), RTP, now), Ok(()));
+    assert_eq!(accept(&mut session, Rtp, at(2, 5000), RTP, now), Err(Refused::WrongAddress));
     assert_eq!(to(&session, Rtp), Some(at(1, 5000)));
 }
 
 #[test]
 fn rtp_and_rtcp_latch_apart_on_the_first_valid_packet() {
     let (mut session, now) = (session("", true), Instant::now());
-    assert_eq!(session.accept(Rtp, at(6, 1), b"junk", now), Err(Refused::Malformed));
+    assert_eq!(accept(&mut session, Rtp, at(6, 1), b"junk", now), Err(Refused::Malformed));
     assert_eq!(to(&session, Rtp), None);
-    session.accept(Rtp, at(5, 100), RTP, now).unwrap();
+    accept(&mut session, Rtp, at(5, 100), RTP, now).unwrap();
     assert_eq!((to(&session, Rtp), to(&session, Rtcp)), (Some(at(5, 100)), None));
-    session.accept(Rtcp, at(5, 333), RTCP, now).unwrap();
+    accept(&mut session, Rtcp, at(5, 333), RTCP, now).unwrap();
     assert_eq!(to(&session, Rtcp), Some(at(5, 333)));
 }
 
 #[test]
 fn a_stray_packet_does_not_move_a_live_leg_but_a_restart_does() {
     let (mut session, now) = (session("", true), Instant::now());
-    session.accept(Rtcp, at(5, 101), RTCP, now).unwrap();
+    accept(&mut session, Rtcp, at(5, 101), RTCP, now).unwrap();
     for from in [at(5, 100), at(5, 100), at(5, 200)] {
-        session.accept(Rtp, from, RTP, now).unwrap();
+        accept(&mut session, Rtp, from, RTP, now).unwrap();
     }
     let later = now + Duration::from_secs(3);
-    assert_eq!(session.accept(Rtp, at(6, 200), RTP, later), Err(Refused::WrongAddress));
+    assert_eq!(accept(&mut session, Rtp, at(6, 200), RTP, later), Err(Refused::WrongAddress));
     assert_eq!(to(&session, Rtp), Some(at(5, 100)));
-    session.accept(Rtp, at(5, 200), RTP, later).unwrap();
-    session.accept(Rtcp, at(5, 201), RTCP, later).unwrap();
+    accept(&mut session, Rtp, at(5, 200), RTP, later).unwrap();
+    accept(&mut session, Rtcp, at(5, 201), RTCP, later).unwrap();
     assert_eq!((to(&session, Rtp), to(&session, Rtcp)), (Some(at(5, 200)), Some(at(5, 201))));
 }
 
 #[test]
 fn a_new_offer_arms_latching_again_and_stragglers_do_not_spoil_it() {
     let (mut session, now) = (session("", true), Instant::now());
-    session.accept(Rtp, at(5, 100), RTP, now).unwrap();
-    session.renew(offered("192.0.2.2", "", true).unwrap());
+    accept(&mut session, Rtp, at(5, 100), RTP, now).unwrap();
+    session.renew(offered("192.0.2.2", "", true).unwrap(), None);
     assert_eq!(to(&session, Rtp), Some(at(5, 100)));
     for from in [at(5, 100), at(6, 200)] {
-        session.accept(Rtp, from, RTP, now).unwrap();
+        accept(&mut session, Rtp, from, RTP, now).unwrap();
     }
     assert_eq!(to(&session, Rtp), Some(at(6, 200)));
 }
@@ -90,25 +101,25 @@ fn a_new_offer_arms_latching_again_and_stragglers_do_not_spoil_it() {
 fn only_the_address_of_one_host_is_sent_to() {
     assert!(matches!(offered("224.2.1.1/127", "", false), Err(AddressError::NotUnicast(_))));
     assert!(matches!(offered("example.test", "", false), Err(AddressError::Name(_))));
-    assert_eq!(to(&PlainSession::new(offered("0.0.0.0", "", false).unwrap()), Rtp), None);
+    assert_eq!(to(&PlainSession::new(offered("0.0.0.0", "", false).unwrap(), None), Rtp), None);
 }
 
 #[test]
 fn nobody_else_can_take_an_unused_rtcp_port() {
     for extra in ["", "a=rtcp-mux"] {
         let (mut session, now) = (session(extra, true), Instant::now());
-        session.accept(Rtp, at(5, 100), RTP, now).unwrap();
-        assert_eq!(session.accept(Rtcp, at(6, 101), RTCP, now), Err(Refused::WrongAddress));
+        accept(&mut session, Rtp, at(5, 100), RTP, now).unwrap();
+        assert_eq!(accept(&mut session, Rtcp, at(6, 101), RTCP, now), Err(Refused::WrongAddress));
     }
 }
 
 #[test]
 fn a_peer_that_stays_where_it_was_after_a_new_offer_latches_there_again() {
     let (mut session, now) = (session("", true), Instant::now());
-    session.accept(Rtp, at(5, 100), RTP, now).unwrap();
-    session.renew(offered("192.0.2.2", "", true).unwrap());
+    accept(&mut session, Rtp, at(5, 100), RTP, now).unwrap();
+    session.renew(offered("192.0.2.2", "", true).unwrap(), None);
     let later = now + Duration::from_secs(3);
-    session.accept(Rtp, at(5, 100), RTP, now).unwrap();
-    session.accept(Rtp, at(5, 100), RTP, later).unwrap();
-    assert_eq!(session.accept(Rtp, at(6, 200), RTP, later), Err(Refused::WrongAddress));
+    accept(&mut session, Rtp, at(5, 100), RTP, now).unwrap();
+    accept(&mut session, Rtp, at(5, 100), RTP, later).unwrap();
+    assert_eq!(accept(&mut session, Rtp, at(6, 200), RTP, later), Err(Refused::WrongAddress));
 }

@@ -11,6 +11,8 @@ use clap::{Args, ValueEnum};
 use serde::{Deserialize, Deserializer};
 use trestle_conference::Settings;
 
+use crate::http::{IceServers, Login};
+
 /// More workers than any machine has cores is a typing mistake.
 const MAX_WORKERS: usize = 1024;
 
@@ -37,14 +39,47 @@ pub(crate) struct Options {
     #[arg(skip)]
     #[serde(alias = "state-dir")]
     state_dir: Option<PathBuf>,
-    /// Not a flag, since other users of the machine can read those.
+    /// Secrets are not flags, since other users of the machine can read those.
     #[arg(skip)]
     #[serde(alias = "admin-token")]
     admin_token: Option<String>,
     /// The address that participants use [default: 127.0.0.1:8080]
     #[arg(long, env = "TRESTLE_HTTP", value_name = "ADDRESS")]
     http: Option<SocketAddr>,
-    /// The address that media is sent from and to [default: 0.0.0.0:10000]
+    /// Where participants reach that, for join links [default: from --public-ip and --http]
+    #[arg(long, env = "TRESTLE_PUBLIC_URL", value_name = "URL")]
+    #[serde(alias = "public-url")]
+    public_url: Option<String>,
+    /// A certificate chain in PEM, to serve participants by HTTPS; read again on SIGHUP
+    #[arg(long, env = "TRESTLE_TLS_CERT", value_name = "FILE")]
+    #[serde(alias = "tls-cert")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key in PEM
+    #[arg(long, env = "TRESTLE_TLS_KEY", value_name = "FILE")]
+    #[serde(alias = "tls-key")]
+    tls_key: Option<PathBuf>,
+    /// TURN servers to hand to clients, with TRESTLE_TURN_SECRET or a user name and password
+    #[arg(long, env = "TRESTLE_TURN_URL", value_name = "URL", value_delimiter = ',')]
+    #[serde(alias = "turn-url", default, deserialize_with = "one_or_many")]
+    turn_url: Option<Vec<String>>,
+    /// The user name that goes with TRESTLE_TURN_PASSWORD
+    #[arg(long, env = "TRESTLE_TURN_USERNAME", value_name = "NAME")]
+    #[serde(alias = "turn-username")]
+    turn_username: Option<String>,
+    #[arg(skip)]
+    #[serde(alias = "turn-password")]
+    turn_password: Option<String>,
+    #[arg(skip)]
+    #[serde(alias = "turn-secret")]
+    turn_secret: Option<String>,
+    /// Make the conference `demo` at the start, and print a link to it
+    #[arg(long, env = "TRESTLE_DEMO", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    demo: Option<bool>,
+    /// The most legs in all conferences together [default: 20000]
+    #[arg(long, env = "TRESTLE_MAX_LEGS", value_name = "N")]
+    #[serde(alias = "max-legs")]
+    max_legs: Option<u32>,
+    /// The one port of all WebRTC legs; plain legs bind this address too [default: 0.0.0.0:10000]
     #[arg(long, env = "TRESTLE_MEDIA", value_name = "ADDRESS")]
     media: Option<SocketAddr>,
     /// The ports of plain RTP legs, two for each m-line [default: 20000-29999]
@@ -96,6 +131,12 @@ pub(crate) struct Config {
     pub(crate) state_dir: PathBuf,
     pub(crate) admin_token: Option<String>,
     pub(crate) http: SocketAddr,
+    pub(crate) public_url: Option<String>,
+    /// The certificate chain and the key.
+    pub(crate) tls: Option<(PathBuf, PathBuf)>,
+    pub(crate) ice_servers: IceServers,
+    pub(crate) demo: bool,
+    pub(crate) max_legs: u32,
     pub(crate) media: SocketAddr,
     pub(crate) rtp_ports: PortRange,
     pub(crate) public_ips: Vec<IpAddr>,
@@ -113,13 +154,31 @@ impl Config {
         let defaults = Settings::default();
         let seconds = |value: Option<u32>| value.map(|seconds| Duration::from_secs(seconds.into()));
         let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let token = std::env::var("TRESTLE_ADMIN_TOKEN").ok().or(file.admin_token);
+        let tls = (flags.tls_cert.or(file.tls_cert), flags.tls_key.or(file.tls_key));
+        ensure!(tls.0.is_some() == tls.1.is_some(), "tls_cert and tls_key go together; give both");
+        let fixed_login = flags
+            .turn_username
+            .or(file.turn_username)
+            .zip(secret("TRESTLE_TURN_PASSWORD", file.turn_password));
+        let fixed_login =
+            fixed_login.map(|(username, password)| Login::Fixed { username, password });
         let config = Self {
             admin: location.admin.or(file.admin).unwrap_or(([127, 0, 0, 1], 8081).into()),
             state_dir: location.state_dir.or(file.state_dir).unwrap_or_else(default_state_dir),
-            admin_token: token
-                .map(|token| token.trim().to_owned())
-                .filter(|token| !token.is_empty()),
+            admin_token: secret("TRESTLE_ADMIN_TOKEN", file.admin_token),
+            public_url: flags
+                .public_url
+                .or(file.public_url)
+                .map(|url| url.trim_end_matches('/').to_owned()),
+            tls: tls.0.zip(tls.1),
+            ice_servers: IceServers {
+                urls: flags.turn_url.or(file.turn_url).unwrap_or_default(),
+                login: secret("TRESTLE_TURN_SECRET", file.turn_secret)
+                    .map(Login::Secret)
+                    .or(fixed_login),
+            },
+            demo: flags.demo.or(file.demo).unwrap_or(false),
+            max_legs: flags.max_legs.or(file.max_legs).unwrap_or(20_000),
             http: flags.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8080).into()),
             media: flags.media.or(file.media).unwrap_or(([0, 0, 0, 0], 10000).into()),
             rtp_ports: flags
@@ -154,6 +213,26 @@ impl Config {
         ensure!(mtu >= 576, "mtu is {mtu}; every IP network carries at least 576");
         ensure!(!leg_timeout.is_zero(), "leg_timeout is 0; give at least 1 second");
         ensure!(!connect_timeout.is_zero(), "connect_timeout is 0; give at least 1 second");
+        let is_url = |url: &str, schemes: &[&str]| {
+            schemes.iter().any(|scheme| url.starts_with(scheme))
+                && url.bytes().all(|b| b.is_ascii_graphic() && b != b'>')
+        };
+        if let Some(url) = &self.public_url {
+            ensure!(
+                is_url(url, &["http://", "https://"]),
+                "public_url is {url:?}; give one such as https://call.example.com"
+            );
+        }
+        for url in &self.ice_servers.urls {
+            ensure!(
+                is_url(url, &["turn:", "turns:"]),
+                "turn_url is {url:?}; give one such as turn:turn.example.com:3478"
+            );
+            ensure!(
+                self.ice_servers.login.is_some(),
+                "turn_url needs turn_secret, or turn_username and turn_password"
+            );
+        }
         for ip in &self.public_ips {
             ensure!(
                 !ip.is_unspecified() && !ip.is_multicast(),
@@ -162,6 +241,11 @@ impl Config {
         }
         Ok(())
     }
+}
+
+fn secret(variable: &str, from_file: Option<String>) -> Option<String> {
+    let secret = std::env::var(variable).ok().or(from_file)?;
+    Some(secret.trim().to_owned()).filter(|secret| !secret.is_empty())
 }
 
 fn read_file(path: &Path) -> Result<Options> {
@@ -180,7 +264,13 @@ fn at_line(text: &str, path: &Path, key: Option<String>, error: &toml::de::Error
     let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
     let key = key.map(|key| format!(", {key}")).unwrap_or_default();
     let line = before.matches('\n').count() + 1;
-    anyhow::anyhow!("{}, line {line}{key}: {}", path.display(), error.message())
+    let message = match error.message().split_once(", expected one of `admin`") {
+        Some((unknown, _)) => {
+            format!("{unknown}; the keys are the flags of `trestle serve --help`")
+        }
+        None => error.message().to_owned(),
+    };
+    anyhow::anyhow!("{}, line {line}{key}: {message}", path.display())
 }
 
 fn default_state_dir() -> PathBuf {

@@ -13,4 +13,5 @@ mod random;
 mod serve;
 pub mod socket;
 mod text;
+mod tls;
 mod worker;

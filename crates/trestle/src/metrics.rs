@@ -16,6 +16,15 @@ trestle_conference::labels! {
     Traffic {
         Rtp = "rtp",
         Rtcp = "rtcp",
+        /// STUN and DTLS.
+        Control = "control",
+    }
+}
+
+impl Traffic {
+    #[inline]
+    pub(crate) fn of_media(datagram: &[u8]) -> Self {
+        if trestle_wire::rtp::is_rtcp(datagram) { Self::Rtcp } else { Self::Rtp }
     }
 }
 

@@ -7,13 +7,15 @@ use dashmap::Entry;
 use tokio::sync::{Mutex, MutexGuard};
 use trestle_conference::{Exit, Settings};
 
+use super::events::{Event, Listener};
 use super::legs::LegRecord;
-use super::{Bridge, Error};
+use super::{Bridge, Error, tokens};
 use crate::worker::{Handle, RoomKey};
 
 pub(crate) struct Conference {
     pub(crate) id: String,
-    worker: usize,
+    pub(super) worker: usize,
+    pub(super) token_key: aws_lc_rs::hmac::Key,
     /// Held while the worker is told of a change, so that the two never disagree.
     pub(super) state: Mutex<State>,
 }
@@ -23,6 +25,8 @@ pub(super) struct State {
     room: Option<RoomKey>,
     settings: Settings,
     pub(super) legs: HashMap<String, LegRecord>,
+    /// The event streams of participants, by leg.
+    pub(super) listeners: HashMap<String, Listener>,
     /// How many legs have ever joined, which orders them.
     pub(super) joins: u64,
 }
@@ -32,6 +36,23 @@ pub(crate) struct Summary {
     pub(crate) id: String,
     pub(crate) settings: Settings,
     pub(crate) legs: usize,
+}
+
+impl State {
+    pub(super) fn leg(&self, id: &str) -> Result<&LegRecord, Error> {
+        self.legs.get(id).ok_or_else(|| Error::NoLeg(id.to_owned()))
+    }
+
+    pub(super) fn leg_mut(&mut self, id: &str) -> Result<&mut LegRecord, Error> {
+        self.legs.get_mut(id).ok_or_else(|| Error::NoLeg(id.to_owned()))
+    }
+
+    /// The legs in the order in which they joined.
+    pub(super) fn in_order(&self) -> Vec<&LegRecord> {
+        let mut legs: Vec<_> = self.legs.values().collect();
+        legs.sort_unstable_by_key(|record| record.order);
+        legs
+    }
 }
 
 impl Conference {
@@ -74,8 +95,19 @@ impl Bridge {
         let mut settings = self.defaults;
         choose(&mut settings);
         let worker = (0..self.workers.len()).min_by_key(|i| self.workers[*i].weight()).unwrap_or(0);
-        let state = State { room: None, settings, legs: HashMap::new(), joins: 0 };
-        let conference = Arc::new(Conference { id: id.clone(), worker, state: Mutex::new(state) });
+        let state = State {
+            room: None,
+            settings,
+            legs: HashMap::new(),
+            listeners: HashMap::new(),
+            joins: 0,
+        };
+        let conference = Arc::new(Conference {
+            id: id.clone(),
+            worker,
+            token_key: tokens::new_key(),
+            state: Mutex::new(state),
+        });
         let mut state = conference.state.lock().await;
         match self.conferences.entry(id.clone()) {
             Entry::Occupied(_) => return Err(Error::Exists(id)),
@@ -87,6 +119,7 @@ impl Bridge {
         let room_id = id.clone();
         state.room =
             Some(self.workers[worker].call(move |w| w.open_room(room_id, settings)).await?);
+        self.announce(&conference, &mut state, &Event::Created);
         Ok(Summary { id, settings, legs: 0 })
     }
 
@@ -106,7 +139,7 @@ impl Bridge {
         Ok(Summary { id: id.to_owned(), settings, legs: state.legs.len() })
     }
 
-    pub(crate) async fn delete_conference(&self, id: &str) -> Result<(), Error> {
+    pub(crate) async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {
         let conference = self.conference(id)?;
         let (mut state, room) = conference.lock().await?;
         state.room = None;
@@ -114,8 +147,9 @@ impl Bridge {
         let worker = self.worker_of(&conference);
         worker.call(move |w| w.close_room(room)).await?;
         for leg in state.legs.keys().cloned().collect::<Vec<_>>() {
-            self.forget(&conference, &mut state, &leg, Exit::Deleted);
+            self.forget(&conference, &mut state, &leg, exit);
         }
+        self.announce(&conference, &mut state, &Event::Ended);
         worker.remove_weight();
         self.metrics.conferences.dec();
         tracing::info!(conference = id, "conference deleted");

@@ -1,84 +1,53 @@
-//! Adds, changes, describes and removes legs.
+//! Changes, describes and removes legs.
 
-use trestle_conference::negotiate::{self, Agreement};
+use std::collections::BTreeMap;
+
+use trestle_conference::events::Seat;
+use trestle_conference::negotiate::{Agreement, Rights};
 use trestle_conference::view::LegView;
 use trestle_conference::{Exit, Io, LegKey};
-use trestle_wire::sdp::Description;
 
-use super::conferences::{Conference, State};
+use super::events::Member;
+use super::tokens::Proof;
+use super::webrtc::Ends;
 use super::{Bridge, Error};
-use crate::random;
-use crate::worker::{LegRef, NewLeg};
+use crate::worker::LegRef;
 
 /// Legs described by one command, so that a long list holds media up for no more than a moment.
 const VIEWS_AT_ONCE: usize = 32;
 
-/// What the control plane remembers of a leg, to answer its next offer.
+/// What the control plane remembers of a leg.
 pub(super) struct LegRecord {
-    leg: LegRef,
-    order: u64,
-    agreement: Agreement,
-    latch: bool,
+    pub(super) leg: LegRef,
+    pub(super) order: u64,
+    /// To answer its next offer.
+    pub(super) agreement: Agreement,
+    pub(super) ends: Option<Ends>,
+    pub(super) latch: bool,
+    pub(super) rights: Rights,
+    /// For a participant's leg.
+    pub(super) proof: Option<Proof>,
+    /// To tell a new listener how things stand.
+    pub(super) member: Member,
+    pub(super) seats: BTreeMap<usize, Seat>,
 }
 
 impl Bridge {
-    /// Answers an offer with a new leg. Returns its id and the answer.
-    pub(crate) async fn join(
-        &self,
-        conference: &str,
-        offer: &Description,
-        latch: bool,
-    ) -> Result<(String, Description), Error> {
-        let conference = self.conference(conference)?;
-        let (agreement, new) = self.agree(offer, None, latch)?;
-        let (id, answer) = (random::hex::<8>(), agreement.answer.clone());
-        let (mut state, room) = conference.lock().await?;
-        let (worker, leg_id) = (self.worker_of(&conference), id.clone());
-        let leg = worker.call(move |w| w.join(room, leg_id, new)).await?.map_err(cannot_watch)?;
-        let leg = leg.ok_or_else(|| Error::NoConference(conference.id.clone()))?;
-        state.joins += 1;
-        let record = LegRecord { leg, order: state.joins, agreement, latch };
-        state.legs.insert(id.clone(), record);
-        worker.add_weight();
-        self.metrics.legs.inc();
-        self.metrics.legs_joined.inc();
-        tracing::info!(conference = conference.id, leg = id, "leg joined");
-        Ok((id, answer))
-    }
-
-    /// Answers a leg's new offer. Without `latch`, the leg latches if it did before.
-    pub(crate) async fn renegotiate(
+    /// Whether a participant may act on this leg. A stranger is not told which conferences exist.
+    pub(crate) async fn check_proof(
         &self,
         conference: &str,
         id: &str,
-        offer: &Description,
-        latch: Option<bool>,
-    ) -> Result<Description, Error> {
-        let conference = self.conference(conference)?;
-        let (mut state, _) = conference.lock().await?;
-        let record = state.legs.get_mut(id).ok_or_else(|| Error::NoLeg(id.to_owned()))?;
-        let (leg, latch) = (record.leg, latch.unwrap_or(record.latch));
-        let (agreement, new) = self.agree(offer, Some(&record.agreement), latch)?;
-        let found = self.worker_of(&conference).call(move |w| w.renegotiate(leg, new)).await?;
-        found.map_err(cannot_watch)?.then_some(()).ok_or_else(|| Error::NoLeg(id.to_owned()))?;
-        (record.agreement, record.latch) = (agreement, latch);
-        tracing::info!(conference = conference.id, leg = id, "leg renegotiated");
-        Ok(record.agreement.answer.clone())
+        proof: &Proof,
+    ) -> Result<(), Error> {
+        let conference = self.conference(conference).map_err(|_| Error::NoLeg(id.to_owned()))?;
+        let own = conference.state.lock().await.leg(id)?.proof.as_ref() == Some(proof);
+        own.then_some(())
+            .ok_or(Error::Forbidden("the leg was made with another token, or has another address"))
     }
 
-    fn agree(
-        &self,
-        offer: &Description,
-        previous: Option<&Agreement>,
-        latch: bool,
-    ) -> Result<(Agreement, NewLeg), Error> {
-        let mut rng = fastrand::Rng::with_seed(random::seed());
-        let mut agreement = negotiate::answer(offer, previous, &mut rng)
-            .map_err(|refusal| Error::Refused(refusal.0))?;
-        let previous = previous.map(|previous| &previous.answer);
-        let lines = self.network.address(offer, &mut agreement.answer, previous, latch)?;
-        let new = NewLeg { terms: agreement.terms.clone(), lines };
-        Ok((agreement, new))
+    pub(crate) async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
+        self.change_leg(conference, id, |_, _, _| Ok(())).await
     }
 
     pub(crate) async fn leave(&self, conference: &str, id: &str) -> Result<(), Error> {
@@ -89,17 +58,6 @@ impl Bridge {
         let conference = self.conference(conference)?;
         self.forget(&conference, &mut *conference.state.lock().await, id, Exit::Deleted);
         Ok(())
-    }
-
-    /// Drops the record of a leg that its worker has ended, if that is not done yet.
-    pub(super) fn forget(&self, conference: &Conference, state: &mut State, id: &str, exit: Exit) {
-        if state.legs.remove(id).is_some() {
-            self.worker_of(conference).remove_weight();
-            self.metrics.legs.dec();
-            self.metrics.legs_left[exit as usize].inc();
-            let reason = Exit::LABELS[exit as usize];
-            tracing::info!(conference = conference.id, leg = id, reason, "leg left");
-        }
     }
 
     /// Runs `change` on a leg, and describes the leg as it then is.
@@ -130,8 +88,7 @@ impl Bridge {
         + 'static,
     ) -> Result<T, Error> {
         let conference = self.conference(conference)?;
-        let leg = conference.lock().await?.0.legs.get(id).map(|record| record.leg);
-        let leg = leg.ok_or_else(|| Error::NoLeg(id.to_owned()))?;
+        let leg = conference.lock().await?.0.leg(id)?.leg;
         let worker = self.worker_of(&conference);
         let result = worker.call(move |w| w.with(leg.room, |c, io| call(c, leg.key, io))).await?;
         result.ok_or_else(|| Error::NoConference(conference.id.clone()))
@@ -141,15 +98,13 @@ impl Bridge {
     pub(crate) async fn legs(&self, conference: &str) -> Result<Vec<LegView>, Error> {
         let conference = self.conference(conference)?;
         let (state, room) = conference.lock().await?;
-        let mut legs: Vec<_> =
-            state.legs.values().map(|record| (record.order, record.leg.key)).collect();
+        let legs: Vec<_> = state.in_order().into_iter().map(|record| record.leg.key).collect();
         drop(state);
-        legs.sort_unstable();
         let mut views = Vec::with_capacity(legs.len());
         for some in legs.chunks(VIEWS_AT_ONCE).map(<[_]>::to_vec) {
             let describe = move |conference: &mut trestle_conference::Conference,
                                  io: &mut Io<'_>| {
-                Vec::from_iter(some.into_iter().filter_map(|(_, leg)| conference.view(leg, io.now)))
+                Vec::from_iter(some.into_iter().filter_map(|leg| conference.view(leg, io.now)))
             };
             let described =
                 self.worker_of(&conference).call(move |w| w.with(room, describe)).await?;
@@ -157,8 +112,4 @@ impl Bridge {
         }
         Ok(views)
     }
-}
-
-fn cannot_watch(error: std::io::Error) -> Error {
-    Error::Exhausted(format!("cannot watch more sockets: {error}"))
 }

@@ -1,23 +1,35 @@
 //! The control plane: which conferences and legs exist, and on which worker.
 
 mod conferences;
+mod events;
 mod legs;
+mod media_port;
+mod offers;
 mod plain;
 mod ports;
+mod tokens;
+mod webrtc;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::Context;
 use dashmap::DashMap;
-use tokio::sync::mpsc;
-use trestle_conference::{NotFound, Settings};
+use tokio::sync::{broadcast, mpsc};
+use trestle_conference::{Exit, NotFound, Settings};
+use trestle_transport::dtls::Identity;
 
-pub(crate) use conferences::{Conference, Summary};
+pub(crate) use conferences::Summary;
+pub(crate) use events::{Event, Published};
+pub(crate) use offers::Applicant;
 pub(crate) use ports::PortLease;
+pub(crate) use tokens::{Claims, Proof, unix_time};
 
 use crate::config::Config;
 use crate::metrics::Metrics;
-use crate::worker::{Handle, Notice, Stopped};
+use crate::worker::{self, Handle, Stopped};
+use conferences::Conference;
+use media_port::MediaPort;
 use plain::Network;
 
 /// Why a request cannot be met.
@@ -31,6 +43,12 @@ pub(crate) enum Error {
     NotFound(#[from] NotFound),
     #[error("the conference {0:?} exists already")]
     Exists(String),
+    #[error("{0}")]
+    Unauthorized(&'static str),
+    #[error("{0}")]
+    Forbidden(&'static str),
+    #[error("If-Match is not the ETag of the leg's present ICE session")]
+    Stale,
     /// An offer that is sound, but that the bridge cannot answer.
     #[error("{0}")]
     Refused(String),
@@ -45,6 +63,11 @@ pub(crate) struct Bridge {
     workers: Vec<Handle>,
     conferences: DashMap<String, Arc<Conference>>,
     network: Network,
+    /// The port of all WebRTC legs.
+    pub(crate) media: SocketAddr,
+    identity: Identity,
+    max_legs: u32,
+    admin_events: broadcast::Sender<Arc<Published>>,
     /// What a new conference starts with.
     defaults: Settings,
     pub(crate) metrics: Metrics,
@@ -54,24 +77,39 @@ impl Bridge {
     /// Starts the workers.
     pub(crate) fn start(config: &Config) -> anyhow::Result<Arc<Self>> {
         let metrics = Metrics::new();
-        let network = Network::new(config, metrics.free_ports.clone())?;
+        let port = MediaPort::bind(config.media, config.workers);
+        let MediaPort { address: media, udp, tcp } =
+            port.with_context(|| format!("media: cannot bind {}", config.media))?;
         let (notices, mut inbox) = mpsc::unbounded_channel();
-        let spawn =
-            |index| Handle::spawn(index, config, metrics.for_worker(index), notices.clone());
-        let workers = (0..config.workers).map(spawn).collect::<Result<_, _>>();
         let bridge = Arc::new(Self {
-            workers: workers.context("cannot start the media workers")?,
+            workers: worker::spawn_all(udp, config, &metrics, &notices)
+                .context("cannot start the media workers")?,
             conferences: DashMap::new(),
-            network,
+            network: Network::new(config, metrics.free_ports.clone()),
+            media,
+            identity: Identity::generate()?,
+            max_legs: config.max_legs,
+            admin_events: broadcast::Sender::new(events::BACKLOG),
             defaults: config.settings,
             metrics,
         });
+        if media_port::candidates(media, &config.public_ips)
+            .iter()
+            .all(|c| c.address.ip().is_loopback())
+        {
+            tracing::warn!(
+                "media is reachable on loopback only, and Firefox will not connect to that; set media or public_ip"
+            );
+        }
+        for listener in tcp {
+            tokio::spawn(
+                bridge.clone().accept_ice_tcp(tokio::net::TcpListener::from_std(listener)?),
+            );
+        }
         let listener = bridge.clone();
         tokio::spawn(async move {
-            while let Some(Notice::Left { conference, leg, exit }) = inbox.recv().await {
-                if let Ok(conference) = listener.conference(&conference) {
-                    listener.forget(&conference, &mut *conference.state.lock().await, &leg, exit);
-                }
+            while let Some(notice) = inbox.recv().await {
+                listener.heed(notice).await;
             }
         });
         Ok(bridge)
@@ -98,7 +136,7 @@ impl Bridge {
     /// Ends every conference, so that each leg is told goodbye.
     pub(crate) async fn close(&self) {
         for conference in self.all_conferences() {
-            let _ = self.delete_conference(&conference.id).await;
+            let _ = self.delete_conference(&conference.id, Exit::Shutdown).await;
         }
     }
 }

@@ -1,11 +1,11 @@
-//! Gives the m-lines of a plain RTP leg their addresses and ports.
+//! Gives the m-lines of a plain RTP leg their addresses, ports and keys.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::sync::Arc;
 
-use anyhow::Context;
 use prometheus::IntGauge;
 use trestle_transport::plain::Offered;
+use trestle_transport::sdes;
 use trestle_wire::sdp::{Description, Host, Media};
 
 use super::Error;
@@ -16,16 +16,14 @@ use crate::worker::Addressing;
 /// The bridge's side of the network.
 pub(super) struct Network {
     media_ip: IpAddr,
-    public_ips: Vec<IpAddr>,
+    pub(super) public_ips: Vec<IpAddr>,
     ports: Arc<PortPool>,
 }
 
 impl Network {
-    pub(super) fn new(config: &Config, free_ports: IntGauge) -> anyhow::Result<Self> {
-        let media_ip = config.media.ip();
-        UdpSocket::bind((media_ip, 0)).with_context(|| format!("media: cannot bind {media_ip}"))?;
+    pub(super) fn new(config: &Config, free_ports: IntGauge) -> Self {
         let ports = Arc::new(PortPool::new(config.rtp_ports, free_ports));
-        Ok(Self { media_ip, public_ips: config.public_ips.clone(), ports })
+        Self { media_ip: config.media.ip(), public_ips: config.public_ips.clone(), ports }
     }
 
     /// Fills in the accepted m-lines of `answer`. Those that had ports in the `previous` one keep them.
@@ -60,16 +58,18 @@ impl Network {
     ) -> Result<Addressing, Error> {
         let offered =
             Offered::new(media, latch).map_err(|error| Error::Refused(error.to_string()))?;
+        let keys = sdes::is_secure(media).then(|| sdes::answer(media, before, answer)).transpose();
+        let keys = keys.map_err(|error| Error::Refused(error.to_string()))?;
         let local = self.bind_ip(offered.host())?;
         answer.address = Some(Host::Ip(self.announced_ip(local, offered.host())?));
         let same_family = |old: &&Media| matches!(old.address, Some(Host::Ip(ip)) if ip.is_ipv4() == local.is_ipv4());
         if let Some(before) = before.filter(same_family) {
             answer.port = before.port;
-            return Ok(Addressing { offered, ports: None });
+            return Ok(Addressing { offered, keys, ports: None });
         }
         let ports = self.ports.open(local)?;
         answer.port = ports.lease.port;
-        Ok(Addressing { offered, ports: Some(ports) })
+        Ok(Addressing { offered, keys, ports: Some(ports) })
     }
 
     /// A wildcard `--media` address stands for both IP versions.

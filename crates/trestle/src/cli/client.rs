@@ -1,5 +1,6 @@
 //! Calls the admin API of a running bridge.
 
+use std::io::{BufRead, BufReader};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
@@ -37,7 +38,11 @@ impl Client {
             ip => ip,
         };
         let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
-        let agent = agent.timeout_global(Some(TIMEOUT)).build().into();
+        let agent = agent
+            .timeout_connect(Some(TIMEOUT))
+            .timeout_recv_response(Some(TIMEOUT))
+            .build()
+            .into();
         Ok(Self { agent, address: SocketAddr::new(ip, config.admin.port()), token })
     }
 
@@ -62,6 +67,15 @@ impl Client {
         Ok((response.into_body(), leg))
     }
 
+    /// Hands the data of each server-sent event to `each`, until the stream ends.
+    pub(super) fn follow(&self, path: &str, each: impl Fn(&str) -> Result<()>) -> Result<()> {
+        let body = self.open(Method::GET, path, "application/json", String::new())?.into_body();
+        for line in BufReader::new(body.into_reader()).lines() {
+            line?.strip_prefix("data: ").map_or(Ok(()), &each)?;
+        }
+        bail!("the bridge ended the stream")
+    }
+
     fn send(
         &self,
         method: Method,
@@ -69,28 +83,41 @@ impl Client {
         content_type: &str,
         body: String,
     ) -> Result<Response<String>> {
+        let (head, body) = self.open(method, path, content_type, body)?.into_parts();
+        Ok(Response::from_parts(
+            head,
+            body.into_with_config().limit(MAX_RESPONSE).read_to_string()?,
+        ))
+    }
+
+    fn open(
+        &self,
+        method: Method,
+        path: &str,
+        content_type: &str,
+        body: String,
+    ) -> Result<Response<ureq::Body>> {
         let request = Request::builder()
             .method(method)
             .uri(format!("http://{}{path}", self.address))
             .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
             .header(header::CONTENT_TYPE, content_type)
             .body(body)?;
-        let response = self.agent.run(request).with_context(|| {
+        let mut response = self.agent.run(request).with_context(|| {
             format!(
                 "no bridge answers at {}; start one with `trestle serve`, or give --admin",
                 self.address
             )
         })?;
-        let (head, body) = response.into_parts();
-        let text = body.into_with_config().limit(MAX_RESPONSE).read_to_string()?;
-        if !head.status.is_success() {
-            let problem: Value = serde_json::from_str(&text).unwrap_or_default();
+        if !response.status().is_success() {
+            let problem: Value =
+                serde_json::from_str(&response.body_mut().read_to_string()?).unwrap_or_default();
             bail!(
                 "{} ({})",
                 problem["detail"].as_str().unwrap_or("the request failed"),
-                head.status
+                response.status()
             );
         }
-        Ok(Response::from_parts(head, text))
+        Ok(response)
     }
 }

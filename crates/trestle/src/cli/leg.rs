@@ -23,6 +23,9 @@ pub(super) enum Command {
     /// Adds a leg from an offer of your own, and prints the answer
     Add {
         conference: String,
+        /// The name that other participants see
+        #[arg(long)]
+        name: Option<String>,
         #[command(flatten)]
         offer: Offer,
     },
@@ -58,6 +61,15 @@ pub(super) enum Command {
         max_height: Option<Value>,
         #[command(flatten)]
         caps: Caps,
+    },
+    /// Mutes or unmutes one source of a leg
+    UpdateSource {
+        #[command(flatten)]
+        leg: Leg,
+        /// The index of the source's m-line
+        source: usize,
+        #[arg(long, action = clap::ArgAction::Set, required = true, value_name = "BOOL")]
+        muted: bool,
     },
     /// Asks a leg for a key frame
     KeyFrame(Leg),
@@ -106,8 +118,13 @@ pub(super) fn legs_path(conference: &str) -> String {
     conference::path(conference) + "/legs"
 }
 
-pub(super) fn with_latch(path: String, latch: bool) -> String {
-    if latch { path + "?latch=true" } else { path }
+pub(super) fn with_options(path: String, latch: bool, name: Option<&str>) -> String {
+    let options = [
+        latch.then(|| "latch=true".to_owned()),
+        name.map(|name| format!("name={}", segment(name))),
+    ];
+    let options: Vec<_> = options.into_iter().flatten().collect();
+    if options.is_empty() { path } else { format!("{path}?{}", options.join("&")) }
 }
 
 impl Leg {
@@ -117,10 +134,10 @@ impl Leg {
 }
 
 impl Offer {
-    fn send(self, client: &Client, method: Method, path: String) -> Result<()> {
+    fn send(self, client: &Client, method: Method, path: String, name: Option<&str>) -> Result<()> {
         let offer =
             read(&self.offer).with_context(|| format!("the offer {}", self.offer.display()))?;
-        let (answer, leg) = client.offer(method, &with_latch(path, self.latch), offer)?;
+        let (answer, leg) = client.offer(method, &with_options(path, self.latch, name), offer)?;
         if let Some(leg) = leg {
             eprintln!("Added leg {leg}.");
         }
@@ -143,16 +160,23 @@ impl Command {
         let (method, path, body) = match self {
             Self::AddSender(sender) => return sender.add(client),
             Self::AddReceiver(receiver) => return receiver.add(client),
-            Self::Add { conference, offer } => {
-                return offer.send(client, Method::POST, legs_path(&conference));
+            Self::Add { conference, name, offer } => {
+                return offer.send(client, Method::POST, legs_path(&conference), name.as_deref());
             }
-            Self::Renegotiate { leg, offer } => return offer.send(client, Method::PUT, leg.path()),
+            Self::Renegotiate { leg, offer } => {
+                return offer.send(client, Method::PUT, leg.path(), None);
+            }
             Self::List { conference } => (Method::GET, legs_path(&conference), Value::Null),
             Self::Show(leg) => (Method::GET, leg.path(), Value::Null),
             Self::Update { leg, caps } => (Method::PATCH, leg.path(), caps.body(None, None)),
             Self::UpdateSlot { leg, slot, pin, max_height, caps } => {
                 (Method::PATCH, format!("{}/slots/{slot}", leg.path()), caps.body(pin, max_height))
             }
+            Self::UpdateSource { leg, source, muted } => (
+                Method::PATCH,
+                format!("{}/sources/{source}", leg.path()),
+                object([("muted", Some(muted.into()))]),
+            ),
             Self::KeyFrame(leg) => (Method::POST, leg.path() + "/key-frame", Value::Null),
             Self::Delete(leg) => (Method::DELETE, leg.path(), Value::Null),
         };

@@ -4,6 +4,7 @@ mod client;
 mod conference;
 mod leg;
 mod plain_peer;
+mod token;
 
 use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
@@ -38,6 +39,11 @@ enum Command {
     /// Adds, shows, changes and deletes the legs of a conference
     #[command(subcommand)]
     Leg(Box<leg::Command>),
+    /// Makes join tokens and links
+    #[command(subcommand)]
+    Token(token::Command),
+    /// Prints the events of all conferences as they happen, one JSON object a line
+    Events,
 }
 
 /// Runs the program with the arguments of the process.
@@ -47,6 +53,10 @@ pub fn run() -> ExitCode {
     let result = match command {
         Command::Serve(options) => Config::load(location, *options).and_then(crate::serve::serve),
         Command::Conference(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Token(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Events => {
+            client(location).and_then(|client| client.follow("/v1/events", |event| print(event)))
+        }
         Command::Leg(command) => client(location).and_then(|client| command.run(&client)),
     };
     match result {
@@ -59,7 +69,7 @@ pub fn run() -> ExitCode {
 }
 
 /// Prints a result. A reader that has seen enough, such as `head`, is no error.
-fn print(text: impl std::fmt::Display) -> Result<()> {
+pub(crate) fn print(text: impl std::fmt::Display) -> Result<()> {
     match writeln!(std::io::stdout(), "{text}") {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),

@@ -10,7 +10,7 @@ use trestle_wire::sdp::{Description, Direction, Format, Host, Media};
 use ureq::http::Method;
 
 use super::client::Client;
-use super::leg::{legs_path, with_latch};
+use super::leg::{legs_path, with_options};
 use super::print;
 
 /// The port that an offer gives when it has nowhere to receive.
@@ -22,6 +22,9 @@ const RECEIVER_PORTS: std::ops::Range<u16> = 30_000..32_000;
 #[derive(Args)]
 struct Peer {
     conference: String,
+    /// The name that other participants see
+    #[arg(long)]
+    name: Option<String>,
     /// Add Opus audio as well as VP8 video
     #[arg(long)]
     audio: bool,
@@ -87,7 +90,7 @@ impl Peer {
         offer: &Description,
         latch: bool,
     ) -> Result<(String, Description)> {
-        let path = with_latch(legs_path(&self.conference), latch);
+        let path = with_options(legs_path(&self.conference), latch, self.name.as_deref());
         let (answer, leg) = client.offer(Method::POST, &path, offer.to_string())?;
         Ok((leg.context("the bridge did not name the leg")?, answer.parse()?))
     }

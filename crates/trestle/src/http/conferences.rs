@@ -5,7 +5,7 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
-use trestle_conference::{RatePolicy, Settings};
+use trestle_conference::{Exit, RatePolicy, Settings};
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
@@ -147,6 +147,6 @@ pub(super) async fn delete(
     State(bridge): Shared,
     Path(id): Path<String>,
 ) -> Result<StatusCode, Problem> {
-    bridge.delete_conference(&id).await?;
+    bridge.delete_conference(&id, Exit::Deleted).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
-use trestle_wire::sdp::Description;
+use trestle_wire::sdp::{Description, IceCredentials};
 
 use super::problem::Problem;
 use crate::text;
@@ -53,17 +53,66 @@ impl<S: Sync> FromRequest<S> for Sdp {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let content_type =
-            request.headers().get(header::CONTENT_TYPE).and_then(|v| v.to_str().ok());
-        let media_type = content_type.and_then(|value| value.split(';').next()).unwrap_or_default();
-        if !media_type.trim().eq_ignore_ascii_case(SDP) {
-            let detail = format!("send the offer with Content-Type: {SDP}");
-            return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
+        parse_sdp(&typed_text(request, SDP).await?).map(Self)
+    }
+}
+
+async fn typed_text(request: Request, expected: &str) -> Result<String, Problem> {
+    let content_type =
+        request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    let media_type = content_type.and_then(|value| value.split(';').next()).unwrap_or_default();
+    if !media_type.trim().eq_ignore_ascii_case(expected) {
+        let detail = format!("send the body with Content-Type: {expected}");
+        return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
+    }
+    body_text(request).await
+}
+
+fn parse_sdp(text: &str) -> Result<Description, Problem> {
+    text.parse().map_err(|error: trestle_wire::sdp::Error| Problem::bad_request(error.to_string()))
+}
+
+/// The ICE credentials in a fragment of SDP (RFC 8840), if it has any.
+pub(super) struct Fragment(pub(super) Option<IceCredentials>);
+
+impl Fragment {
+    pub(super) const MEDIA_TYPE: &str = "application/trickle-ice-sdpfrag";
+
+    /// The ICE lines of an answer, with the m-line that has the candidates.
+    pub(super) fn of(answer: &Description) -> impl IntoResponse + use<> {
+        let media =
+            answer.media.iter().filter(|media| !media.candidates.is_empty()).cloned().collect();
+        let text = Description { media, ..answer.clone() }.to_string();
+        let wanted = ["m=", "a=mid", "a=group", "a=ice-", "a=candidate", "a=end-of-candidates"];
+        let lines = text
+            .split_inclusive('\n')
+            .filter(|line| wanted.iter().any(|start| line.starts_with(start)));
+        ([(header::CONTENT_TYPE, Self::MEDIA_TYPE)], lines.collect::<String>())
+    }
+}
+
+impl<S: Sync> FromRequest<S> for Fragment {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        // The last m-line picks up credentials that stand at session level.
+        let text = typed_text(request, Self::MEDIA_TYPE).await?;
+        let description = parse_sdp(&format!("v=0\n{text}\nm=none 0 none none"))?;
+        let mut credentials = description.media.into_iter().map(|media| media.ice);
+        Ok(Self(credentials.find(|ice| !ice.ufrag.is_empty() && !ice.password.is_empty())))
+    }
+}
+
+/// A participant's name: any text on one line. An empty one is none.
+pub(super) fn checked_name(name: Option<String>) -> Result<Option<String>, Problem> {
+    const MAX_CHARS: usize = 100;
+    match name.as_deref().map(str::trim) {
+        Some(name) if name.chars().count() > MAX_CHARS || name.contains(char::is_control) => {
+            Err(Problem::bad_request(format!(
+                "name: expected at most {MAX_CHARS} characters on one line"
+            )))
         }
-        let offer = body_text(request).await?.parse();
-        offer
-            .map(Self)
-            .map_err(|error: trestle_wire::sdp::Error| Problem::bad_request(error.to_string()))
+        name => Ok(name.filter(|name| !name.is_empty()).map(str::to_owned)),
     }
 }
 

@@ -5,6 +5,7 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use serde::Deserialize;
+use trestle_conference::negotiate::Rights;
 use trestle_conference::view::LegView;
 use trestle_conference::{Caps, SlotWishes};
 use trestle_wire::Bitrate;
@@ -12,8 +13,9 @@ use trestle_wire::payload::TOP_LAYER;
 use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
-use super::extract::{Body, Path, Query, Sdp, nullable, patch, segment};
+use super::extract::{Body, Path, Query, Sdp, checked_name, nullable, patch, segment};
 use super::problem::Problem;
+use crate::bridge::{Applicant, Bridge};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -26,8 +28,19 @@ pub(super) struct LegPath {
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(super) struct OfferOptions {
-    /// Learn the peer's address from its first valid packet, for a peer behind NAT.
+    /// As for a new leg. If left out, the leg latches if it did before.
     latch: Option<bool>,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub(super) struct JoinOptions {
+    /// Learn a plain peer's address from its first valid packet, for one behind NAT.
+    latch: Option<bool>,
+    /// The name that other participants see.
+    #[param(max_length = 100)]
+    name: Option<String>,
 }
 
 /// A field that is left out stays as it is; `null` lifts a cap.
@@ -76,22 +89,52 @@ impl LegPatch {
     }
 }
 
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SourcePatch {
+    /// A muted source is not forwarded, and gives up the slots that it is not pinned to.
+    muted: bool,
+}
+
 impl SlotPatch {
-    fn checked(self) -> Result<impl FnOnce(&mut SlotWishes), Problem> {
+    pub(super) async fn apply(
+        self,
+        bridge: &Bridge,
+        (conference, leg): (&str, &str),
+        line: usize,
+    ) -> Result<Json<LegView>, Problem> {
         let Self { pin, max_height, max_temporal_layer, max_bitrate } = self;
         let cap = LegPatch { max_temporal_layer, max_bitrate }.checked()?;
-        Ok(move |wishes: &mut SlotWishes| {
+        let change = move |wishes: &mut SlotWishes| {
             patch(&mut wishes.pin, pin, String::from);
             patch(&mut wishes.max_height, max_height, u16::from);
             cap(&mut wishes.caps);
-        })
+        };
+        let changed = bridge.change_leg(conference, leg, move |conference, leg, io| {
+            Ok(conference.wish(leg, line, change, io)?)
+        });
+        Ok(Json(changed.await?))
+    }
+}
+
+impl SourcePatch {
+    pub(super) async fn apply(
+        self,
+        bridge: &Bridge,
+        (conference, leg): (&str, &str),
+        line: usize,
+    ) -> Result<Json<LegView>, Problem> {
+        let changed = bridge.change_leg(conference, leg, move |conference, leg, io| {
+            Ok(conference.mute(leg, line, self.muted, io)?)
+        });
+        Ok(Json(changed.await?))
     }
 }
 
 /// Adds a leg by answering its offer.
 #[utoipa::path(
     post, path = "/v1/conferences/{conference}/legs", tag = "legs", operation_id = "create_leg",
-    params(("conference" = String, Path), OfferOptions),
+    params(("conference" = String, Path), JoinOptions),
     request_body(content = String, content_type = "application/sdp"),
     responses(
         (status = 201, description = "The answer.", body = String, content_type = "application/sdp",
@@ -102,10 +145,13 @@ impl SlotPatch {
 pub(super) async fn create(
     State(bridge): Shared,
     Path(conference): Path<String>,
-    Query(options): Query<OfferOptions>,
+    Query(options): Query<JoinOptions>,
     Sdp(offer): Sdp,
 ) -> Result<impl IntoResponse, Problem> {
-    let (leg, answer) = bridge.join(&conference, &offer, options.latch.unwrap_or(false)).await?;
+    let (name, latch) = (checked_name(options.name)?, options.latch.unwrap_or(false));
+    let applicant =
+        Applicant { name, rights: Rights::ALL, latch, proof: None, all_or_nothing: false };
+    let (leg, answer) = bridge.join(&conference, &offer, applicant).await?;
     let location = format!("/v1/conferences/{}/legs/{leg}", segment(&conference));
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], Sdp(answer)))
 }
@@ -133,7 +179,7 @@ pub(super) async fn show(
     State(bridge): Shared,
     Path(path): Path<LegPath>,
 ) -> Result<Json<LegView>, Problem> {
-    Ok(Json(bridge.change_leg(&path.conference, &path.leg, |_, _, _| Ok(())).await?))
+    Ok(Json(bridge.leg(&path.conference, &path.leg).await?))
 }
 
 /// Caps what a leg receives.
@@ -196,11 +242,22 @@ pub(super) async fn update_slot(
     Path((conference, leg, slot)): Path<(String, String, usize)>,
     Body(changes): Body<SlotPatch>,
 ) -> Result<Json<LegView>, Problem> {
-    let change = changes.checked()?;
-    let changed = bridge.change_leg(&conference, &leg, move |conference, leg, io| {
-        Ok(conference.wish(leg, slot, change, io)?)
-    });
-    Ok(Json(changed.await?))
+    changes.apply(&bridge, (&conference, &leg), slot).await
+}
+
+/// Mutes or unmutes a source.
+#[utoipa::path(
+    patch, path = "/v1/conferences/{conference}/legs/{leg}/sources/{source}", tag = "legs",
+    params(LegPath, ("source" = usize, Path, description = "The index of the source's m-line.")),
+    request_body = SourcePatch,
+    responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
+)]
+pub(super) async fn update_source(
+    State(bridge): Shared,
+    Path((conference, leg, source)): Path<(String, String, usize)>,
+    Body(changes): Body<SourcePatch>,
+) -> Result<Json<LegView>, Problem> {
+    changes.apply(&bridge, (&conference, &leg), source).await
 }
 
 /// Asks a leg for a key frame on all the video that it sends, through the limiter.

@@ -2,10 +2,16 @@
 
 mod auth;
 mod conferences;
+mod cors;
+mod events;
 mod extract;
 mod health;
+mod ice_servers;
 mod legs;
+mod page;
+mod participants;
 mod problem;
+mod tokens;
 
 use std::sync::Arc;
 
@@ -14,13 +20,14 @@ use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use utoipa::OpenApi;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use extract::segment;
+pub(crate) use ice_servers::{IceServers, Login};
 
 use crate::bridge::Bridge;
 use problem::Problem;
@@ -29,6 +36,20 @@ use problem::Problem;
 const MAX_BODY: usize = 1 << 20;
 
 type Shared = axum::extract::State<Arc<Bridge>>;
+
+/// What participants are told of the way to the bridge.
+pub(crate) struct Site {
+    /// Where the participants' port is, with no slash at the end.
+    pub(crate) url: String,
+    pub(crate) ice_servers: IceServers,
+}
+
+impl Site {
+    /// The token is in the fragment, which browsers send to no server, so that it reaches no log.
+    pub(crate) fn join_url(&self, conference: &str, token: &str) -> String {
+        format!("{}/join/{}#token={token}", self.url, segment(conference))
+    }
+}
 
 #[derive(OpenApi)]
 #[openapi(
@@ -39,14 +60,17 @@ type Shared = axum::extract::State<Arc<Bridge>>;
 struct Api;
 
 /// Everything on the admin port.
-pub(crate) fn admin(bridge: Arc<Bridge>, token: String) -> Router {
+pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>, token: String) -> Router {
     let (router, mut api) = OpenApiRouter::with_openapi(Api::openapi())
         .routes(routes!(conferences::create, conferences::list))
         .routes(routes!(conferences::show, conferences::update, conferences::delete))
         .routes(routes!(legs::create, legs::list))
         .routes(routes!(legs::show, legs::update, legs::renegotiate, legs::delete))
         .routes(routes!(legs::update_slot))
+        .routes(routes!(legs::update_source))
         .routes(routes!(legs::key_frame))
+        .routes(routes!(tokens::create))
+        .routes(routes!(events::of_admin))
         .routes(routes!(health::healthz))
         .routes(routes!(health::readyz))
         .routes(routes!(health::metrics))
@@ -55,15 +79,19 @@ pub(crate) fn admin(bridge: Arc<Bridge>, token: String) -> Router {
     let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
     api.components.get_or_insert_default().add_security_scheme("admin_token", bearer);
     let router = router.route("/openapi.json", get(async move || Json(api)));
-    finish(router, bridge).layer(middleware::from_fn_with_state(Arc::from(token), auth::admin))
+    finish(router, bridge, site)
+        .layer(middleware::from_fn_with_state(Arc::from(token), auth::admin))
 }
 
 /// Everything on the participants' port.
-pub(crate) fn participants(bridge: Arc<Bridge>) -> Router {
-    finish(Router::new().route("/healthz", get(health::healthz)), bridge)
+pub(crate) fn participants(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
+    let router = participants::routes()
+        .route("/assets/{*name}", get(page::asset))
+        .route("/healthz", get(health::healthz));
+    finish(router, bridge, site).layer(middleware::from_fn(cors::allow_all))
 }
 
-fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>) -> Router {
+fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
     let no_route = async |uri: Uri| {
         Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
     };
@@ -78,6 +106,7 @@ fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>) -> Router {
         .method_not_allowed_fallback(no_method)
         .layer(middleware::from_fn(run_to_the_end))
         .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(Extension(site))
         .with_state(bridge)
 }
 

@@ -37,6 +37,9 @@ impl From<Error> for Problem {
                 StatusCode::UNPROCESSABLE_ENTITY
             }
             Error::NoConference(_) | Error::NoLeg(_) | Error::NotFound(_) => StatusCode::NOT_FOUND,
+            Error::Unauthorized(_) => StatusCode::UNAUTHORIZED,
+            Error::Forbidden(_) => StatusCode::FORBIDDEN,
+            Error::Stale => StatusCode::PRECONDITION_FAILED,
             Error::Exists(_) => StatusCode::CONFLICT,
             Error::Exhausted(_) | Error::Stopped(_) => StatusCode::SERVICE_UNAVAILABLE,
         };

@@ -1,10 +1,11 @@
 //! Reads many datagrams in one call.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 use super::address::RawAddress;
+use super::control::Control;
 use super::{Zeroed, check, is_missing};
 
 /// Datagrams in one call: all of an ordinary frame, and a fair turn for a flooded socket.
@@ -17,6 +18,8 @@ const MAX_DATAGRAM: usize = 9216;
 pub struct Datagram<'a> {
     /// Its sender.
     pub from: SocketAddr,
+    /// The address that it was sent to, if its socket tells.
+    pub to: Option<IpAddr>,
     /// Its bytes; none if it was too long.
     pub bytes: &'a mut [u8],
 }
@@ -25,7 +28,8 @@ pub struct Datagram<'a> {
 pub struct ReceiveBatch {
     buffers: Vec<u8>,
     addresses: Vec<RawAddress>,
-    /// These point into the two above, whose memory never moves.
+    controls: Vec<Control>,
+    /// These point into the three above, whose memory never moves.
     _slices: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
     many_at_once: bool,
@@ -38,6 +42,7 @@ impl Default for ReceiveBatch {
     fn default() -> Self {
         let mut buffers = vec![0u8; BATCH * MAX_DATAGRAM];
         let mut addresses = vec![RawAddress::zeroed(); BATCH];
+        let mut controls = vec![Control::default(); BATCH];
         let slice = |i: usize| libc::iovec {
             iov_base: buffers.as_mut_ptr().wrapping_add(i * MAX_DATAGRAM).cast(),
             iov_len: MAX_DATAGRAM,
@@ -46,13 +51,13 @@ impl Default for ReceiveBatch {
         let header = |i| {
             let mut header = libc::mmsghdr::zeroed();
             header.msg_hdr.msg_name = addresses.as_mut_ptr().wrapping_add(i).cast();
-            header.msg_hdr.msg_namelen = RawAddress::LEN;
+            header.msg_hdr.msg_control = controls.as_mut_ptr().wrapping_add(i).cast();
             header.msg_hdr.msg_iov = slices.as_mut_ptr().wrapping_add(i);
             header.msg_hdr.msg_iovlen = 1;
             header
         };
         let headers = (0..BATCH).map(header).collect();
-        Self { buffers, addresses, _slices: slices, headers, many_at_once: true }
+        Self { buffers, addresses, controls, _slices: slices, headers, many_at_once: true }
     }
 }
 
@@ -63,16 +68,21 @@ impl ReceiveBatch {
         socket: BorrowedFd<'_>,
     ) -> impl Iterator<Item = Datagram<'_>> + use<'_> {
         let count = self.fill(socket.as_raw_fd()).unwrap_or(0);
-        let parts = self.buffers.chunks_mut(MAX_DATAGRAM).zip(&self.addresses);
-        self.headers[..count].iter().zip(parts).map(|(header, (buffer, from))| {
+        let parts =
+            self.buffers.chunks_mut(MAX_DATAGRAM).zip(self.addresses.iter().zip(&self.controls));
+        self.headers[..count].iter().zip(parts).map(|(header, (buffer, (from, control)))| {
             let whole = header.msg_hdr.msg_flags & libc::MSG_TRUNC == 0;
             let len = if whole { header.msg_len as usize } else { 0 };
-            Datagram { from: from.get(), bytes: &mut buffer[..len] }
+            let to = control.destination(header.msg_hdr.msg_controllen as _);
+            Datagram { from: from.get(), to, bytes: &mut buffer[..len] }
         })
     }
 
     fn fill(&mut self, fd: libc::c_int) -> io::Result<usize> {
-        self.headers.iter_mut().for_each(|header| header.msg_hdr.msg_namelen = RawAddress::LEN);
+        for header in &mut self.headers {
+            header.msg_hdr.msg_namelen = RawAddress::LEN;
+            header.msg_hdr.msg_controllen = Control::CAPACITY as _;
+        }
         if self.many_at_once {
             let (headers, no_timeout) = (self.headers.as_mut_ptr(), std::ptr::null_mut());
             // SAFETY: each of the `BATCH` headers points to buffers of the lengths that it states.

@@ -5,13 +5,14 @@
 //! that trip once, as a train; `sendmmsg` then takes many trains in one call.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::ops::Range;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::time::Instant;
 
 use super::address::RawAddress;
-use super::{Zeroed, check, is_missing};
+use super::control::Control;
+use super::{Zeroed, check, is_missing, set_option};
 
 /// The kernel's limits on a train: its segments, and one UDP datagram before it is cut.
 const MAX_SEGMENTS: usize = 64;
@@ -28,6 +29,8 @@ pub struct Destination {
     pub socket: RawFd,
     /// The peer.
     pub to: SocketAddr,
+    /// The address to send from, where the socket is bound to more than one.
+    pub from: Option<IpAddr>,
 }
 
 /// Packets for one destination, all of one length but for the last, which may be shorter.
@@ -40,18 +43,11 @@ struct Train {
     stamp: Option<Instant>,
 }
 
-/// The control message that has the kernel cut a train.
-#[repr(C)]
-struct Segmentation {
-    header: libc::cmsghdr,
-    segment: u16,
-}
-
 /// What one message's header points to.
 struct Parts {
     address: RawAddress,
     slice: libc::iovec,
-    control: Segmentation,
+    control: Control,
 }
 
 /// What came of a flush.
@@ -172,29 +168,31 @@ impl SendBatch {
         self.parts.clear();
         self.parts.extend(trains.iter().map(|train| {
             let bytes = &self.bytes[train.bytes.clone()];
-            let mut header = libc::cmsghdr::zeroed();
-            (header.cmsg_level, header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
-            header.cmsg_len = (size_of::<libc::cmsghdr>() + size_of::<u16>()) as _;
+            let mut control = Control::default();
+            if train.packets > 1 {
+                control.set_segment(train.segment as u16);
+            }
+            if let Some(source) = train.destination.from {
+                control.set_source(source);
+            }
             Parts {
                 address: RawAddress::new(train.destination.to),
                 slice: libc::iovec {
                     iov_base: bytes.as_ptr().cast_mut().cast(),
                     iov_len: bytes.len(),
                 },
-                control: Segmentation { header, segment: train.segment as u16 },
+                control,
             }
         }));
         self.headers.clear();
-        self.headers.extend(self.parts.iter_mut().zip(trains).map(|(parts, train)| {
+        self.headers.extend(self.parts.iter_mut().map(|parts| {
             let mut header = libc::mmsghdr::zeroed();
             header.msg_hdr.msg_name = (&raw mut parts.address).cast();
             header.msg_hdr.msg_namelen = RawAddress::LEN;
             header.msg_hdr.msg_iov = &raw mut parts.slice;
             header.msg_hdr.msg_iovlen = 1;
-            if train.packets > 1 {
-                header.msg_hdr.msg_control = (&raw mut parts.control).cast();
-                header.msg_hdr.msg_controllen = size_of::<Segmentation>() as _;
-            }
+            header.msg_hdr.msg_controllen = parts.control.len() as _;
+            header.msg_hdr.msg_control = (&raw mut parts.control).cast();
             header
         }));
         let (socket, headers) = (trains[0].destination.socket, &mut self.headers);
@@ -232,10 +230,6 @@ fn blames_gso(error: &io::Error) -> bool {
 
 /// A kernel from before 4.18 would ignore the control message, and send a train as one datagram.
 fn kernel_has_gso() -> bool {
-    UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)).is_ok_and(|socket| {
-        let (segment, len): (libc::c_int, _) = (1200, size_of::<libc::c_int>() as libc::socklen_t);
-        let (fd, value) = (socket.as_raw_fd(), (&raw const segment).cast());
-        // SAFETY: the option's value is one `c_int`, which outlives the call.
-        unsafe { libc::setsockopt(fd, libc::SOL_UDP, libc::UDP_SEGMENT, value, len) == 0 }
-    })
+    let probe = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0));
+    probe.and_then(|socket| set_option(&socket, libc::SOL_UDP, libc::UDP_SEGMENT, 1200)).is_ok()
 }

@@ -1,6 +1,8 @@
 //! How the HTTP plane starts a worker and talks to it.
 
 use std::io;
+use std::net::UdpSocket;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Instant, SystemTime};
 
@@ -8,10 +10,13 @@ use tokio::sync::{mpsc, oneshot};
 use trestle_conference::WallClock;
 use trestle_wire::NtpTime;
 
-use super::outbox::Outbox;
+use super::link::Token;
+use super::mail::{Mail, Post};
+use super::outbox::{Outbox, Wires};
+use super::port::Port;
 use super::{Notice, Worker};
 use crate::config::Config;
-use crate::metrics::Tally;
+use crate::metrics::Metrics;
 use crate::socket::{Poller, SendBatch, Waker};
 
 /// Commands that may wait for a worker. Past that, requests wait on the HTTP plane.
@@ -34,30 +39,48 @@ pub(crate) struct Handle {
     weight: AtomicUsize,
 }
 
-impl Handle {
-    pub(crate) fn spawn(
-        index: usize,
-        config: &Config,
-        tally: Tally,
-        notices: mpsc::UnboundedSender<Notice>,
-    ) -> io::Result<Self> {
+/// Starts one worker for each pair of sockets on the WebRTC port.
+pub(crate) fn spawn_all(
+    sockets: Vec<[Option<UdpSocket>; 2]>,
+    config: &Config,
+    metrics: &Metrics,
+    notices: &mpsc::UnboundedSender<Notice>,
+) -> io::Result<Vec<Handle>> {
+    let pollers = sockets.iter().map(|_| Poller::new()).collect::<io::Result<Vec<_>>>()?;
+    let post = Arc::new(Post::new(pollers.iter().map(Poller::waker).collect()));
+    let clock =
+        WallClock { instant: Instant::now(), time: NtpTime::from_system(SystemTime::now()) };
+    let spawn = |(index, (poller, sockets)): (usize, (Poller, [Option<UdpSocket>; 2]))| {
+        for (family, socket) in sockets.iter().enumerate() {
+            socket.iter().try_for_each(|socket| poller.add(socket, Token::Port(family).into()))?;
+        }
         let batch = SendBatch::new(if config.gso { config.settings.mtu - MAX_HEADERS } else { 0 });
         if index == 0 && config.gso && !batch.makes_trains() {
             tracing::warn!("this kernel has no UDP segmentation offload; sending packets singly");
         }
-        let worker = Worker {
-            poller: Poller::new()?,
+        let wires = Wires {
+            batch,
+            port: Port::new(sockets),
+            tcp: <_>::default(),
+            tally: metrics.for_worker(index),
+        };
+        Handle::spawn(Worker {
+            poller,
             rooms: <_>::default(),
             timers: <_>::default(),
-            touched: Vec::new(),
-            outbox: Outbox::new(batch, tally),
-            clock: WallClock {
-                instant: Instant::now(),
-                time: NtpTime::from_system(SystemTime::now()),
-            },
-            notices,
-        };
-        let waker = worker.poller.waker();
+            outbox: Outbox { links: <_>::default(), wires },
+            mail: Mail::new(post.clone(), index),
+            plain: Vec::new(),
+            clock,
+            notices: notices.clone(),
+        })
+    };
+    pollers.into_iter().zip(sockets).enumerate().map(spawn).collect()
+}
+
+impl Handle {
+    fn spawn(worker: Worker) -> io::Result<Self> {
+        let (index, waker) = (worker.mail.own, worker.poller.waker());
         let (commands, queue) = mpsc::channel(QUEUE);
         std::thread::Builder::new().name(format!("media-{index}")).spawn(move || {
             if let Err(error) = worker.run(queue) {

@@ -1,13 +1,13 @@
-//! A leg as its worker sees it: sockets and addresses.
+//! A leg as its worker sees it: sockets, addresses and keys.
 
 use std::net::UdpSocket;
-use std::os::fd::AsRawFd;
 
-use trestle_transport::plain::{Channel, Offered, PlainSession};
+use trestle_conference::timers::Alarm;
+use trestle_transport::plain::{Channel, PlainSession};
+use trestle_transport::webrtc;
 
 use super::rooms::LegRef;
 use crate::bridge::PortLease;
-use crate::socket::Destination;
 
 /// The two sockets of one plain m-line.
 pub(crate) struct Ports {
@@ -23,59 +23,76 @@ impl Ports {
     }
 }
 
-/// What an offer makes of one plain m-line.
-pub(crate) struct Addressing {
-    pub(crate) offered: Offered,
-    /// `None` keeps the ports that the m-line has.
-    pub(crate) ports: Option<Ports>,
-}
-
+/// One m-line of a plain leg.
 pub(super) struct Session {
     pub(super) ports: Ports,
-    pub(super) addresses: PlainSession,
+    pub(super) path: PlainSession,
+    pub(super) transport_number: u16,
+}
+
+/// The one transport of a WebRTC leg.
+pub(super) struct Bundle {
+    pub(super) transport: webrtc::Transport,
+    pub(super) transport_number: u16,
+    pub(super) alarm: Alarm,
+}
+
+pub(super) enum Way {
+    /// Indexed as the m-lines are.
+    Plain(Vec<Option<Session>>),
+    WebRtc(Box<Bundle>),
 }
 
 pub(super) struct Link {
     pub(super) id: String,
     pub(super) leg: LegRef,
-    /// Indexed as the m-lines are.
-    pub(super) sessions: Vec<Option<Session>>,
+    pub(super) way: Way,
 }
 
 impl Link {
-    pub(super) fn session(&self, index: u8) -> Option<&Session> {
-        self.sessions.get(usize::from(index))?.as_ref()
+    pub(super) fn session(&mut self, index: u8) -> Option<&mut Session> {
+        let Way::Plain(sessions) = &mut self.way else { return None };
+        sessions.get_mut(usize::from(index))?.as_mut()
     }
 
-    pub(super) fn session_mut(&mut self, index: u8) -> Option<&mut Session> {
-        self.sessions.get_mut(usize::from(index))?.as_mut()
-    }
-
-    #[inline]
-    pub(super) fn destination(&self, session: u8, kind: Channel) -> Option<Destination> {
-        let session = self.session(session)?;
-        let (channel, to) = session.addresses.destination(kind)?;
-        Some(Destination { socket: session.ports.socket(channel).as_raw_fd(), to })
+    pub(super) fn bundle(&mut self) -> Option<&mut Bundle> {
+        if let Way::WebRtc(bundle) = &mut self.way { Some(bundle) } else { None }
     }
 }
 
 /// Names a socket to the poller.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Token {
-    pub(super) link: usize,
-    pub(super) session: u8,
-    pub(super) channel: Channel,
+pub(super) enum Token {
+    Plain {
+        link: usize,
+        session: u8,
+        channel: Channel,
+    },
+    /// One of the worker's sockets on the WebRTC port.
+    Port(usize),
+    Connection(usize),
 }
 
 impl From<Token> for u64 {
     fn from(token: Token) -> Self {
-        (token.link as u64) << 9 | u64::from(token.session) << 1 | token.channel as u64
+        match token {
+            Token::Plain { link, session, channel } => {
+                (link as u64) << 10 | u64::from(session) << 2 | channel as u64
+            }
+            Token::Port(index) => (index as u64) << 10 | 2,
+            Token::Connection(id) => (id as u64) << 10 | 3,
+        }
     }
 }
 
 impl From<u64> for Token {
     fn from(bits: u64) -> Self {
-        let channel = if bits & 1 == 0 { Channel::Rtp } else { Channel::Rtcp };
-        Self { link: (bits >> 9) as usize, session: (bits >> 1) as u8, channel }
+        let (index, session) = ((bits >> 10) as usize, (bits >> 2) as u8);
+        match bits & 3 {
+            0 => Self::Plain { link: index, session, channel: Channel::Rtp },
+            1 => Self::Plain { link: index, session, channel: Channel::Rtcp },
+            2 => Self::Port(index),
+            _ => Self::Connection(index),
+        }
     }
 }

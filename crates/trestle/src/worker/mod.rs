@@ -6,47 +6,64 @@
 mod handle;
 mod link;
 mod load;
+mod mail;
 mod outbox;
+mod plain;
+mod port;
 mod rooms;
+mod tcp;
+mod webrtc;
 
-use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use slotmap::SlotMap;
 use tokio::sync::mpsc;
-use trestle_conference::timers::{Timers, earliest};
-use trestle_conference::{DropReason, Exit, Fact, Io, WallClock};
-use trestle_transport::plain::{Channel, Refused};
-use trestle_wire::rtp;
+use trestle_conference::WallClock;
+use trestle_conference::events::Event;
+use trestle_conference::timers::Timers;
 
-pub(crate) use handle::{Handle, Stopped};
-pub(crate) use link::{Addressing, Ports};
-pub(crate) use rooms::{LegRef, NewLeg, RoomKey};
+pub(crate) use handle::{Handle, Stopped, spawn_all};
+pub(crate) use link::Ports;
+pub(crate) use plain::Addressing;
+pub(crate) use port::{credentials_on, worker_of_check};
+pub(crate) use rooms::{LegRef, NewLeg, Offer, RoomKey};
 
-use crate::metrics::Traffic;
 use crate::socket::{Poller, ReceiveBatch};
 use handle::Command;
 use link::Token;
 use load::Load;
+use mail::{Item, Mail};
 use outbox::Outbox;
-use rooms::Room;
+use rooms::Rooms;
 
 /// How long commands may run in one turn before media has its turn again.
 const COMMAND_TIME: Duration = Duration::from_micros(500);
 
+/// How soon to try again a TCP connection or a mailbox that was full.
+const RETRY: Duration = Duration::from_millis(2);
+
 /// What a worker tells the HTTP plane unasked.
 #[derive(Debug)]
-pub(crate) enum Notice {
-    Left { conference: String, leg: String, exit: Exit },
+pub(crate) struct Notice {
+    pub(crate) conference: String,
+    pub(crate) leg: String,
+    pub(crate) event: Event,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Room(RoomKey),
+    /// The transport of a WebRTC leg.
+    Link(usize),
 }
 
 pub(crate) struct Worker {
     poller: Poller,
-    rooms: SlotMap<RoomKey, Room>,
-    timers: Timers<RoomKey>,
-    /// The rooms that were called in this turn, whose deadlines and events are yet to be looked at.
-    touched: Vec<RoomKey>,
+    rooms: Rooms,
+    timers: Timers<Timer>,
     outbox: Outbox,
+    mail: Mail,
+    /// The packet that was last decrypted.
+    plain: Vec<u8>,
     clock: WallClock,
     notices: mpsc::UnboundedSender<Notice>,
 }
@@ -57,21 +74,30 @@ impl Worker {
         let mut load = Load::new(Instant::now());
         let mut backlog = false;
         loop {
+            let blocked = self.mail.dispatch() || self.outbox.wires.tcp.has_backlog();
             let now = Instant::now();
-            load.sleep(now, &self.outbox.tally);
-            let deadline =
-                earliest([self.timers.next(), Some(load.deadline()), backlog.then_some(now)]);
-            let timeout = deadline.map_or(Duration::ZERO, |at| at.saturating_duration_since(now));
-            backlog |= self.poller.wait(timeout, &mut ready)?;
+            load.sleep(now, &self.outbox.wires.tally);
+            let deadlines =
+                [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
+            let deadline = deadlines.into_iter().flatten().fold(load.deadline(), Instant::min);
+            backlog |= self.poller.wait(deadline.saturating_duration_since(now), &mut ready)?;
             let now = Instant::now();
             load.wake(
                 now,
                 backlog || !ready.is_empty() || self.timers.next().is_some_and(|at| at <= now),
             );
 
+            self.open_mail();
             for &token in &ready {
-                self.receive(Token::from(token), &mut inbox);
+                match Token::from(token) {
+                    Token::Plain { link, session, channel } => {
+                        _ = self.receive_plain((link, session, channel), &mut inbox);
+                    }
+                    Token::Port(index) => self.receive_on_port(index, &mut inbox),
+                    Token::Connection(id) => self.receive_on_connection(id),
+                }
             }
+            self.mail.dispatch();
             self.settle();
             self.advance(Instant::now());
             if backlog {
@@ -84,47 +110,26 @@ impl Worker {
         }
     }
 
-    fn receive(&mut self, token: Token, inbox: &mut ReceiveBatch) {
-        let Some(link) = self.outbox.links.get(token.link) else { return };
-        let (Some(session), leg) = (link.session(token.session), link.leg) else { return };
-        let datagrams = inbox.receive(session.ports.socket(token.channel).as_fd());
-        let now = Instant::now();
-        let Some(room) = self.rooms.get_mut(leg.room) else { return };
-        room.touch(leg.room, &mut self.touched);
-        for datagram in datagrams {
-            let bytes = &*datagram.bytes;
-            let is_rtcp = rtp::is_rtcp(bytes);
-            let traffic = if is_rtcp { Traffic::Rtcp } else { Traffic::Rtp };
-            self.outbox.tally.received(traffic, bytes.len());
-            let Some(session) = self.outbox.links[token.link].session_mut(token.session) else {
-                return;
-            };
-            let before = session.addresses.destination(Channel::Rtp);
-            let accepted = session.addresses.accept(token.channel, datagram.from, bytes, now);
-            let moved = session.addresses.destination(Channel::Rtp) != before;
-            let io = &mut Io { now, host: &mut self.outbox };
-            if moved {
-                room.conference.path_up(leg.key, token.session, io);
-            }
-            match accepted {
-                Ok(()) if is_rtcp => {
-                    room.conference.receive_rtcp(leg.key, token.session, bytes, io)
+    fn open_mail(&mut self) {
+        for _ in 0..self.mail.waiting() {
+            let (Some(mut parcel), now) = (self.mail.take(), Instant::now()) else { return };
+            for item in parcel.items.drain(..) {
+                match item {
+                    Item::Datagram { pair, bytes } => {
+                        self.receive_passed(pair, &parcel.bytes[bytes], now)
+                    }
+                    Item::Revoke(pair) => self.revoke(pair),
                 }
-                Ok(()) => room.conference.receive_rtp(leg.key, token.session, bytes, io),
-                Err(Refused::WrongAddress) => {
-                    io.host.record(Fact::Dropped(DropReason::WrongAddress))
-                }
-                Err(Refused::Malformed) => io.host.record(Fact::Dropped(DropReason::Malformed)),
             }
+            self.mail.recycle(parcel);
         }
     }
 
     fn advance(&mut self, now: Instant) {
-        while let Some((at, key)) = self.timers.pop(now) {
-            let Some(room) = self.rooms.get_mut(key) else { continue };
-            if room.alarm.rings(at) {
-                room.conference.advance(&mut Io { now, host: &mut self.outbox });
-                room.touch(key, &mut self.touched);
+        while let Some((at, timer)) = self.timers.pop(now) {
+            match timer {
+                Timer::Room(key) => self.ring_room(key, at),
+                Timer::Link(link) => self.ring_bundle(link, at, now),
             }
         }
     }

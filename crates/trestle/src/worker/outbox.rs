@@ -1,26 +1,38 @@
-//! Takes what the conferences send, straight into the send batch.
+//! Takes what the conferences send, and writes and encrypts it straight in the send batch.
 
+use std::os::fd::AsRawFd;
 use std::time::Instant;
 
 use slab::Slab;
-use trestle_conference::{Fact, Host, OutPacket, Path};
+use trestle_conference::{DropReason, Fact, Host, OutPacket, Path};
+use trestle_transport::Refused;
+use trestle_transport::ice::Pair;
 use trestle_transport::plain::Channel;
+use trestle_transport::srtp::Sealer;
 
-use super::link::Link;
+use super::link::{Link, Way};
+use super::port::Port;
+use super::tcp::Connections;
 use crate::metrics::{Tally, Traffic};
 use crate::socket::{Destination, SendBatch};
 
 pub(super) struct Outbox {
     pub(super) links: Slab<Link>,
-    batch: SendBatch,
+    pub(super) wires: Wires,
+}
+
+/// Everything that packets leave by.
+pub(super) struct Wires {
+    pub(super) batch: SendBatch,
+    pub(super) port: Port,
+    pub(super) tcp: Connections,
     pub(super) tally: Tally,
 }
 
-impl Outbox {
-    pub(super) fn new(batch: SendBatch, tally: Tally) -> Self {
-        Self { links: Slab::new(), batch, tally }
-    }
+/// What a packet is, and when what it forwards reached the bridge.
+type Label = (Traffic, Option<Instant>);
 
+impl Wires {
     /// Sends what waits. No socket may be closed before this.
     pub(super) fn flush(&mut self) {
         let mut done = None;
@@ -28,35 +40,116 @@ impl Outbox {
             self.tally.forwarded_after(*done.get_or_insert_with(Instant::now) - arrived);
         });
         self.tally.flushed(flushed.calls, flushed.failed);
+        self.tcp.flush();
     }
 
-    /// Where a packet for `path` goes, with room made for it.
     #[inline]
-    fn prepare(&mut self, path: Path, kind: Channel) -> Option<Destination> {
-        let destination = self.links.get(path.link)?.destination(path.session, kind)?;
+    fn send_udp(
+        &mut self,
+        destination: Destination,
+        (traffic, arrived): Label,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
         if self.batch.is_full_for(destination) {
             self.flush();
         }
-        Some(destination)
+        self.tally.sent(traffic, self.batch.push(destination, arrived, write));
+    }
+
+    /// Sends the packet that `write` appends over a pair of the WebRTC port.
+    #[inline]
+    pub(super) fn send_over(
+        &mut self,
+        pair: &Pair,
+        label: Label,
+        write: impl FnOnce(&mut Vec<u8>),
+    ) {
+        match (pair.connection, self.port.destination(pair)) {
+            (None, Some(destination)) => self.send_udp(destination, label, write),
+            (connection, _) => match connection.and_then(|id| self.tcp.send(id, write)) {
+                Some(len) => self.tally.sent(label.0, len),
+                None => self.dropped(DropReason::SendFailed),
+            },
+        }
+    }
+
+    pub(super) fn dropped(&self, reason: DropReason) {
+        self.tally.record(Fact::Dropped(reason));
+    }
+
+    pub(super) fn refused(&self, why: Refused) {
+        self.dropped(match why {
+            Refused::WrongAddress => DropReason::WrongAddress,
+            Refused::Malformed => DropReason::Malformed,
+            Refused::Unauthenticated => DropReason::Unauthenticated,
+            Refused::Replayed => DropReason::Replayed,
+        });
+    }
+}
+
+impl Outbox {
+    /// Has `write` append a packet for `path`, under the sealer if there is one.
+    #[inline]
+    fn send(
+        &mut self,
+        path: Path,
+        kind: Channel,
+        label: Label,
+        write: impl FnOnce(&mut Vec<u8>, Option<&mut Sealer>),
+    ) -> Option<()> {
+        match &mut self.links.get_mut(path.link)?.way {
+            Way::WebRtc(bundle) => {
+                let (pair, sealer) = bundle.transport.sender()?;
+                self.wires.send_over(pair, label, |bytes| write(bytes, Some(sealer)));
+            }
+            Way::Plain(sessions) => {
+                let session = sessions.get_mut(usize::from(path.session))?.as_mut()?;
+                let (channel, to) = session.path.destination(kind)?;
+                let destination = Destination {
+                    socket: session.ports.socket(channel).as_raw_fd(),
+                    to,
+                    from: None,
+                };
+                self.wires
+                    .send_udp(destination, label, |bytes| write(bytes, session.path.sealer()));
+            }
+        }
+        Some(())
     }
 }
 
 impl Host for Outbox {
     fn send_rtp(&mut self, path: Path, packet: &OutPacket<'_>) {
-        if let Some(destination) = self.prepare(path, Channel::Rtp) {
-            let len = self.batch.push(destination, packet.arrived, |bytes| packet.write(bytes));
-            self.tally.sent(Traffic::Rtp, len);
-        }
+        self.send(path, Channel::Rtp, (Traffic::Rtp, packet.arrived), |bytes, sealer| {
+            let start = bytes.len();
+            packet.write(bytes);
+            if let Some(sealer) = sealer {
+                sealer.seal_rtp(bytes, start, packet.header_len, packet.ssrc, packet.index);
+            }
+        });
     }
 
     fn send_rtcp(&mut self, path: Path, datagram: &[u8]) {
-        if let Some(destination) = self.prepare(path, Channel::Rtcp) {
-            let len = self.batch.push(destination, None, |bytes| bytes.extend_from_slice(datagram));
-            self.tally.sent(Traffic::Rtcp, len);
-        }
+        self.send(path, Channel::Rtcp, (Traffic::Rtcp, None), |bytes, sealer| {
+            let start = bytes.len();
+            bytes.extend_from_slice(datagram);
+            if let Some(sealer) = sealer {
+                sealer.seal_rtcp(bytes, start);
+            }
+        });
+    }
+
+    fn next_transport_number(&mut self, path: Path) -> u16 {
+        let number = self.links.get_mut(path.link).and_then(|link| match &mut link.way {
+            Way::WebRtc(bundle) => Some(&mut bundle.transport_number),
+            Way::Plain(sessions) => {
+                Some(&mut sessions.get_mut(usize::from(path.session))?.as_mut()?.transport_number)
+            }
+        });
+        number.map_or(0, |number| std::mem::replace(number, number.wrapping_add(1)))
     }
 
     fn record(&mut self, fact: Fact) {
-        self.tally.record(fact);
+        self.wires.tally.record(fact);
     }
 }

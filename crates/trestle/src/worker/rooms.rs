@@ -1,14 +1,18 @@
-//! What the HTTP plane can have a worker do: open and close conferences, and add and change legs.
+//! The conferences of a worker, and what the HTTP plane can have done to them and their legs.
 
 use std::io;
 use std::time::Instant;
 
+use slotmap::SlotMap;
+use trestle_conference::events::Event;
 use trestle_conference::timers::Alarm;
-use trestle_conference::{Conference, Event, Exit, Io, LegKey, LegTerms, Settings};
-use trestle_transport::plain::{Channel, PlainSession};
+use trestle_conference::{Conference, Exit, Io, LegKey, LegTerms, Settings};
+use trestle_transport::webrtc::Transport;
+use trestle_wire::rtp;
 
-use super::link::{Addressing, Link, Session, Token};
-use super::{Notice, Worker};
+use super::link::{Bundle, Link, Way};
+use super::plain::Addressing;
+use super::{Notice, Timer, Worker};
 use crate::random;
 
 slotmap::new_key_type! {
@@ -17,45 +21,79 @@ slotmap::new_key_type! {
 }
 
 /// Names a leg on its worker. It names nothing once the leg has left.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct LegRef {
     pub(crate) room: RoomKey,
     pub(crate) key: LegKey,
-    link: usize,
+    pub(super) link: usize,
 }
 
 /// An offer, as far as the worker is concerned.
-pub(crate) struct NewLeg {
+pub(crate) struct Offer {
     pub(crate) terms: LegTerms,
-    /// One for each m-line; `None` where it was rejected.
+    /// For a plain leg, one for each m-line; `None` where it was rejected.
     pub(crate) lines: Vec<Option<Addressing>>,
 }
 
-pub(super) struct Room {
+pub(crate) struct NewLeg {
+    pub(crate) id: String,
+    pub(crate) name: Option<String>,
+    pub(crate) offer: Offer,
+    /// `None` for a plain leg.
+    pub(crate) transport: Option<Transport>,
+}
+
+struct Room {
     id: String,
-    pub(super) conference: Conference,
-    pub(super) alarm: Alarm,
+    conference: Conference,
+    alarm: Alarm,
     touched: bool,
 }
 
-impl Room {
-    pub(super) fn touch(&mut self, key: RoomKey, touched: &mut Vec<RoomKey>) {
-        if !std::mem::replace(&mut self.touched, true) {
-            touched.push(key);
+#[derive(Default)]
+pub(super) struct Rooms {
+    all: SlotMap<RoomKey, Room>,
+    /// Those that were called in this turn, whose deadlines and events are yet to be looked at.
+    touched: Vec<RoomKey>,
+}
+
+impl Rooms {
+    /// A conference that is about to be called.
+    #[inline]
+    pub(super) fn touch(&mut self, key: RoomKey) -> Option<&mut Conference> {
+        let room = self.all.get_mut(key)?;
+        if !std::mem::replace(&mut room.touched, true) {
+            self.touched.push(key);
         }
+        Some(&mut room.conference)
+    }
+}
+
+/// Hands a conference the RTP or RTCP that came in on one session of a leg.
+#[inline]
+pub(super) fn deliver(
+    conference: &mut Conference,
+    (leg, session): (LegRef, u8),
+    bytes: &[u8],
+    io: &mut Io<'_>,
+) {
+    if rtp::is_rtcp(bytes) {
+        conference.receive_rtcp(leg.key, session, bytes, io);
+    } else {
+        conference.receive_rtp(leg.key, session, bytes, io);
     }
 }
 
 impl Worker {
     pub(crate) fn open_room(&mut self, id: String, settings: Settings) -> RoomKey {
         let conference = Conference::new(settings, self.clock, random::seed());
-        self.rooms.insert(Room { id, conference, alarm: Alarm::default(), touched: false })
+        self.rooms.all.insert(Room { id, conference, alarm: Alarm::default(), touched: false })
     }
 
     pub(crate) fn close_room(&mut self, key: RoomKey) {
         self.with(key, |conference, io| conference.close(io));
         self.settle();
-        self.rooms.remove(key);
+        self.rooms.all.remove(key);
     }
 
     /// Calls a conference. `None` if it is closed.
@@ -64,82 +102,76 @@ impl Worker {
         key: RoomKey,
         call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T,
     ) -> Option<T> {
-        let room = self.rooms.get_mut(key)?;
-        room.touch(key, &mut self.touched);
-        Some(call(&mut room.conference, &mut Io { now: Instant::now(), host: &mut self.outbox }))
+        Some(call(self.rooms.touch(key)?, &mut Io { now: Instant::now(), host: &mut self.outbox }))
     }
 
-    pub(crate) fn join(
-        &mut self,
-        room: RoomKey,
-        id: String,
-        new: NewLeg,
-    ) -> io::Result<Option<LegRef>> {
-        let link = self.outbox.links.vacant_key();
-        let Some(key) = self.with(room, |conference, io| conference.join(id.clone(), link, io.now))
-        else {
-            return Ok(None);
-        };
-        let leg = LegRef { room, key, link };
-        self.outbox.links.insert(Link { id, leg, sessions: Vec::new() });
-        self.renegotiate(leg, new).map(|found| found.then_some(leg))
-    }
-
-    /// Returns whether the leg is still there. If its sockets cannot be watched, it no longer is.
-    pub(crate) fn renegotiate(&mut self, leg: LegRef, new: NewLeg) -> io::Result<bool> {
-        self.outbox.flush();
-        let Some(link) = self.outbox.links.get_mut(leg.link).filter(|link| link.leg == leg) else {
-            return Ok(false);
-        };
-        let mut old = std::mem::take(&mut link.sessions).into_iter();
-        let (mut paths, mut watched) = (Vec::new(), Ok(()));
-        for (index, line) in (0..).zip(new.lines) {
-            let old = old.next().flatten();
-            let before = old.as_ref().and_then(|old| old.addresses.destination(Channel::Rtp));
-            let session = line.and_then(|Addressing { offered, ports }| match ports {
-                Some(ports) => {
-                    for channel in [Channel::Rtp, Channel::Rtcp] {
-                        let token = Token { link: leg.link, session: index, channel };
-                        watched = std::mem::replace(&mut watched, Ok(()))
-                            .and(self.poller.add(ports.socket(channel), token.into()));
-                    }
-                    Some(Session { ports, addresses: PlainSession::new(offered) })
-                }
-                None => old.map(|mut session| {
-                    session.addresses.renew(offered);
-                    session
-                }),
-            });
-            let after = session.as_ref().and_then(|new| new.addresses.destination(Channel::Rtp));
-            paths.extend((after != before).then_some((index, after.is_some())));
-            link.sessions.push(session);
+    pub(super) fn ring_room(&mut self, key: RoomKey, at: Instant) {
+        if self.rooms.all.get_mut(key).is_some_and(|room| room.alarm.rings(at)) {
+            self.with(key, Conference::advance);
         }
+    }
+
+    /// `None` if the conference is closed.
+    pub(crate) fn join(&mut self, room: RoomKey, new: NewLeg) -> io::Result<Option<LegRef>> {
+        let (NewLeg { id, name, offer, transport }, link) = (new, self.outbox.links.vacant_key());
+        let joined =
+            self.with(room, |conference, io| conference.join(id.clone(), name, link, io.now));
+        let Some(leg) = joined.map(|key| LegRef { room, key, link }) else { return Ok(None) };
+        let bundle = |transport| {
+            Box::new(Bundle { transport, transport_number: 0, alarm: Alarm::default() })
+        };
+        let way =
+            transport.map_or(Way::Plain(Vec::new()), |transport| Way::WebRtc(bundle(transport)));
+        self.outbox.links.insert(Link { id, leg, way });
+        self.open_bundle(link);
+        self.renegotiate(leg, offer).map(|_| Some(leg)).inspect_err(|_| {
+            self.with(room, |conference, io| conference.leave(leg.key, Exit::NeverConnected, io));
+        })
+    }
+
+    /// Returns whether the leg is still there.
+    pub(crate) fn renegotiate(&mut self, leg: LegRef, offer: Offer) -> io::Result<bool> {
+        if self.outbox.links.get(leg.link).is_none_or(|link| link.leg != leg) {
+            return Ok(false);
+        }
+        let changes = self.address(leg, offer.lines)?;
         self.with(leg.room, |conference, io| {
-            if watched.is_err() {
-                return conference.leave(leg.key, Exit::NeverConnected, io);
-            }
-            conference.renegotiate(leg.key, new.terms, io);
-            for (session, up) in paths {
+            conference.renegotiate(leg.key, offer.terms, io);
+            for (session, up) in changes {
                 let change = if up { Conference::path_up } else { Conference::path_down };
                 change(conference, leg.key, session, io);
             }
         });
-        watched.map(|()| true)
+        Ok(true)
     }
 
     /// Sends what waits, acts on the conferences' events, and sets their timers.
     pub(super) fn settle(&mut self) {
-        self.outbox.flush();
-        for key in self.touched.drain(..) {
-            let Some(room) = self.rooms.get_mut(key) else { continue };
-            room.touched = false;
-            while let Some(Event::Left { link, exit }) = room.conference.next_event() {
-                let leg = self.outbox.links.remove(link).id;
-                let _ = self.notices.send(Notice::Left { conference: room.id.clone(), leg, exit });
+        self.outbox.wires.flush();
+        while let Some(key) = self.rooms.touched.pop() {
+            while let Some(event) =
+                self.rooms.all.get_mut(key).and_then(|room| room.conference.next_event())
+            {
+                self.pass_on(key, event);
             }
+            let Some(room) = self.rooms.all.get_mut(key) else { continue };
+            room.touched = false;
             if let Some(at) = room.conference.next_deadline() {
-                self.timers.arm(&mut room.alarm, key, at);
+                self.timers.arm(&mut room.alarm, Timer::Room(key), at);
             }
         }
+    }
+
+    fn pass_on(&mut self, room: RoomKey, event: Event) {
+        let (Event::Left { link, .. } | Event::Sources { link, .. } | Event::Slot { link, .. }) =
+            event;
+        let leg = self.outbox.links[link].id.clone();
+        if let Event::Left { .. } = event {
+            self.close_bundle(link);
+            self.outbox.wires.flush();
+            self.outbox.links.remove(link);
+        }
+        let _ =
+            self.notices.send(Notice { conference: self.rooms.all[room].id.clone(), leg, event });
     }
 }

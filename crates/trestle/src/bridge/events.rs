@@ -1,0 +1,202 @@
+//! Tells admins and participants what happens in a conference.
+
+use std::sync::Arc;
+
+use serde::Serialize;
+use tokio::sync::{broadcast, mpsc};
+use trestle_conference::Exit;
+use trestle_conference::events::{self, Seat, SourceState};
+use utoipa::ToSchema;
+
+use super::conferences::{Conference, State};
+use super::legs::LegRecord;
+use super::{Bridge, Error};
+use crate::worker::Notice;
+
+/// Events that may wait for a listener. One that falls further behind is cut off, and starts afresh.
+pub(super) const BACKLOG: usize = 4096;
+
+/// A leg, as the others may know it.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub(crate) struct Member {
+    pub(super) leg: String,
+    pub(super) name: Option<String>,
+    pub(super) sources: Vec<SourceState>,
+}
+
+/// Who is in one slot of a leg.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+pub(crate) struct LegSeat {
+    leg: String,
+    #[serde(flatten)]
+    seat: Seat,
+}
+
+/// Each also has `conference`, the id of the one that it is about.
+#[derive(Debug, Serialize, ToSchema)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(crate) enum Event {
+    /// The conference was created.
+    Created,
+    /// The conference has ended.
+    Ended,
+    /// A participant's first event: its own leg, everyone's sources, and its own slots.
+    State {
+        leg: String,
+        legs: Vec<Member>,
+        slots: Vec<LegSeat>,
+    },
+    Joined(Member),
+    /// A source came or went, began or fell silent, or was muted or unmuted.
+    Changed(Member),
+    Muted {
+        leg: String,
+        source: String,
+    },
+    Unmuted {
+        leg: String,
+        source: String,
+    },
+    Left {
+        leg: String,
+        reason: &'static str,
+    },
+    Slot(LegSeat),
+}
+
+/// An event as it is sent.
+#[derive(Debug)]
+pub(crate) struct Published {
+    pub(crate) kind: String,
+    pub(crate) json: String,
+}
+
+impl Event {
+    fn publish(&self, conference: &str) -> Arc<Published> {
+        let mut json = serde_json::json!(self);
+        json["conference"] = conference.into();
+        Arc::new(Published {
+            kind: json["type"].as_str().unwrap_or_default().to_owned(),
+            json: json.to_string(),
+        })
+    }
+
+    /// The leg that it is about, and whether the others are told too.
+    fn subject(&self) -> Option<(&str, bool)> {
+        match self {
+            Self::Created | Self::Ended | Self::State { .. } => None,
+            Self::Slot(LegSeat { leg, .. }) => Some((leg, false)),
+            Self::Joined(Member { leg, .. })
+            | Self::Changed(Member { leg, .. })
+            | Self::Muted { leg, .. }
+            | Self::Unmuted { leg, .. }
+            | Self::Left { leg, .. } => Some((leg, true)),
+        }
+    }
+}
+
+/// A participant's event stream.
+pub(super) struct Listener {
+    sender: mpsc::Sender<Arc<Published>>,
+    /// One that may not subscribe hears only of itself.
+    sees_others: bool,
+}
+
+impl Bridge {
+    pub(crate) fn listen_as_admin(&self) -> broadcast::Receiver<Arc<Published>> {
+        self.admin_events.subscribe()
+    }
+
+    /// A leg has one stream; a new one ends the old.
+    pub(crate) async fn listen(
+        &self,
+        conference: &str,
+        leg: &str,
+    ) -> Result<mpsc::Receiver<Arc<Published>>, Error> {
+        let conference = self.conference(conference)?;
+        let (mut state, _) = conference.lock().await?;
+        let own = state.leg(leg)?;
+        let sees_others = own.rights.subscribe;
+        let slots = own
+            .seats
+            .values()
+            .map(|seat| LegSeat { leg: leg.to_owned(), seat: seat.clone() })
+            .collect();
+        let visible = |record: &&LegRecord| sees_others || record.member.leg == leg;
+        let legs = state
+            .in_order()
+            .into_iter()
+            .filter(visible)
+            .map(|record| record.member.clone())
+            .collect();
+        let (sender, receiver) = mpsc::channel(BACKLOG);
+        let _ = sender
+            .try_send(Event::State { leg: leg.to_owned(), legs, slots }.publish(&conference.id));
+        state.listeners.insert(leg.to_owned(), Listener { sender, sees_others });
+        Ok(receiver)
+    }
+
+    pub(super) fn announce(&self, conference: &Conference, state: &mut State, event: &Event) {
+        let mut published = None;
+        let mut published =
+            || published.get_or_insert_with(|| event.publish(&conference.id)).clone();
+        if self.admin_events.receiver_count() > 0 {
+            let _ = self.admin_events.send(published());
+        }
+        match event.subject() {
+            Some((subject, true)) => state.listeners.retain(|leg, listener| {
+                (leg != subject && !listener.sees_others)
+                    || listener.sender.try_send(published()).is_ok()
+            }),
+            Some((subject, false)) => {
+                let own = state.listeners.remove_entry(subject);
+                state
+                    .listeners
+                    .extend(own.filter(|(_, own)| own.sender.try_send(published()).is_ok()));
+            }
+            None => {}
+        }
+    }
+
+    /// Brings the records up to date with what a worker says, and passes it on.
+    pub(super) async fn heed(&self, Notice { conference, leg, event }: Notice) {
+        let Ok(conference) = self.conference(&conference) else { return };
+        let state = &mut *conference.state.lock().await;
+        let Some(record) = state.legs.get_mut(&leg) else { return };
+        let news = match event {
+            events::Event::Left { exit, .. } => return self.forget(&conference, state, &leg, exit),
+            events::Event::Sources { sources, .. } => {
+                let before = std::mem::replace(&mut record.member.sources, sources);
+                let was_muted = |source: &SourceState| {
+                    before.iter().any(|old| old.id == source.id && old.muted)
+                };
+                let toggled =
+                    record.member.sources.iter().filter(|source| source.muted != was_muted(source));
+                let mutes =
+                    toggled.map(|source| match (leg.clone(), source.id.clone(), source.muted) {
+                        (leg, source, true) => Event::Muted { leg, source },
+                        (leg, source, false) => Event::Unmuted { leg, source },
+                    });
+                mutes.chain([Event::Changed(record.member.clone())]).collect()
+            }
+            events::Event::Slot { seat, .. } => {
+                record.seats.insert(seat.index, seat.clone());
+                vec![Event::Slot(LegSeat { leg, seat })]
+            }
+        };
+        news.iter().for_each(|event| self.announce(&conference, state, event));
+    }
+
+    /// Drops the record of a leg that its worker has ended, if that is not done yet.
+    pub(super) fn forget(&self, conference: &Conference, state: &mut State, leg: &str, exit: Exit) {
+        if state.legs.remove(leg).is_some() {
+            self.worker_of(conference).remove_weight();
+            self.metrics.legs.dec();
+            self.metrics.legs_left[exit as usize].inc();
+            let reason = Exit::LABELS[exit as usize];
+            tracing::info!(conference = conference.id, leg, reason, "leg left");
+            self.announce(conference, state, &Event::Left { leg: leg.to_owned(), reason });
+            state.listeners.remove(leg);
+        }
+    }
+}

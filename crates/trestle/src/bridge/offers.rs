@@ -1,0 +1,212 @@
+//! Answers the offers of new legs and of old ones.
+
+use std::collections::BTreeMap;
+
+use trestle_conference::negotiate::{self, Agreement, LegKind, Rights};
+use trestle_wire::sdp::{Description, IceCredentials};
+
+use super::conferences::Conference;
+use super::events::{Event, Member};
+use super::legs::LegRecord;
+use super::tokens::Proof;
+use super::webrtc::Ends;
+use super::{Bridge, Error};
+use crate::random;
+use crate::worker::{NewLeg, Offer};
+
+/// Who makes a new leg, and on what footing.
+pub(crate) struct Applicant {
+    pub(crate) name: Option<String>,
+    pub(crate) rights: Rights,
+    pub(crate) latch: bool,
+    /// For a participant, what it will show to act on the leg. `None` for an admin.
+    pub(crate) proof: Option<Proof>,
+    /// Refuse the offer rather than reject some of its audio or video.
+    pub(crate) all_or_nothing: bool,
+}
+
+impl Bridge {
+    /// Answers an offer with a new leg. Returns its id and the answer.
+    pub(crate) async fn join(
+        &self,
+        conference: &str,
+        offer: &Description,
+        applicant: Applicant,
+    ) -> Result<(String, Description), Error> {
+        let Applicant { name, rights, latch, proof, all_or_nothing } = applicant;
+        let conference = self.conference(conference)?;
+        if self.metrics.legs.get() >= self.max_legs.into() {
+            return Err(Error::Exhausted(format!(
+                "the bridge has its max_legs of {}",
+                self.max_legs
+            )));
+        }
+        let agreement = agree(offer, None, rights, proof.is_some())?;
+        if all_or_nothing && !agreement.declined.is_empty() {
+            return Err(Error::Refused(agreement.declined.join("; ")));
+        }
+        let (agreement, ends, offer) = self.complete(&conference, offer, agreement, None, latch)?;
+        let (id, answer) = (random::hex::<8>(), agreement.answer.clone());
+        let transport = ends.as_ref().map(|ends| self.transport(ends));
+        let new = NewLeg { id: id.clone(), name: name.clone(), offer, transport };
+
+        let (mut state, room) = conference.lock().await?;
+        let worker = self.worker_of(&conference);
+        let leg = worker.call(move |worker| worker.join(room, new)).await?.map_err(cannot_watch)?;
+        let leg = leg.ok_or_else(|| Error::NoConference(conference.id.clone()))?;
+        state.joins += 1;
+        let (member, order) = (Member { leg: id.clone(), name, sources: Vec::new() }, state.joins);
+        self.announce(&conference, &mut state, &Event::Joined(member.clone()));
+        let record = LegRecord {
+            leg,
+            order,
+            agreement,
+            ends,
+            latch,
+            rights,
+            proof,
+            member,
+            seats: BTreeMap::new(),
+        };
+        state.legs.insert(id.clone(), record);
+        worker.add_weight();
+        self.metrics.legs.inc();
+        self.metrics.legs_joined.inc();
+        tracing::info!(conference = conference.id, leg = id, "leg joined");
+        Ok((id, answer))
+    }
+
+    /// Answers a leg's new offer. Without `latch`, the leg latches if it did before.
+    pub(crate) async fn renegotiate(
+        &self,
+        conference: &str,
+        id: &str,
+        offer: &Description,
+        latch: Option<bool>,
+    ) -> Result<Description, Error> {
+        let conference = self.conference(conference)?;
+        let (mut state, _) = conference.lock().await?;
+        let record = state.leg_mut(id)?;
+        let (leg, latch) = (record.leg, latch.unwrap_or(record.latch));
+        let agreement =
+            agree(offer, Some(&record.agreement), record.rights, record.proof.is_some())?;
+        let (agreement, ends, offer) =
+            self.complete(&conference, offer, agreement, Some(record), latch)?;
+        let found =
+            self.worker_of(&conference).call(move |worker| worker.renegotiate(leg, offer)).await?;
+        found.map_err(cannot_watch)?.then_some(()).ok_or_else(|| Error::NoLeg(id.to_owned()))?;
+        if let Some(ends) = ends {
+            self.set_ends(&conference, record, ends).await?;
+        }
+        let has_slot = |index: &usize| {
+            agreement.terms.lines[*index].as_ref().is_some_and(|line| line.direction.receives())
+        };
+        record.seats.retain(|index, _| has_slot(index));
+        (record.agreement, record.latch) = (agreement, latch);
+        tracing::info!(conference = conference.id, leg = id, "leg renegotiated");
+        Ok(record.agreement.answer.clone())
+    }
+
+    /// Takes the credentials of a WHIP client's PATCH, if `is_current` holds of the bridge's ufrag.
+    /// If they restart ICE, returns the answer as it now is.
+    pub(crate) async fn patch_ice(
+        &self,
+        (conference, id): (&str, &str),
+        credentials: Option<IceCredentials>,
+        is_current: impl FnOnce(&str) -> bool,
+    ) -> Result<Option<Description>, Error> {
+        let conference = self.conference(conference)?;
+        let (mut state, _) = conference.lock().await?;
+        let record = state.leg_mut(id)?;
+        let ends = record
+            .ends
+            .as_ref()
+            .filter(|ends| is_current(&ends.local.ufrag))
+            .ok_or(Error::Stale)?;
+        let Some(credentials) = credentials.filter(|new| *new != ends.remote.ice) else {
+            return Ok(None);
+        };
+        let ends = ends.with_peer(credentials, conference.worker);
+        self.describe_transport(&ends, &mut record.agreement.answer)?;
+        self.set_ends(&conference, record, ends).await?;
+        Ok(Some(record.agreement.answer.clone()))
+    }
+
+    async fn set_ends(
+        &self,
+        conference: &Conference,
+        record: &mut LegRecord,
+        ends: Ends,
+    ) -> Result<(), Error> {
+        let (leg, local) = (record.leg, ends.local.clone());
+        let restarts = record.ends.replace(ends).is_some_and(|old| old.local != local);
+        if restarts
+            && !self
+                .worker_of(conference)
+                .call(move |worker| worker.restart_ice(leg, local))
+                .await?
+        {
+            return Err(Error::NoLeg(record.member.leg.clone()));
+        }
+        Ok(())
+    }
+
+    /// Adds the transport's part to an answer.
+    fn complete(
+        &self,
+        conference: &Conference,
+        offer: &Description,
+        mut agreement: Agreement,
+        previous: Option<&LegRecord>,
+        latch: bool,
+    ) -> Result<(Agreement, Option<Ends>, Offer), Error> {
+        let (mut ends, mut lines) = (None, Vec::new());
+        match agreement.kind {
+            LegKind::Plain => {
+                let previous = previous.map(|previous| &previous.agreement.answer);
+                lines = self.network.address(offer, &mut agreement.answer, previous, latch)?;
+            }
+            LegKind::WebRtc => {
+                let new = Ends::new(
+                    offer,
+                    previous.and_then(|previous| previous.ends.as_ref()),
+                    conference.worker,
+                )?;
+                self.describe_transport(ends.insert(new), &mut agreement.answer)?;
+            }
+        }
+        let offer = Offer { terms: agreement.terms.clone(), lines };
+        Ok((agreement, ends, offer))
+    }
+}
+
+fn agree(
+    offer: &Description,
+    previous: Option<&Agreement>,
+    rights: Rights,
+    by_participant: bool,
+) -> Result<Agreement, Error> {
+    // Plain RTP goes wherever an offer says, with no check that anyone there wants it.
+    if by_participant && LegKind::of(offer) == LegKind::Plain {
+        return Err(Error::Forbidden(
+            "participants may offer only WebRTC; plain RTP legs are added on the admin port",
+        ));
+    }
+    let rng = &mut fastrand::Rng::with_seed(random::seed());
+    let agreement = negotiate::answer(offer, previous, rights, rng)
+        .map_err(|refusal| Error::Refused(refusal.0))?;
+    let flows = |media: &trestle_wire::sdp::Media| {
+        media.port != 0 && (media.direction.sends() || media.direction.receives())
+    };
+    if previous.is_none() && rights != Rights::ALL && !agreement.answer.media.iter().any(flows) {
+        return Err(Error::Forbidden(match rights.publish {
+            true => "the offer sends nothing, and receiving is not allowed here",
+            false => "the offer receives nothing, and sending is not allowed here",
+        }));
+    }
+    Ok(agreement)
+}
+
+fn cannot_watch(error: std::io::Error) -> Error {
+    Error::Exhausted(format!("cannot watch more sockets: {error}"))
+}

@@ -1,0 +1,73 @@
+//! `/v1/conferences/{conference}/tokens`
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::{Extension, Json};
+use serde::{Deserialize, Serialize};
+use trestle_conference::negotiate::Rights;
+use utoipa::ToSchema;
+
+use super::extract::{Body, Path, checked_name};
+use super::problem::Problem;
+use super::{Shared, Site};
+use crate::bridge::Claims;
+
+const DEFAULT_TTL_SECONDS: u32 = 3600;
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct NewToken {
+    /// The name of whoever uses it. If left out, they choose their own.
+    #[schema(max_length = 100)]
+    name: Option<String>,
+    /// It may send. The default is true.
+    publish: Option<bool>,
+    /// It may receive. The default is true.
+    subscribe: Option<bool>,
+    /// How long it can be used to join. The default is 3600.
+    #[schema(minimum = 1)]
+    ttl_seconds: Option<u32>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Token {
+    /// The bearer token for `/join`, `/whip` and `/whep`.
+    token: String,
+    /// The call page, with the token in its fragment.
+    join_url: String,
+    /// In seconds since 1970.
+    expires_at: u64,
+}
+
+/// Makes a join token. It can be used any number of times until it expires.
+#[utoipa::path(
+    post, path = "/v1/conferences/{conference}/tokens", tag = "conferences", operation_id = "create_token",
+    params(("conference" = String, Path)), request_body = Option<NewToken>,
+    responses((status = 201, description = "The token.", body = Token), Problem)
+)]
+pub(super) async fn create(
+    State(bridge): Shared,
+    Extension(site): Extension<Arc<Site>>,
+    Path(conference): Path<String>,
+    Body(new): Body<NewToken>,
+) -> Result<(StatusCode, Json<Token>), Problem> {
+    let rights =
+        Rights { publish: new.publish.unwrap_or(true), subscribe: new.subscribe.unwrap_or(true) };
+    if !rights.publish && !rights.subscribe {
+        return Err(Problem::bad_request("publish, subscribe: at least one must be true"));
+    }
+    if new.ttl_seconds == Some(0) {
+        return Err(Problem::bad_request("ttl_seconds: expected at least 1"));
+    }
+    let claims = Claims::new(
+        conference.clone(),
+        checked_name(new.name)?,
+        rights,
+        new.ttl_seconds.unwrap_or(DEFAULT_TTL_SECONDS),
+    );
+    let token = bridge.issue_token(&claims)?;
+    let join_url = site.join_url(&conference, &token);
+    Ok((StatusCode::CREATED, Json(Token { token, join_url, expires_at: claims.expires_at })))
+}

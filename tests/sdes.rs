@@ -1,0 +1,102 @@
+//! SRTP with keys in SDP, against GStreamer's libsrtp.
+
+use std::process::Command;
+
+use trestle_transport::sdes;
+use trestle_transport::srtp::{MasterKey, Profile};
+use trestle_wire::rtcp::Packet;
+
+use crate::support::*;
+
+/// The key of an `a=crypto` line as GStreamer takes it.
+fn hex_key(line: &str) -> String {
+    let encoded = line.split("inline:").nth(1).unwrap().lines().next().unwrap();
+    let script = format!("printf %s {encoded} | base64 -d | od -An -v -tx1 | tr -d ' \\n'");
+    String::from_utf8(Command::new("sh").args(["-c", &script]).output().unwrap().stdout).unwrap()
+}
+
+#[test]
+fn gstreamer_decrypts_what_the_bridge_encrypts_and_the_other_way_round() {
+    for (profile, cipher, authentication) in [
+        (Profile::Aes128CmSha1_80, "aes-128-icm", "hmac-sha1-80"),
+        (Profile::Aes128Gcm, "aes-128-gcm", "null"),
+        (Profile::Aes256Gcm, "aes-256-gcm", "null"),
+    ] {
+        let bridge = Bridge::start();
+        let crypto = sdes::write(7, &MasterKey::random(profile));
+        let line = format!("rtcp-mux, crypto:7 {} {}|2^31", crypto.suite, crypto.parameters);
+        let secure = |direction: &str| Peer::join(&bridge, &format!("{direction}, {line}"));
+        let (receiver, mut witness, sender) =
+            (secure("recvonly"), Peer::join(&bridge, "recvonly, rtcp-mux"), secure("sendonly"));
+        let gstreamer = |pipeline: String| {
+            Process::spawn(
+                Command::new("gst-launch-1.0").arg("-q").args(pipeline.split_whitespace()),
+            )
+        };
+
+        // The sequence number wraps within the first second.
+        let _sending = gstreamer(format!(
+            "rtpbin name=rtp srtpenc name=srtp key={} rtp-cipher={cipher} rtcp-cipher={cipher} rtp-auth={authentication} rtcp-auth={authentication} \
+             videotestsrc is-live=true num-buffers=900 ! video/x-raw,width=160,height=90 ! vp8enc deadline=1 keyframe-max-dist=10 \
+             ! rtpvp8pay pt=96 seqnum-offset=65520 picture-id-mode=15-bit ! rtp.send_rtp_sink_0 \
+             rtp.send_rtp_src_0 ! srtp.rtp_sink_0 srtp.rtp_src_0 ! udpsink host=127.0.0.1 port={1} \
+             rtp.send_rtcp_src_0 ! srtp.rtcp_sink_0 srtp.rtcp_src_0 ! udpsink host=127.0.0.1 port={1} sync=false async=false",
+            hex_key(&crypto.parameters),
+            sender.remote().port(),
+        ));
+        assert!((0..40).all(|_| witness.frame().decodable));
+
+        let (port, ssrc) = (free_port(), receiver.answer.media[0].ssrcs[0].0);
+        let (own, key, rtcp) = (
+            &receiver.answer.media[0].crypto[0],
+            hex_key(&receiver.answer.to_string()),
+            bridge.path("rtcp"),
+        );
+        assert!(own.tag == 7 && own.suite == crypto.suite && own.parameters != crypto.parameters);
+        let old = format!("m=video {}", receiver.rtp.local_addr().unwrap().port());
+        bridge
+            .sdp("PUT", &receiver.path, &receiver.offer.replace(&old, &format!("m=video {port}")))
+            .expect(200);
+        let mut receiving = gstreamer(format!(
+            "udpsrc address=127.0.0.1 port={port} caps=application/x-srtp,media=video,encoding-name=VP8,clock-rate=90000,payload=96,ssrc=(uint){ssrc},\
+srtp-key=(buffer){key},srtp-cipher={cipher},srtcp-cipher={cipher},srtp-auth={authentication},srtcp-auth={authentication} \
+             ! srtpdec name=srtp srtp.rtp_src ! rtpvp8depay wait-for-keyframe=true ! vp8dec ! identity eos-after=61 ! filesink location={} \
+             srtp.rtcp_src ! filesink async=false buffer-mode=unbuffered location={}",
+            bridge.path("pictures").display(),
+            rtcp.display(),
+        ));
+        let size = |name| std::fs::metadata(bridge.path(name)).map_or(0, |file| file.len());
+        eventually("it has pictures and a report", || {
+            (size("pictures") >= 50 * 160 * 90 * 3 / 2 && size("rtcp") > 0).then_some(())
+        });
+        receiving.0.kill().unwrap();
+        let mut reporters = Vec::new();
+        trestle_wire::rtcp::parse(&std::fs::read(rtcp).unwrap(), |packet| {
+            reporters.extend(if let Ok(Packet::Report { ssrc, .. }) = packet {
+                Some(ssrc)
+            } else {
+                None
+            });
+        });
+        assert_eq!(reporters.first(), Some(&ssrc));
+
+        bridge.await_metric("packets_received_total{type=\"rtcp\"}", |count| count > 0.0);
+        assert_eq!(
+            bridge.metrics()["trestle_packets_dropped_total{reason=\"unauthenticated\"}"],
+            0.0
+        );
+    }
+}
+
+#[test]
+fn a_new_offer_keeps_the_bridges_key_and_a_packet_in_the_clear_is_refused() {
+    let bridge = Bridge::start();
+    let peer = Peer::join(
+        &bridge,
+        "sendrecv, crypto:1 AEAD_AES_128_GCM inline:AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGw",
+    );
+    let again = bridge.sdp("PUT", &peer.path, &peer.offer).expect(200).text;
+    assert_eq!(hex_key(&again), hex_key(&peer.answer.to_string()));
+    peer.send(&l1t3()[0][..1]);
+    bridge.await_metric("packets_dropped_total{reason=\"unauthenticated\"}", |count| count == 1.0);
+}
