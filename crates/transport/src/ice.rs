@@ -3,19 +3,26 @@
 //! It sends where the peer nominates, and follows the peer's media to any other address that has
 //! passed a check. That is how a leg survives a change of network without a restart.
 
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
-use is::stun::StunMessage;
+use is::stun::{StunMessage, TransId};
 use trestle_wire::sdp::IceCredentials;
 
 use crate::Refused;
 
 /// A laptop with a few interfaces, each over UDP and TCP. Past this, the longest unused goes.
 const MAX_PAIRS: usize = 16;
+
+/// A connected browser checks every few seconds, so this is minutes of checks.
+const REMEMBERED_CHECKS: usize = 64;
 
 /// Audio alone sends more often than this, and so does the RTCP of a receiver of video.
 const SILENT_PAIR: Duration = Duration::from_millis(1500);
@@ -71,6 +78,8 @@ struct Checked {
 /// What came of a check.
 pub(crate) struct Answered {
     pub(crate) reply: Vec<u8>,
+    /// It was no retransmission, so it shows that the peer is still there.
+    pub(crate) fresh: bool,
     /// The pair had not passed one before.
     pub(crate) new: bool,
     /// The pair that had to make room for it.
@@ -82,11 +91,14 @@ pub(crate) struct Agent {
     pub(crate) credentials: IceCredentials,
     pairs: Vec<Checked>,
     selected: Option<Pair>,
+    /// The latest checks, oldest first. A check's integrity does not cover the address that it is
+    /// from, so whoever sees one can send it again from anywhere.
+    recent: VecDeque<(TransId, Pair)>,
 }
 
 impl Agent {
     pub(crate) fn new(credentials: IceCredentials) -> Self {
-        Self { credentials, pairs: Vec::new(), selected: None }
+        Self { credentials, pairs: Vec::new(), selected: None, recent: VecDeque::new() }
     }
 
     /// Media goes on over the selected pair until the peer nominates another.
@@ -129,12 +141,18 @@ impl Agent {
         );
         reply.truncate(written.map_err(|_| Refused::Malformed)?);
 
+        match self.recent.iter().find(|(id, _)| *id == check.trans_id()) {
+            Some((_, pair)) if *pair != from => return Err(Refused::Replayed),
+            Some(_) => return Ok(Answered { reply, fresh: false, new: false, evicted: None }),
+            None => self.remember(check.trans_id(), from),
+        }
+
         let nominated = check.prio().filter(|_| check.use_candidate());
-        // Some agents nominate every pair that they try, and then use the best.
+        // Some agents nominate every pair that they try, and then use the best. Between equals,
+        // the peer's media decides.
         let current = self.pairs.iter().find(|checked| Some(checked.pair) == self.selected);
-        let outranks = |current: &Checked| {
-            nominated >= current.nominated || now >= current.heard + SILENT_PAIR
-        };
+        let outranks =
+            |current: &Checked| nominated > current.nominated || now >= current.heard + SILENT_PAIR;
         if current.is_none_or(|current| nominated.is_some() && outranks(current)) {
             self.selected = Some(from);
         }
@@ -148,7 +166,14 @@ impl Agent {
         let idle = self.pairs.iter().position(|checked| Some(checked.pair) != self.selected);
         let evicted =
             idle.filter(|_| self.pairs.len() > MAX_PAIRS).map(|at| self.pairs.remove(at).pair);
-        Ok(Answered { reply, new: old.is_none(), evicted })
+        Ok(Answered { reply, fresh: true, new: old.is_none(), evicted })
+    }
+
+    fn remember(&mut self, id: TransId, from: Pair) {
+        if self.recent.len() == REMEMBERED_CHECKS {
+            self.recent.pop_front();
+        }
+        self.recent.push_back((id, from));
     }
 
     /// An authentic packet that is no replay came over `pair`, so that is the one the peer uses.

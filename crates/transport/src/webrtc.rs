@@ -160,7 +160,9 @@ impl Transport {
     ) -> Result<bool, Refused> {
         if ice::is_stun(datagram) {
             let answered = self.ice.answer(from, datagram, now)?;
-            self.heard = now;
+            if answered.fresh {
+                self.heard = now;
+            }
             actions.extend(answered.evicted.map(Action::Release));
             actions.extend(answered.new.then_some(Action::Claim(from)));
             actions.push(Action::Send(from, answered.reply));
