@@ -240,6 +240,8 @@ fn a_softphones_offer_is_read_whatever_its_line_ends() {
 fn a_bad_offer_is_told_its_line() {
     for (line, expected) in [
         ("a=rtpmap:96 VP8", "line 3, \"a=rtpmap:96 VP8\": expected NAME/CLOCK-RATE"),
+        ("a=rtpmap:* rtx/90000", "line 3, \"a=rtpmap:* rtx/90000\": expected a payload type"),
+        ("a=fmtp:* apt=96", "line 3, \"a=fmtp:* apt=96\": expected a payload type"),
         ("a=rtcp:port", "line 3, \"a=rtcp:port\": expected a port"),
         ("a=mid:a b", "line 3, \"a=mid:a b\": expected one word"),
         ("a=rtcp-fb:* ccm tmmbr smaxpr=x", "smaxpr takes packets a second"),

@@ -21,16 +21,16 @@ fn is_usable(format: &&Format) -> bool {
 
 pub(super) fn common(offered: &Media, kind: Kind) -> Result<Vec<FormatTerms>, String> {
     let usable = || offered.formats.iter().filter(is_usable);
+    let repairs: Vec<(u8, u8)> = usable()
+        .filter(|format| format.name.eq_ignore_ascii_case(RTX))
+        .filter_map(|rtx| Some((rtx.parameter("apt")?.parse().ok()?, rtx.payload_type)))
+        .collect();
     let terms = |format: &Format| {
         let number = |name| format.parameter(name)?.parse().ok().filter(|value| *value > 0);
-        let repairs = |other: &&Format| {
-            other.name.eq_ignore_ascii_case(RTX)
-                && other.parameter("apt").and_then(|apt| apt.parse().ok())
-                    == Some(format.payload_type)
-        };
+        let repair = repairs.iter().find(|(repaired, _)| *repaired == format.payload_type);
         Some(FormatTerms {
             payload_type: format.payload_type,
-            resend_type: usable().find(repairs).map(|rtx| rtx.payload_type),
+            resend_type: repair.map(|(_, rtx)| *rtx),
             codec: format.codec().filter(|codec| codec.kind() == kind)?,
             feedback: format.feedback,
             max_frame_rate: number("max-fr"),

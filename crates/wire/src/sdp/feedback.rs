@@ -64,6 +64,26 @@ impl FeedbackSet {
         Ok(())
     }
 
+    /// Adds what `later` holds. Where both have a number, that of `later` stands.
+    pub(super) fn merge(&mut self, later: Self) {
+        *self = Self {
+            nack: self.nack | later.nack,
+            pli: self.pli | later.pli,
+            sli: self.sli | later.sli,
+            nack_rpsi: self.nack_rpsi | later.nack_rpsi,
+            ack_rpsi: self.ack_rpsi | later.ack_rpsi,
+            fir: self.fir | later.fir,
+            lrr: self.lrr | later.lrr,
+            tstr: self.tstr | later.tstr,
+            tmmbr: self.tmmbr | later.tmmbr,
+            vbcm: self.vbcm | later.vbcm,
+            remb: self.remb | later.remb,
+            transport_cc: self.transport_cc | later.transport_cc,
+            smaxpr: later.smaxpr.or(self.smaxpr),
+            trr_int: later.trr_int.or(self.trr_int),
+        };
+    }
+
     fn add_ccm(&mut self, words: &[&str]) -> Result<(), &'static str> {
         self.fir |= words.contains(&"fir");
         self.lrr |= words.contains(&"lrr");

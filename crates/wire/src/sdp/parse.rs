@@ -5,8 +5,8 @@ use std::str::FromStr;
 use sdp_types::Attribute;
 
 use super::{
-    Bandwidth, Candidate, Crypto, Description, Direction, ExtensionMap, Fingerprint, Format, Host,
-    Media, Setup,
+    Bandwidth, Candidate, Crypto, Description, Direction, ExtensionMap, FeedbackSet, Fingerprint,
+    Format, Host, Media, Setup,
 };
 use crate::{Bitrate, Ssrc};
 
@@ -139,12 +139,18 @@ impl Media {
         match name.as_str() {
             // What follows the name belongs to another protocol on m-lines that are not RTP.
             "rtpmap" | "fmtp" | "rtcp-fb" if self.formats.is_empty() => {}
-            "rtpmap" => self.each_format(first, |format| read_rtpmap(format, rest))?,
-            "fmtp" => self.each_format(first, |format| {
+            "rtpmap" => self.with_format(first, |format| read_rtpmap(format, rest))?,
+            "fmtp" => self.with_format(first, |format| {
                 rest.clone_into(&mut format.parameters);
                 Ok(())
             })?,
-            "rtcp-fb" => self.each_format(first, |format| format.feedback.add(rest))?,
+            // Only this attribute has a wildcard (RFC 4585 section 4.2).
+            "rtcp-fb" if first == "*" => {
+                let mut shared = FeedbackSet::default();
+                shared.add(rest)?;
+                self.formats.iter_mut().for_each(|format| format.feedback.merge(shared));
+            }
+            "rtcp-fb" => self.with_format(first, |format| format.feedback.add(rest))?,
             "rtcp" => {
                 let port = first.parse().map_err(|_| "expected a port")?;
                 self.rtcp = Some((port, rest.split_whitespace().nth(2).map(host)));
@@ -181,16 +187,10 @@ impl Media {
         Ok(())
     }
 
-    /// Applies `read` to the format that `which` names, or to all of them for `*`.
-    fn each_format(&mut self, which: &str, read: impl FnMut(&mut Format) -> Reading) -> Reading {
-        let wanted = match which {
-            "*" => None,
-            number => Some(payload_type(number).ok_or("expected a payload type from 0 to 127")?),
-        };
-        self.formats
-            .iter_mut()
-            .filter(|format| wanted.is_none_or(|number| number == format.payload_type))
-            .try_for_each(read)
+    /// Applies `read` to the format that `which` names, if the m-line lists it.
+    fn with_format(&mut self, which: &str, read: impl FnOnce(&mut Format) -> Reading) -> Reading {
+        let wanted = payload_type(which).ok_or("expected a payload type from 0 to 127")?;
+        self.formats.iter_mut().find(|format| format.payload_type == wanted).map_or(Ok(()), read)
     }
 }
 
