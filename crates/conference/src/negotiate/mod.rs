@@ -2,10 +2,10 @@
 
 mod formats;
 mod line;
+mod ssrcs;
 
 use std::sync::Arc;
 
-use trestle_wire::Ssrc;
 use trestle_wire::payload::Kind;
 use trestle_wire::sdp::{Description, Media};
 
@@ -65,6 +65,7 @@ pub struct Agreement {
     pub terms: LegTerms,
     /// Why each audio or video m-line that was offered in earnest got port 0.
     pub declined: Vec<String>,
+    unused: ssrcs::Unused,
 }
 
 /// Answers `offer`. A later offer on the same leg passes the `previous` agreement, whose SSRCs stay.
@@ -79,13 +80,16 @@ pub fn answer(
     let kind = LegKind::of(offer);
     check_shape(offer, kind, previous).map_err(Refusal)?;
     let cname = previous.map_or_else(|| format!("{:016x}", rng.u64(..)), |p| p.terms.cname.clone());
+    let mut unused = previous.map_or_else(|| ssrcs::Unused::new(rng), |previous| previous.unused);
     let (mut media, mut declined) = (Vec::new(), Vec::new());
     let mut lines: Vec<Option<Arc<LineTerms>>> = Vec::new();
     for (index, offered) in offer.media.iter().enumerate() {
         let kept = previous.and_then(|previous| previous.terms.lines.get(index)?.as_ref());
-        let ssrcs = match kept.filter(|line| Some(line.kind) == offered.kind()) {
-            Some(line) => [line.ssrc, line.resend_ssrc],
-            None => [(); 2].map(|()| Ssrc(rng.u32(2..))),
+        let (ssrcs, rest) = match kept.filter(|line| Some(line.kind) == offered.kind()) {
+            Some(line) => ([line.ssrc, line.resend_ssrc], unused),
+            None => unused
+                .split()
+                .ok_or_else(|| Refusal("the leg has used up its SSRCs; add a new leg".into()))?,
         };
         let place = line::Place { index, kind, rights, ssrcs };
         let line = offered.kind().filter(|_| !offered.is_rejected()).and_then(|media_kind| {
@@ -94,6 +98,9 @@ pub fn answer(
             };
             line::accept(offered, media_kind, place).map_err(why).ok()
         });
+        if line.is_some() {
+            unused = rest;
+        }
         media.push(match &line {
             Some(line) => line::answer(offered, line, &cname, msid(kind, line, &lines)),
             None => line::reject(offered),
@@ -121,6 +128,7 @@ pub fn answer(
         answer: Description { session_id, version, bundle, media, ..Description::default() },
         terms: LegTerms { lines, max_bitrate: offer.bandwidth.limit(), cname, supervised: webrtc },
         declined,
+        unused,
     })
 }
 

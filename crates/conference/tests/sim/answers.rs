@@ -1,5 +1,7 @@
 //! What offers are answered with.
 
+use std::collections::HashSet;
+
 use trestle_conference::negotiate::{self, Agreement, Rights};
 use trestle_wire::sdp::Description;
 
@@ -92,4 +94,22 @@ fn an_offer_that_cannot_be_answered_is_told_why() {
         let refusal = answer(&offer(media)).unwrap_err();
         assert!(refusal.contains(why), "{refusal}");
     }
+}
+
+#[test]
+fn a_leg_never_has_an_ssrc_twice_whatever_the_dice_say() {
+    let (first, closed) = (video("recvonly", ""), "m=video 0 RTP/AVP 96\n");
+    let mut agreement = answer(&offer(&first)).unwrap();
+    let ssrcs = |agreement: &Agreement, index: usize| {
+        agreement.terms.lines[index].as_ref().map(|line| [line.ssrc, line.resend_ssrc])
+    };
+    let kept = ssrcs(&agreement, 0);
+    let mut seen: HashSet<_> = kept.into_iter().flatten().collect();
+    for second in [&first, closed, &first, &opus("recvonly"), &first] {
+        let (offer, rng) = (offer(&(first.clone() + second)), &mut fastrand::Rng::with_seed(1));
+        agreement = negotiate::answer(&offer, Some(&agreement), Rights::ALL, rng).unwrap();
+        assert_eq!(ssrcs(&agreement, 0), kept);
+        seen.extend(ssrcs(&agreement, 1).into_iter().flatten());
+    }
+    assert_eq!(seen.len(), 10);
 }
