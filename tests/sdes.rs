@@ -5,6 +5,7 @@ use std::process::Command;
 use trestle_transport::sdes;
 use trestle_transport::srtp::{MasterKey, Profile};
 use trestle_wire::rtcp::Packet;
+use trestle_wire::sdp::Description;
 
 use crate::support::*;
 
@@ -99,4 +100,36 @@ fn a_new_offer_keeps_the_bridges_key_and_a_packet_in_the_clear_is_refused() {
     assert_eq!(hex_key(&again), hex_key(&peer.answer.to_string()));
     peer.send(&l1t3()[0][..1]);
     bridge.await_metric("packets_dropped_total{reason=\"unauthenticated\"}", |count| count == 1.0);
+}
+
+#[test]
+fn a_peer_whose_rollover_counter_starts_again_gets_a_new_ssrc() {
+    let bridge = Bridge::start();
+    let peer = Peer::join(&bridge, "recvonly");
+    let [first, second, third, other_suite] =
+        [Profile::Aes128Gcm, Profile::Aes128Gcm, Profile::Aes128Gcm, Profile::Aes256Gcm].map(
+            |profile| {
+                let line = sdes::write(2, &MasterKey::random(profile));
+                format!("crypto:2 {} {}", line.suite, line.parameters)
+            },
+        );
+    let restated =
+        format!("crypto:1 F8_128_HMAC_SHA1_80 inline:AAAA, {second}|2^31, {other_suite}");
+    let (here, there, mut ssrc) = (free_port(), free_port(), peer.answer.media[0].ssrcs[0].0);
+    for (change, port, crypto, is_new) in [
+        ("SRTP begins", here, &first, true),
+        ("nothing", here, &first, false),
+        ("the key alone", here, &second, false),
+        ("the port alone", there, &second, false),
+        ("the port, and lines that are not taken", here, &restated, false),
+        ("the port and the key", there, &third, true),
+        ("the suite", there, &other_suite, true),
+    ] {
+        let offer =
+            offer([127, 0, 0, 1].into(), &video(port, &format!("recvonly, rtcp-mux, {crypto}")));
+        let answer: Description =
+            bridge.sdp("PUT", &peer.path, &offer).expect(200).text.parse().unwrap();
+        let before = std::mem::replace(&mut ssrc, answer.media[0].ssrcs[0].0);
+        assert_eq!(ssrc != before, is_new, "{change}");
+    }
 }

@@ -1,7 +1,7 @@
 //! SRTP keys in SDP (RFC 4568).
 
 use base64::Engine;
-use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use trestle_wire::sdp::{Crypto, Media};
 
 use crate::srtp::{MasterKey, Profile};
@@ -11,12 +11,6 @@ const SUITES: [(&str, Profile); 3] = [
     ("AEAD_AES_256_GCM", Profile::Aes256Gcm),
     ("AES_CM_128_HMAC_SHA1_80", Profile::Aes128CmSha1_80),
 ];
-
-/// Devices differ on whether they pad.
-const BASE64: GeneralPurpose = GeneralPurpose::new(
-    &base64::alphabet::STANDARD,
-    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
-);
 
 /// None of an m-line's keys can be used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -37,7 +31,7 @@ pub struct Keys {
 
 /// Whether an m-line asks for SRTP. `a=crypto` under RTP/AVP is ignored, as RFC 4568 has it.
 pub fn is_secure(media: &Media) -> bool {
-    media.protocol.to_ascii_uppercase().contains("SAVP")
+    media.is_secure()
 }
 
 /// Takes the first usable key of `offered`, and puts the bridge's in `answer`. That stays the one in
@@ -48,7 +42,7 @@ pub fn answer(
     answer: &mut Media,
 ) -> Result<Keys, NoKey> {
     let (tag, remote) =
-        offered.crypto.iter().find_map(|line| Some((line.tag, read(line)?))).ok_or(NoKey)?;
+        offered.chosen_crypto().and_then(|line| Some((line.tag, read(line)?))).ok_or(NoKey)?;
     let kept = previous.and_then(|previous| read(previous.crypto.first()?));
     let kept = kept.filter(|key| key.profile() == remote.profile());
     let local = kept.unwrap_or_else(|| MasterKey::random(remote.profile()));
@@ -56,16 +50,10 @@ pub fn answer(
     Ok(Keys { local, remote })
 }
 
-/// The key of one line. A lifetime and a window size hint are passed over. Any other parameter
-/// changes how packets are protected, and so rules the line out.
+/// The key of one line, if the bridge can use it.
 pub fn read(line: &Crypto) -> Option<MasterKey> {
     let (_, profile) = SUITES.into_iter().find(|(name, _)| *name == line.suite)?;
-    let mut words = line.parameters.split_whitespace();
-    let inline = words.next()?.strip_prefix("inline:").filter(|keys| !keys.contains([':', ';']))?;
-    let harmless =
-        |word: &str| word.starts_with("WSH=") || word.starts_with('-') || word == "KDR=0";
-    let bytes = BASE64.decode(inline.split('|').next()?).ok().filter(|_| words.all(harmless))?;
-    MasterKey::new(profile, bytes)
+    MasterKey::new(profile, STANDARD_NO_PAD.decode(line.key()?).ok()?)
 }
 
 /// The line that announces `key`.
@@ -75,5 +63,5 @@ pub fn write(tag: u32, key: &MasterKey) -> Crypto {
         .filter(|(_, profile)| *profile == key.profile())
         .map(|(name, _)| name)
         .collect();
-    Crypto { tag, suite, parameters: format!("inline:{}", BASE64.encode(key.bytes())) }
+    Crypto { tag, suite, parameters: format!("inline:{}", STANDARD.encode(key.bytes())) }
 }

@@ -10,6 +10,7 @@ use trestle_wire::payload::Kind;
 use trestle_wire::sdp::{Description, Media};
 
 use crate::terms::{LegTerms, LineTerms};
+use ssrcs::{SdesPeer, Unused};
 
 /// Why an offer cannot be answered.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -65,10 +66,13 @@ pub struct Agreement {
     pub terms: LegTerms,
     /// Why each audio or video m-line that was offered in earnest got port 0.
     pub declined: Vec<String>,
-    unused: ssrcs::Unused,
+    unused: Unused,
+    /// Indexed as the m-lines are.
+    sdes_peers: Vec<Option<SdesPeer>>,
 }
 
-/// Answers `offer`. A later offer on the same leg passes the `previous` agreement, whose SSRCs stay.
+/// Answers `offer`. A later offer on the same leg passes the `previous` agreement, whose SSRCs stay
+/// unless an SDES peer starts a new SRTP context.
 ///
 /// An m-line that the bridge cannot carry gets port 0. The offer is refused if that leaves none.
 pub fn answer(
@@ -80,12 +84,16 @@ pub fn answer(
     let kind = LegKind::of(offer);
     check_shape(offer, kind, previous).map_err(Refusal)?;
     let cname = previous.map_or_else(|| format!("{:016x}", rng.u64(..)), |p| p.terms.cname.clone());
-    let mut unused = previous.map_or_else(|| ssrcs::Unused::new(rng), |previous| previous.unused);
+    let mut unused = previous.map_or_else(|| Unused::new(rng), |previous| previous.unused);
+    let sdes_peer = |offered| SdesPeer::of(offered).filter(|_| kind == LegKind::Plain);
+    let sdes_peers: Vec<_> = offer.media.iter().map(sdes_peer).collect();
     let (mut media, mut declined) = (Vec::new(), Vec::new());
     let mut lines: Vec<Option<Arc<LineTerms>>> = Vec::new();
     for (index, offered) in offer.media.iter().enumerate() {
         let kept = previous.and_then(|previous| previous.terms.lines.get(index)?.as_ref());
-        let (ssrcs, rest) = match kept.filter(|line| Some(line.kind) == offered.kind()) {
+        let before = previous.and_then(|previous| previous.sdes_peers.get(index)?.as_ref());
+        let afresh = sdes_peers[index].as_ref().is_some_and(|peer| peer.starts_afresh(before));
+        let (ssrcs, rest) = match kept.filter(|line| !afresh && Some(line.kind) == offered.kind()) {
             Some(line) => ([line.ssrc, line.resend_ssrc], unused),
             None => unused
                 .split()
@@ -129,6 +137,7 @@ pub fn answer(
         terms: LegTerms { lines, max_bitrate: offer.bandwidth.limit(), cname, supervised: webrtc },
         declined,
         unused,
+        sdes_peers,
     })
 }
 

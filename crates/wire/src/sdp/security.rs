@@ -108,6 +108,10 @@ impl Setup {
     }
 }
 
+/// The suites that the bridge takes, with the bytes of master key and salt in each.
+const KEY_LENGTHS: [(&str, usize); 3] =
+    [("AEAD_AES_128_GCM", 28), ("AEAD_AES_256_GCM", 44), ("AES_CM_128_HMAC_SHA1_80", 30)];
+
 /// `a=crypto`.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Crypto {
@@ -117,6 +121,37 @@ pub struct Crypto {
     pub suite: String,
     /// The key, and whatever parameters follow it.
     pub parameters: String,
+}
+
+impl Crypto {
+    /// The key in base64 without padding, if the bridge can use this line. A lifetime and a window
+    /// size hint are passed over. Any other parameter changes how packets are protected, and so rules
+    /// the line out.
+    pub fn key(&self) -> Option<&str> {
+        let (_, bytes) = KEY_LENGTHS.into_iter().find(|(name, _)| *name == self.suite)?;
+        let mut words = self.parameters.split_whitespace();
+        let inline =
+            words.next()?.strip_prefix("inline:").filter(|keys| !keys.contains([':', ';']))?;
+        // Devices differ on whether they pad.
+        let key = inline.split('|').next()?.trim_end_matches('=');
+        let is_base64 =
+            key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/".contains(&byte));
+        let harmless =
+            |word: &str| word.starts_with("WSH=") || word.starts_with('-') || word == "KDR=0";
+        (is_base64 && key.len() == (bytes * 4).div_ceil(3) && words.all(harmless)).then_some(key)
+    }
+}
+
+impl super::Media {
+    /// Whether it asks for SRTP. `a=crypto` under RTP/AVP is ignored, as RFC 4568 has it.
+    pub fn is_secure(&self) -> bool {
+        self.protocol.to_ascii_uppercase().contains("SAVP")
+    }
+
+    /// The `a=crypto` that an answer takes: the first that the bridge can use.
+    pub fn chosen_crypto(&self) -> Option<&Crypto> {
+        self.crypto.iter().find(|line| line.key().is_some())
+    }
 }
 
 impl fmt::Debug for Crypto {
