@@ -4,6 +4,7 @@ mod support;
 
 mod api;
 mod configuration;
+mod connections;
 mod life_cycle;
 mod offers;
 mod participants;

@@ -5,9 +5,6 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
-use axum::Router;
-use axum_server::accept::NoDelayAcceptor;
-use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::filter::LevelFilter;
@@ -46,21 +43,25 @@ async fn run(config: Config) -> Result<()> {
     let bridge = Bridge::start(&config)?;
     let url = config.public_url.clone().map_or_else(|| own_url(&config, &participants), Ok)?;
     let site = Arc::new(Site { url, ice_servers: config.ice_servers.clone() });
+    let max_connections = http::max_connections(config.max_legs);
     tracing::info!(
         admin = %admin.local_addr()?,
         http = %participants.local_addr()?,
         media = %bridge.media,
         rtp_ports = %config.rtp_ports,
         workers = config.workers,
+        max_connections,
         "trestle {} is ready",
         env!("CARGO_PKG_VERSION"),
     );
     if config.demo {
         open_demo(&bridge, &site).await?;
     }
+    let admin_routes = http::admin(bridge.clone(), site.clone(), token);
+    let routes = http::participants(bridge.clone(), site);
     tokio::select! {
-        result = serve_http(admin, http::admin(bridge.clone(), site.clone(), token), None) => result?,
-        result = serve_http(participants, http::participants(bridge.clone(), site), tls) => result?,
+        result = http::serve(admin, admin_routes, None, None) => result?,
+        result = http::serve(participants, routes, tls, Some(max_connections)) => result?,
         () = bridge.worker_failed() => bail!("a media worker has failed"),
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -75,20 +76,6 @@ fn listen(option: &str, address: SocketAddr) -> Result<TcpListener> {
         .with_context(|| format!("{option}: cannot listen on {address}"))?;
     listener.set_nonblocking(true)?;
     Ok(listener)
-}
-
-async fn serve_http(
-    listener: TcpListener,
-    router: Router,
-    tls: Option<RustlsConfig>,
-) -> std::io::Result<()> {
-    let (server, service) = (axum_server::from_tcp(listener)?, router.into_make_service());
-    match tls {
-        Some(tls) => {
-            server.acceptor(RustlsAcceptor::new(tls).acceptor(NoDelayAcceptor)).serve(service).await
-        }
-        None => server.acceptor(NoDelayAcceptor).serve(service).await,
-    }
 }
 
 /// Where participants reach `listener`, as far as the bridge can tell.

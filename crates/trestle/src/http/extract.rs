@@ -1,5 +1,7 @@
 //! Reads requests, with errors that name the field or the line.
 
+use std::time::Duration;
+
 use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
@@ -15,6 +17,9 @@ use crate::text;
 
 const SDP: &str = "application/sdp";
 
+/// The largest body takes this long at 280 kbit/s, and an ordinary offer is a hundredth of it.
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
 /// An id as one segment of a path.
 pub(crate) fn segment(id: &str) -> impl std::fmt::Display {
     const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
@@ -22,7 +27,11 @@ pub(crate) fn segment(id: &str) -> impl std::fmt::Display {
 }
 
 async fn body_text(request: Request) -> Result<String, Problem> {
-    let bytes = Bytes::from_request(request, &()).await;
+    let bytes = tokio::time::timeout(BODY_TIMEOUT, Bytes::from_request(request, &())).await;
+    let bytes = bytes.map_err(|_| {
+        let detail = format!("the body did not arrive within {} s", BODY_TIMEOUT.as_secs());
+        Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
+    })?;
     let bytes =
         bytes.map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
     text::decode(&bytes).map_err(|error| Problem::bad_request(format!("the body {error}")))

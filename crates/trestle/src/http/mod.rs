@@ -11,6 +11,7 @@ mod legs;
 mod page;
 mod participants;
 mod problem;
+mod server;
 mod tokens;
 
 use std::sync::Arc;
@@ -28,6 +29,7 @@ use utoipa_axum::routes;
 
 pub(crate) use extract::segment;
 pub(crate) use ice_servers::{IceServers, Login};
+pub(crate) use server::{max_connections, serve};
 
 use crate::bridge::Bridge;
 use problem::Problem;

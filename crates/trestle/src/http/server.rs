@@ -1,0 +1,98 @@
+//! Serves a port: how many connections it holds, and how long each may stall.
+//!
+//! Nothing limits how long a response lasts, since an event stream lasts as long as its call.
+
+use std::future::{Ready, ready};
+use std::io;
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::middleware::AddExtension;
+use axum::{Extension, Router};
+use axum_server::accept::Accept;
+use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
+use socket2::SockRef;
+use tokio::net::TcpStream;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tower_layer::Layer;
+
+/// For the TLS handshake, and again for the first request: a few round trips with losses.
+const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// For the headers of each later HTTP/1 request, from the end of the last response. So it is also how
+/// long an idle connection is kept, which is long enough for a page to load and join.
+const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A quiet HTTP/2 peer is pinged after this long, and has as long again to reply.
+const PING_INTERVAL: Duration = Duration::from_secs(30);
+
+/// For a peer to take what is sent to it. Its media would have timed out in half of this.
+const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A participant holds one for events and one for requests, and more while its page loads.
+const CONNECTIONS_PER_LEG: usize = 4;
+
+/// For those who have not joined yet, and for health checks.
+const SPARE_CONNECTIONS: usize = 1024;
+
+/// The most connections on the participants' port. Half of the descriptors are left to the admin
+/// port and to media.
+pub(crate) fn max_connections(max_legs: u32) -> usize {
+    let wanted = max_legs as usize * CONNECTIONS_PER_LEG + SPARE_CONNECTIONS;
+    descriptor_limit().map_or(wanted, |limit| wanted.min(limit / 2))
+}
+
+fn descriptor_limit() -> Option<usize> {
+    let limits = std::fs::read_to_string("/proc/self/limits").ok()?;
+    let values = limits.lines().find_map(|line| line.strip_prefix("Max open files"))?;
+    values.split_whitespace().next()?.parse().ok()
+}
+
+/// Serves `router`. A connection past `max_connections` is closed at once.
+pub(crate) async fn serve(
+    listener: TcpListener,
+    router: Router,
+    tls: Option<RustlsConfig>,
+    max_connections: Option<usize>,
+) -> io::Result<()> {
+    let mut server = axum_server::from_tcp(listener)?.first_request_timeout(OPENING_TIMEOUT);
+    let builder = server.http_builder();
+    builder.http1().header_read_timeout(HEADER_TIMEOUT);
+    builder.http2().keep_alive_interval(PING_INTERVAL).keep_alive_timeout(PING_INTERVAL);
+    let places = Semaphore::new(max_connections.unwrap_or(Semaphore::MAX_PERMITS));
+    let (door, service) = (Door { places: Arc::new(places) }, router.into_make_service());
+    match tls {
+        Some(tls) => {
+            let acceptor = RustlsAcceptor::new(tls).handshake_timeout(OPENING_TIMEOUT);
+            server.acceptor(acceptor.acceptor(door)).serve(service).await
+        }
+        None => server.acceptor(door).serve(service).await,
+    }
+}
+
+/// Lets a connection in if there is a place for it, before any work is spent on TLS.
+#[derive(Clone)]
+struct Door {
+    places: Arc<Semaphore>,
+}
+
+impl Door {
+    fn admit(&self, stream: &TcpStream) -> io::Result<OwnedSemaphorePermit> {
+        let place = self.places.clone().try_acquire_owned().map_err(io::Error::other)?;
+        stream.set_nodelay(true)?;
+        SockRef::from(stream).set_tcp_user_timeout(Some(SEND_TIMEOUT))?;
+        Ok(place)
+    }
+}
+
+impl<S> Accept<TcpStream, S> for Door {
+    type Stream = TcpStream;
+    /// The service is dropped with its connection, so it holds the place.
+    type Service = AddExtension<S, Arc<OwnedSemaphorePermit>>;
+    type Future = Ready<io::Result<(TcpStream, Self::Service)>>;
+
+    fn accept(&self, stream: TcpStream, service: S) -> Self::Future {
+        ready(self.admit(&stream).map(|place| (stream, Extension(Arc::new(place)).layer(service))))
+    }
+}
