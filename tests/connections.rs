@@ -27,3 +27,17 @@ fn a_full_participants_port_turns_connections_away_and_the_admin_port_serves_on(
     held.pop();
     eventually("the place is free again", || served(&bridge));
 }
+
+#[test]
+fn odd_stun_reaches_the_log_only_if_log_level_names_its_parser() {
+    // A binding request with one MAPPED-ADDRESS, which the parser warns about.
+    let header = [0, 1, 0, 12, 0x21, 0x12, 0xA4, 0x42];
+    let datagram = [&header[..], &[7; 12], &[0, 1, 0, 8, 0, 1, 0, 9, 127, 0, 0, 1]].concat();
+    for (level, logged) in [("info", false), ("info,is=warn", true), ("info,is::stun=warn", true)] {
+        let media = format!("127.0.0.1:{}", free_port());
+        let bridge = Bridge::with(&[("TRESTLE_LOG_LEVEL", level), ("TRESTLE_MEDIA", &media)]);
+        Peer::socket([127, 0, 0, 1].into()).send_to(&datagram, &media).unwrap();
+        bridge.await_metric("packets_dropped_total{reason=\"wrong_address\"}", |count| count > 0.0);
+        assert_eq!(bridge.log().contains("MappedAddress"), logged, "{level}");
+    }
+}

@@ -18,6 +18,10 @@ use crate::{admin_token, http, socket, tls};
 /// The HTTP plane does little, and must leave the cores to the media workers.
 const HTTP_THREADS: usize = 2;
 
+/// The STUN and DTLS libraries warn about input that anyone can send, on the media threads, and up to
+/// hundreds of times for one datagram. They are heard only if `log_level` names them.
+const QUIET_TARGETS: [&str; 2] = ["is", "dimpl"];
+
 const DEMO: &str = "demo";
 const DEMO_TTL_SECONDS: u32 = 7 * 24 * 3600;
 
@@ -110,7 +114,13 @@ fn start_logging(config: &Config) -> Result<()> {
             .parse::<LevelFilter>()
             .with_context(|| format!("log_level {directive:?}"))?;
     }
-    let filter = EnvFilter::try_new(&config.log_level).context("log_level")?;
+    let mut filter = EnvFilter::try_new(&config.log_level).context("log_level")?;
+    for target in QUIET_TARGETS {
+        let named = format!("{target}=");
+        if !config.log_level.split(',').any(|directive| directive.trim().starts_with(&named)) {
+            filter = filter.add_directive(format!("{target}=off").parse()?);
+        }
+    }
     let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
     match config.log_format {
         LogFormat::Text => {
