@@ -11,7 +11,10 @@ export async function embed(t, browser, link, { height, videoSlots = 1 } = {}) {
     response.setHeader('Content-Type', 'text/html').end('<!doctype html><body>'),
   );
   await once(site.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => site.close().closeAllConnections());
+  t.after(() => {
+    site.close();
+    site.closeAllConnections();
+  });
   const tab = await Tab.open(browser, `http://127.0.0.1:${site.address().port}/`);
   tab.leg = await tab.page.evaluate(
     async (given) => {
