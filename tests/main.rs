@@ -13,3 +13,4 @@ mod sdes;
 mod sockets;
 mod tools;
 mod webrtc;
+mod workers;

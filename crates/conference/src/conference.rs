@@ -1,17 +1,19 @@
 //! A conference: its legs and sources, and the calls that change them.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use slotmap::SlotMap;
-use trestle_wire::{NtpTime, Ssrc};
+use trestle_wire::NtpTime;
 
 use crate::events::Event;
 use crate::feedback::key_frames::Cause;
 use crate::host::Io;
 use crate::ingress::Source;
 use crate::leg::Leg;
+use crate::rate::Pressure;
 use crate::settings::{Caps, Settings, SlotWishes};
+use crate::shard::{Address, Peer};
 use crate::terms::LegTerms;
 use crate::timers::{Timers, earliest};
 
@@ -90,8 +92,10 @@ pub struct Conference {
     pub(crate) sources: Sources,
     /// The sources that are sending, in the order in which they began.
     pub(crate) live: Vec<SourceKey>,
-    /// The SSRCs of all slots, to know the bridge's own packets if they come back.
-    pub(crate) own_ssrcs: HashSet<Ssrc>,
+    /// Its own name among its shards, and the others.
+    pub(crate) address: Address,
+    pub(crate) peers: Vec<Peer>,
+    pub(crate) pressure: Pressure,
     /// Encodings with packets that wait for the end of their frame, soonest deadline first.
     pub(crate) held: Vec<(Instant, SourceKey, usize)>,
     pub(crate) timers: Timers<Timer>,
@@ -111,7 +115,9 @@ impl Conference {
             legs: SlotMap::default(),
             sources: SlotMap::default(),
             live: Vec::new(),
-            own_ssrcs: HashSet::new(),
+            address: Address::default(),
+            peers: Vec::new(),
+            pressure: Pressure::NONE,
             held: Vec::new(),
             timers: Timers::default(),
             events: VecDeque::new(),
@@ -144,7 +150,6 @@ impl Conference {
         self.sources.clear();
         self.live.clear();
         self.held.clear();
-        self.own_ssrcs.clear();
     }
 
     /// Removes a leg, and says goodbye to it.
@@ -219,7 +224,7 @@ impl Conference {
         let source =
             leg.line(line).and_then(|line| line.source).ok_or(NotFound::OwnSource(line))?;
         if std::mem::replace(&mut self.sources[source].muted, muted) != muted {
-            self.set_live(source, false);
+            self.set_live(source, None);
             self.stirred_legs.push(key);
             self.reseat_for(source, io);
         }

@@ -73,7 +73,7 @@ impl Conference {
             id: source.id.clone(),
             kind: source.terms.kind.name(),
             slides: source.terms.slides,
-            live: source.live,
+            live: source.is_live(),
             muted: source.muted,
         });
         let sources: Vec<_> = states.collect();

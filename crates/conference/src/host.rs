@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 use trestle_wire::Ssrc;
 use trestle_wire::rtcp::Feedback;
 
+use crate::shard::{Address, Note};
+
 /// Sends a conference's packets and counts what it does.
 pub trait Host {
     /// Sends an RTP packet. The packets of one frame for one path come one after another.
@@ -15,6 +17,11 @@ pub trait Host {
     fn next_transport_number(&mut self, path: Path) -> u16;
     /// Counts something.
     fn record(&mut self, fact: Fact);
+    /// Has a note and a payload handed to [`crate::Conference::receive_note`] of another shard.
+    /// Returns whether they will be. Only a host that spreads conferences needs this.
+    fn relay(&mut self, _to: Address, _note: Note, _payload: &[u8]) -> bool {
+        false
+    }
 }
 
 /// The time and the host, which every call into a conference carries.
@@ -133,6 +140,8 @@ labels! {
         Replayed = "replayed",
         /// The socket would not take it.
         SendFailed = "send_failed",
+        /// The thread that it was for is too far behind.
+        Overload = "overload",
     }
 }
 

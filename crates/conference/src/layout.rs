@@ -35,7 +35,7 @@ impl Conference {
         let unsettled = self.legs.iter().filter(|(key, leg)| {
             leg.slots().any(|(_, slot)| {
                 let source = slot.source.and_then(|source| self.sources.get(source));
-                !source.is_some_and(|source| source.live && slot.can_carry(*key, source))
+                !source.is_some_and(|source| source.is_live() && slot.can_carry(*key, source))
             })
         });
         for leg in unsettled.map(|(key, _)| key).collect::<Vec<_>>() {
@@ -54,14 +54,17 @@ impl Conference {
                 continue;
             };
             changed = true;
-            let before = std::mem::replace(&mut slot.source, chosen);
+            let (before, demanding) =
+                (std::mem::replace(&mut slot.source, chosen), slot.has_demands());
             if let Some(source) = chosen {
                 let viewers = &mut self.sources[source].viewers;
                 if !viewers.contains(&SlotKey { leg: key, line }) {
                     viewers.push(SlotKey { leg: key, line });
                 }
             }
-            before.into_iter().chain(chosen).for_each(|source| self.review_soon(source, now));
+            for source in before.into_iter().chain(chosen) {
+                self.review_for_viewer(source, demanding, now);
+            }
         }
         changed
     }
@@ -84,7 +87,9 @@ impl Conference {
             let pinned = |source: &Source| source.id == *pin && slot.can_carry(key, source);
             self.sources.iter().find(|(_, source)| pinned(source)).map(|(source, _)| source)
         });
-        fill(&|slot, seats| slot.source.filter(|s| free(slot, seats, *s) && self.sources[*s].live));
+        fill(&|slot, seats| {
+            slot.source.filter(|s| free(slot, seats, *s) && self.sources[*s].is_live())
+        });
         // Slots that hold a silent source choose last, so that it keeps its place if it can.
         let holds_one = |slot: &Slot| slot.source.is_some_and(|s| self.sources.contains_key(s));
         let longest_live =
@@ -108,8 +113,9 @@ impl Conference {
             let Some(face) = source(seats[video]).filter(|_| slot.wishes.pin.is_none()) else {
                 continue;
             };
-            let belongs =
-                |voice: &Source| voice.leg == face.leg && voice.terms.slides == face.terms.slides;
+            let belongs = |voice: &Source| {
+                voice.sender() == face.sender() && voice.terms.slides == face.terms.slides
+            };
             let fits =
                 |slot: &Slot, seat| source(seat).is_none_or(|voice| slot.can_carry(key, voice));
             let found = movable().find(|(line, other)| {

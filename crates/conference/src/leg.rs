@@ -180,10 +180,10 @@ impl Conference {
         let had_sources = leg.sources().next().is_some();
         let mut old = std::mem::take(&mut leg.lines).into_iter();
         let lines = terms.lines.iter().enumerate().map(|(index, terms)| {
-            self.renew_line(key, index, old.next().flatten(), terms.as_ref(), io.now)
+            self.renew_line(key, index, old.next().flatten(), terms.as_ref(), io)
         });
         let lines = lines.collect();
-        old.flatten().for_each(|line| self.close_line(line, io.now));
+        old.flatten().for_each(|line| self.close_line(line, io));
 
         let leg = &mut self.legs[key];
         (leg.lines, leg.offered) = (lines, io.now);
@@ -206,14 +206,13 @@ impl Conference {
         index: usize,
         mut old: Option<Line>,
         terms: Option<&Arc<LineTerms>>,
-        now: Instant,
+        io: &mut Io<'_>,
     ) -> Option<Line> {
         let replaced = |line: &mut Line| Some(line.slot.terms().ssrc) != terms.map(|t| t.ssrc);
         if let Some(line) = old.take_if(replaced) {
-            self.close_line(line, now);
+            self.close_line(line, io);
         }
         let terms = terms?;
-        self.own_ssrcs.insert(terms.ssrc);
         let path = Path { link: self.legs[key].link, session: terms.session };
         let mut line = old.unwrap_or_else(|| Line {
             slot: Slot::new(terms.clone(), path, self.settings.mtu, &mut self.rng),
@@ -224,28 +223,33 @@ impl Conference {
             !terms.direction.sends() || !self.sources[*source].goes_on_under(terms)
         };
         if let Some(source) = line.source.take_if(over) {
-            self.remove_source(source);
+            self.remove_source(source, io);
         }
         if let Some(source) = line.source {
             self.sources[source].renew(terms.clone());
         } else if terms.direction.sends() {
             let id = format!("{}-{index}", self.legs[key].id);
-            line.source = Some(self.sources.insert(Source::new(id, key, terms.clone(), now)));
+            let source = Source::new(id, key, terms.clone(), io.now);
+            let followers = self.new_followers();
+            line.source = Some(self.sources.insert(Source { followers, ..source }));
+        }
+        if let Some(source) = line.source {
+            self.describe(source, io);
         }
         Some(line)
     }
 
-    fn close_line(&mut self, line: Line, now: Instant) {
-        self.own_ssrcs.remove(&line.slot.terms().ssrc);
+    fn close_line(&mut self, line: Line, io: &mut Io<'_>) {
         if let Some(watched) = line.slot.source {
-            self.review_soon(watched, now);
+            self.review_for_viewer(watched, line.slot.has_demands(), io.now);
         }
         if let Some(source) = line.source {
-            self.remove_source(source);
+            self.remove_source(source, io);
         }
     }
 
-    fn remove_source(&mut self, key: SourceKey) {
+    pub(crate) fn remove_source(&mut self, key: SourceKey, io: &mut Io<'_>) {
+        self.withdraw(key, io);
         self.sources.remove(key);
         self.live.retain(|live| *live != key);
         self.held.retain(|(_, held, _)| *held != key);

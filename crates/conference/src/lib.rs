@@ -4,7 +4,8 @@
 //! packets come out through a [`Host`], and [`Conference::next_deadline`] says when to call again.
 //!
 //! Media flows from `ingress` (parsed once, kept once) to `forward` (decided once a frame for each
-//! slot). Needs flow back through `feedback`, and `rate` fits the one to the other.
+//! slot). Needs flow back through `feedback`, and `rate` fits the one to the other. `shard`
+//! spreads a conference over threads.
 #![forbid(unsafe_code)]
 
 mod conference;
@@ -19,11 +20,14 @@ mod leg;
 pub mod negotiate;
 pub mod rate;
 mod settings;
+mod shard;
 mod terms;
 pub mod timers;
 pub mod view;
 
 pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
 pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Switch};
+pub use rate::Pressure;
 pub use settings::{Caps, RatePolicy, Settings, SlotWishes};
+pub use shard::{Address, Note};
 pub use terms::{EncodingTerms, FormatTerms, LegTerms, LineTerms};

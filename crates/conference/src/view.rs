@@ -184,6 +184,8 @@ pub enum Restraint {
     PacketRate,
     /// A TMMBR, a REMB, a `b=` line or a `max_bitrate`.
     Bitrate,
+    /// The bridge has more to forward than it has time for.
+    Overload,
 }
 
 impl Conference {
@@ -204,7 +206,9 @@ impl Conference {
     fn source_view(&self, key: SourceKey, now: Instant) -> SourceView {
         let source = &self.sources[key];
         let feedback = source.format().feedback;
-        let tuples = self.viewers(key).flat_map(|(leg, slot)| slot.tuples().map(|t| (&leg.id, t)));
+        let own = self.demand(key, now);
+        let limits = source.demands(&own).flat_map(|demand| &demand.limits);
+        let tuples = limits.map(|(owner, tuple)| (owner, *tuple));
         let bounds = bounding_set(tuples, feedback.smaxpr).into_iter().map(|bound| BoundView {
             owner: bound.owner.clone(),
             bitrate: bound.tuple.bitrate.0,
@@ -215,7 +219,7 @@ impl Conference {
             id: source.id.clone(),
             kind: source.terms.kind.name().into(),
             codec: source.format().codec.name().into(),
-            live: source.live,
+            live: source.is_live(),
             muted: source.muted,
             slides: source.terms.slides,
             csrc: source.csrc.map(|ssrc| ssrc.0),

@@ -79,6 +79,14 @@ pub(crate) struct Options {
     #[arg(long, env = "TRESTLE_MAX_LEGS", value_name = "N")]
     #[serde(alias = "max-legs")]
     max_legs: Option<u32>,
+    /// The most legs in one conference [default: 10000]
+    #[arg(long, env = "TRESTLE_MAX_CONFERENCE_LEGS", value_name = "N")]
+    #[serde(alias = "max-conference-legs")]
+    max_conference_legs: Option<u32>,
+    /// A conference takes one more worker each time that it has grown by this many legs [default: 50]
+    #[arg(long, env = "TRESTLE_SPREAD_AFTER", value_name = "N")]
+    #[serde(alias = "spread-after")]
+    spread_after: Option<u32>,
     /// The one port of all WebRTC legs; plain legs bind this address too [default: 0.0.0.0:10000]
     #[arg(long, env = "TRESTLE_MEDIA", value_name = "ADDRESS")]
     media: Option<SocketAddr>,
@@ -125,6 +133,14 @@ pub(crate) enum LogFormat {
     Json,
 }
 
+/// How many legs go where.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Capacity {
+    pub(crate) max_legs: u32,
+    pub(crate) max_conference_legs: u32,
+    pub(crate) spread_after: u32,
+}
+
 /// The options, merged and checked. It has no `Debug`, since it holds the token.
 pub(crate) struct Config {
     pub(crate) admin: SocketAddr,
@@ -136,7 +152,7 @@ pub(crate) struct Config {
     pub(crate) tls: Option<(PathBuf, PathBuf)>,
     pub(crate) ice_servers: IceServers,
     pub(crate) demo: bool,
-    pub(crate) max_legs: u32,
+    pub(crate) capacity: Capacity,
     pub(crate) media: SocketAddr,
     pub(crate) rtp_ports: PortRange,
     pub(crate) public_ips: Vec<IpAddr>,
@@ -178,7 +194,14 @@ impl Config {
                     .or(fixed_login),
             },
             demo: flags.demo.or(file.demo).unwrap_or(false),
-            max_legs: flags.max_legs.or(file.max_legs).unwrap_or(20_000),
+            capacity: Capacity {
+                max_legs: flags.max_legs.or(file.max_legs).unwrap_or(20_000),
+                max_conference_legs: flags
+                    .max_conference_legs
+                    .or(file.max_conference_legs)
+                    .unwrap_or(10_000),
+                spread_after: flags.spread_after.or(file.spread_after).unwrap_or(50),
+            },
             http: flags.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8080).into()),
             media: flags.media.or(file.media).unwrap_or(([0, 0, 0, 0], 10000).into()),
             rtp_ports: flags
@@ -210,6 +233,7 @@ impl Config {
             (1..=MAX_WORKERS).contains(&workers),
             "workers is {workers}; give 1 to {MAX_WORKERS}"
         );
+        ensure!(self.capacity.spread_after > 0, "spread_after is 0; give at least 1 leg");
         ensure!(mtu >= 576, "mtu is {mtu}; every IP network carries at least 576");
         ensure!(!leg_timeout.is_zero(), "leg_timeout is 0; give at least 1 second");
         ensure!(!connect_timeout.is_zero(), "connect_timeout is 0; give at least 1 second");

@@ -45,6 +45,7 @@ pub(crate) struct Metrics {
     forwarding_delay: Histogram,
     worker_busy: CounterVec,
     worker_load: GaugeVec,
+    worker_shedding: GaugeVec,
 }
 
 /// The counters of the media path. Each list is indexed by the enum of its label.
@@ -171,6 +172,10 @@ impl Metrics {
         let busy =
             Opts::new("worker_busy_seconds_total", "Time that a media worker was not waiting.");
         let load = Opts::new("worker_load", "The share of the last second that a worker was busy.");
+        let shedding = Opts::new(
+            "worker_shedding",
+            "How far an overloaded worker has cut video down, from 0 to 1.",
+        );
         Self {
             conferences: b.gauge("conferences", "Conferences that exist."),
             legs: b.gauge("legs", "Legs that exist."),
@@ -185,6 +190,7 @@ impl Metrics {
             forwarding_delay: b.add(Histogram::with_opts(forwarding_delay)),
             worker_busy: b.add(CounterVec::new(busy, &["worker"])),
             worker_load: b.add(GaugeVec::new(load, &["worker"])),
+            worker_shedding: b.add(GaugeVec::new(shedding, &["worker"])),
             registry: b.0,
         }
     }
@@ -201,6 +207,7 @@ impl Metrics {
             forwarding_delay: self.forwarding_delay.local(),
             busy: self.worker_busy.with_label_values(&label),
             load: self.worker_load.with_label_values(&label),
+            shedding: self.worker_shedding.with_label_values(&label),
         }
     }
 }
@@ -212,6 +219,7 @@ pub(crate) struct Tally {
     forwarding_delay: LocalHistogram,
     pub(crate) busy: Counter,
     pub(crate) load: Gauge,
+    pub(crate) shedding: Gauge,
 }
 
 impl Tally {

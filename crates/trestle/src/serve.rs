@@ -47,7 +47,7 @@ async fn run(config: Config) -> Result<()> {
     let bridge = Bridge::start(&config)?;
     let url = config.public_url.clone().map_or_else(|| own_url(&config, &participants), Ok)?;
     let site = Arc::new(Site { url, ice_servers: config.ice_servers.clone() });
-    let max_connections = http::max_connections(config.max_legs);
+    let max_connections = http::max_connections(config.capacity.max_legs);
     tracing::info!(
         admin = %admin.local_addr()?,
         http = %participants.local_addr()?,

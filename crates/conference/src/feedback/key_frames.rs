@@ -57,6 +57,10 @@ impl KeyFrames {
         true
     }
 
+    pub(crate) fn cause(&self) -> Option<Cause> {
+        self.want.as_ref().map(|want| want.cause)
+    }
+
     /// A key frame serves every request so far, held or sent.
     pub(crate) fn arrived(&mut self) {
         self.want = None;
@@ -140,11 +144,14 @@ impl Conference {
     pub(crate) fn ask_key_frame(&mut self, place: Place, cause: Cause, now: Instant) -> bool {
         let video =
             place.find(&self.sources).filter(|(source, ..)| source.terms.kind == Kind::Video);
-        let Some(leg) = video.map(|(source, ..)| source.leg) else { return false };
+        let Some((source, ..)) = video else { return false };
+        let (leg, is_mirror) = (source.leg, source.mirror.is_some());
         let encoding = &mut self.sources[place.source].encodings[place.encoding];
         let new = encoding.key_frames.request(cause, now);
-        if new {
-            self.schedule(leg, now);
+        match new {
+            true if is_mirror => self.review_soon(place.source, now),
+            true => self.schedule(leg, now),
+            false => {}
         }
         new
     }

@@ -1,79 +1,83 @@
-//! Merges the needs of all slots that a source is in, so that its sender hears one voice.
+//! Merges the needs of all slots that a source is in, on every shard, so that its sender hears one voice.
 
 use std::time::{Duration, Instant};
 
-use super::key_frames::Cause;
 use crate::conference::{Conference, SlotKey, SourceKey};
 use crate::forward::Slot;
-use crate::ingress::Place;
+use crate::ingress::{Place, Source};
 use crate::layers::LayerSet;
 use crate::leg::Leg;
 use crate::rate::sender_limit;
+use crate::shard::Demand;
+
+impl Source {
+    /// The demand of each shard, given that of its `own`.
+    pub(crate) fn demands<'a>(
+        &'a self,
+        own: &'a Demand,
+    ) -> impl Iterator<Item = &'a Demand> + Clone {
+        std::iter::once(own).chain(self.followers.iter().map(|follower| &follower.demand))
+    }
+}
 
 impl Conference {
     /// The slots behind some keys, as far as they are still there.
-    fn slots_at<'a>(
+    pub(crate) fn slots_at<'a>(
         &'a self,
         keys: &'a [SlotKey],
-    ) -> impl Iterator<Item = (&'a Leg, &'a Slot)> + Clone {
+    ) -> impl Iterator<Item = (&'a Leg, &'a Slot)> {
         keys.iter().filter_map(|key| {
             let leg = self.legs.get(key.leg)?;
             Some((leg, &leg.line(key.line)?.slot))
         })
     }
 
-    /// The slots that a source is seated in.
-    pub(crate) fn viewers(&self, key: SourceKey) -> impl Iterator<Item = (&Leg, &Slot)> + Clone {
-        self.slots_at(&self.sources[key].viewers).filter(move |(_, slot)| slot.source == Some(key))
-    }
-
     /// Key frames, sync frames and reference pictures, for one stream.
-    pub(crate) fn merge_picture_needs(&mut self, place: Place, now: Instant) {
-        let Some((_, encoding, stream)) = place.find(&self.sources) else { return };
-        let slots = self.slots_at(&encoding.subscribers);
-        let starting =
-            slots.clone().any(|(_, slot)| slot.needs_key_frame(&self.sources) == Some(place));
-        let watching =
-            slots.filter(|(_, slot)| slot.route().is_some_and(|route| route.place == place));
-
-        let settled = watching.clone().filter(|(_, slot)| slot.settled_at().is_some());
-        let awaited = settled.filter_map(|(_, slot)| Some(slot.route()?.awaited()));
-        let (to_join, to_mend) = awaited
-            .fold((LayerSet::NONE, LayerSet::NONE), |all, one| (all.0 | one.0, all.1 | one.1));
+    pub(crate) fn merge_picture_needs(&mut self, place: Place, own: &Demand, now: Instant) {
+        let Some((source, encoding, stream)) = place.find(&self.sources) else { return };
+        let demands = source.demands(own).filter_map(|demand| demand.of(place.encoding));
+        let (to_join, to_mend) = (demands.clone())
+            .fold((LayerSet::NONE, LayerSet::NONE), |all, one| {
+                (all.0 | one.to_join, all.1 | one.to_mend)
+            });
         let shared_picture = encoding.references.candidates.iter().rev().copied().find(|picture| {
-            let mut held =
-                watching.clone().map(|(leg, slot)| picture.is_held_by(slot, leg.rtt, stream, now));
+            let lists = demands.clone().filter_map(|demand| demand.held.as_ref());
+            let mut held = lists.map(|held| held.contains(&picture.timestamp()));
             held.next() == Some(true) && held.all(|held| held)
         });
-        let (format, present) = (stream.format, encoding.meter.layers);
-        drop(watching);
+        let causes =
+            source.followers.iter().map(|follower| follower.key_frame_cause(place.encoding));
+        let cause = causes.fold(own.of(place.encoding).and_then(|own| own.key_frame), Option::max);
+        let (format, present, watched) =
+            (stream.format, encoding.meter.layers, demands.count() > 0);
 
         let encoding = &mut self.sources[place.source].encodings[place.encoding];
         encoding.refresh.update(to_join & present, to_mend & present, now);
         if let Some(picture) = shared_picture {
             encoding.references.agree(picture, now);
         }
-        if encoding.subscribers.is_empty() {
+        if !watched {
             encoding.key_frames.stop_repeating();
         }
-        let overdue = encoding.refresh.overdue(&format, now);
-        if let Some(cause) = starting.then_some(Cause::Start).or(overdue) {
+        if let Some(cause) = cause.max(encoding.refresh.overdue(&format, now)) {
             self.ask_key_frame(place, cause, now);
         }
     }
 
     /// The rate limit and the trade-off, for a whole source.
-    pub(crate) fn merge_rate_needs(&mut self, key: SourceKey, now: Instant) {
-        let (source, viewers) = (&self.sources[key], self.viewers(key));
-        let tuples = viewers.clone().flat_map(|(_, slot)| slot.tuples());
+    pub(crate) fn merge_rate_needs(&mut self, key: SourceKey, own: &Demand, now: Instant) {
+        let source = &self.sources[key];
+        let demands = source.demands(own);
+        let tuples = demands.clone().flat_map(|demand| &demand.limits).map(|(_, tuple)| *tuple);
         let limit = sender_limit(tuples, source, &self.settings, now);
-        let indices = viewers.clone().filter_map(|(_, slot)| slot.requests.trade_off.requested());
-        let indices = indices.collect();
-        let legs = viewers.map(|(leg, _)| leg).chain(self.legs.get(source.leg));
-        let longest_rtt = legs.map(|leg| leg.rtt.get()).fold(Duration::ZERO, Duration::max);
+        let indices = demands.clone().flat_map(|demand| &demand.trade_offs).copied().collect();
+        let own_rtt = self.legs.get(source.leg).map_or(Duration::ZERO, |leg| leg.rtt.get());
+        let longest_rtt = demands.map(|demand| demand.longest_rtt).fold(own_rtt, Duration::max);
 
         let source = &mut self.sources[key];
         source.rate_request.update(limit, longest_rtt, now);
+        let before = source.trade_off.in_force();
         source.trade_off.update(indices, now);
+        source.described &= source.trade_off.in_force() == before;
     }
 }

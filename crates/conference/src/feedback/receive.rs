@@ -177,7 +177,9 @@ impl Conference {
         if source.streams().next().is_none() || source.streams().any(|stream| stream.ssrc == ssrc) {
             let leg = &mut self.legs[origin.leg];
             let offset = leg.clock_offset.update(info.ntp, self.clock.at(now));
-            leg.sources().for_each(|key| self.sources[key].clock.offset = offset);
+            for key in leg.sources() {
+                (self.sources[key].clock.offset, self.sources[key].described) = (offset, false);
+            }
         }
     }
 
@@ -194,6 +196,7 @@ impl Conference {
         match (message, own) {
             (Feedback::Tmmbn(entries), Some(own)) => source.rate_request.on_tmmbn(entries, own),
             (Feedback::Tstn(entry), _) if Some(entry.ssrc) == own => {
+                source.described = false;
                 source.trade_off.on_tstn(*entry)
             }
             _ => false,
@@ -206,6 +209,7 @@ impl Conference {
         let sources: Vec<_> = leg.sources_of(origin.session).collect();
         let (mut ended, mut still_sending, supervised) = (false, false, leg.supervised);
         for &key in &sources {
+            self.sources[key].described = false;
             for encoding in &mut self.sources[key].encodings {
                 match &encoding.stream {
                     Some(stream) if ssrcs.contains(&stream.ssrc) => {

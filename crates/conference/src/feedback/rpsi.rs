@@ -21,7 +21,7 @@ const COMPLAINT_TIME: Duration = Duration::from_millis(100);
 const CANDIDACY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     mark: Mark,
     since: Instant,
 }
@@ -30,7 +30,7 @@ pub(super) struct Candidate {
 #[derive(Debug, Default)]
 pub(crate) struct References {
     /// Oldest first. VP8 has two long-term buffers, so few are ever of use.
-    pub(super) candidates: ArrayVec<Candidate, 8>,
+    pub(crate) candidates: ArrayVec<Candidate, 8>,
     /// The packet number of the last picture that everyone had.
     agreed: u64,
     /// That picture's id as its sender wrote it, and since when the sender is owed it.
@@ -64,9 +64,14 @@ impl References {
 }
 
 impl Candidate {
+    /// Names the picture on every shard.
+    pub(crate) fn timestamp(&self) -> u32 {
+        self.mark.timestamp
+    }
+
     /// Whether a slot's receiver has this picture. For one without RPSI the bridge stands in: it has
     /// the picture if it was sent all of it and reported no loss in the time that a report takes.
-    pub(super) fn is_held_by(&self, slot: &Slot, rtt: Rtt, stream: &Stream, now: Instant) -> bool {
+    pub(crate) fn is_held_by(&self, slot: &Slot, rtt: Rtt, stream: &Stream, now: Instant) -> bool {
         let Some(route) = slot.route() else { return false };
         if route.format().feedback.rpsi() {
             return self.mark.picture.is_some_and(|picture| route.acknowledged.contains(&picture));

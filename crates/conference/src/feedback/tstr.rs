@@ -69,6 +69,11 @@ impl TradeOffRequest {
         self.confirmed.or(self.asked)
     }
 
+    /// On a mirror, takes what is in force at the owner.
+    pub(crate) fn mirror(&mut self, index: Option<u8>) {
+        self.confirmed = index;
+    }
+
     /// Takes the indices of the receivers that have one, and asks for their median.
     pub(super) fn update(&mut self, mut indices: Vec<u8>, now: Instant) {
         let Some(last) = indices.len().checked_sub(1) else { return };

@@ -43,7 +43,7 @@ pub(crate) struct SenderReport {
 }
 
 /// The last sender report of each stream of a source. One may come before its stream does.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct SenderClock {
     reports: VecDeque<SenderReport>,
     /// The leg's [`ClockOffset`].

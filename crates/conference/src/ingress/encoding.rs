@@ -7,7 +7,7 @@ use trestle_wire::payload::{Kind, Unit};
 
 use super::challenger::Challenger;
 use super::meter::Meter;
-use super::stream::{Arrival, Insertion, Misfit, Stream};
+use super::stream::{Arrival, Insertion, Misfit, Standing, Stream};
 use crate::conference::SlotKey;
 use crate::feedback::key_frames::KeyFrames;
 use crate::feedback::lrr::LayerRefresh;
@@ -22,7 +22,7 @@ const SLOWEST_CADENCE: Duration = Duration::from_secs(5);
 /// A stream that skips a few frames has not ended.
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     /// `reshaped`: the stream is new, or its pictures changed size.
     Stored {
         insertion: Insertion,
@@ -83,15 +83,21 @@ impl Encoding {
         self.stream.as_ref().map(|stream| stream.newest.1)
     }
 
-    pub(super) fn accept(&mut self, new: &Arrival<'_>, datagram: &[u8], now: Instant) -> Outcome {
+    pub(crate) fn accept(&mut self, new: &Arrival<'_>, datagram: &[u8], now: Instant) -> Outcome {
         let last = self.stream.as_ref().map(|stream| (stream.newest, stream.resolution));
-        let inserted = self.stream.as_mut().map_or(Err(Misfit::Break), |s| s.insert(new, now));
+        let stream = self.stream.as_mut().filter(|_| new.standing != Standing::First);
+        let inserted = stream.map_or(Err(Misfit::Break), |s| s.insert(new, now));
         let (insertion, restarted) = match (inserted, new.media) {
             (Ok(insertion), _) => (insertion, false),
             (Err(Misfit::Duplicate), _) => return Outcome::Refused(DropReason::Duplicate),
             (Err(_), Err(reason)) => return Outcome::Refused(reason),
             // Senders probe with copies of old packets, which must not pass for a new stream.
-            (Err(_), Ok(_)) if new.resent => return Outcome::Refused(DropReason::Foreign),
+            (Err(_), Ok(_)) if new.standing == Standing::Resent => {
+                return Outcome::Refused(DropReason::Foreign);
+            }
+            (Err(Misfit::Foreign), Ok(_)) if new.standing == Standing::Vetted => {
+                return Outcome::Refused(DropReason::Foreign);
+            }
             (Err(Misfit::Foreign), Ok(_)) => return self.challenge(new, datagram),
             (Err(Misfit::Break), Ok((format, unit))) => {
                 if self.stream.is_none() {
@@ -146,15 +152,15 @@ impl Encoding {
     }
 
     fn observe(&mut self, new: &Arrival<'_>, unit: &Unit, now: Instant) {
-        self.meter.count(unit, new.payload.len(), new.at);
+        self.meter.count(unit, new.size, new.at);
         self.overhead += (f32::from(new.overhead) - self.overhead) / 16.0;
         self.packets += 1;
-        self.bytes += new.payload.len() as u64;
+        self.bytes += new.size as u64;
         let Some(stream) = &self.stream else { return };
         if !unit.starts_frame || stream.format.codec.kind() != Kind::Video {
             return;
         }
-        if unit.refresh_point {
+        if new.opens_key_frame() {
             self.key_frames.arrived();
             self.references.clear();
         }

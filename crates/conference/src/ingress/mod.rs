@@ -18,18 +18,17 @@ use std::time::{Duration, Instant};
 use trestle_wire::rtp::{self, Extension};
 
 pub(crate) use cache::{Mark, Packet};
-pub(crate) use clock::ClockOffset;
-pub(crate) use encoding::Encoding;
+pub(crate) use clock::{ClockOffset, SenderClock};
+pub(crate) use encoding::{Encoding, Outcome};
 pub(crate) use gap::Gap;
 pub(crate) use meter::Load;
 pub(crate) use source::{Place, Source};
-pub(crate) use stream::{KeyFrame, Stream};
+pub(crate) use stream::{Arrival, KeyFrame, Standing, Stream};
 
 use crate::conference::{Conference, LegKey, SourceKey, Sources};
 use crate::forward::Slot;
 use crate::host::{DropReason, Io};
-use encoding::Outcome;
-use stream::{Arrival, Insertion};
+use stream::Insertion;
 
 /// How long packets wait for the end of their frame, so that the frame leaves as one train.
 /// No picture is delayed by it: a receiver can do nothing with a frame before its end.
@@ -41,7 +40,9 @@ impl Conference {
         let Ok(packet) = rtp::Packet::parse(datagram) else {
             return io.dropped(DropReason::Malformed);
         };
-        if packet.csrc.is_some() && self.own_ssrcs.contains(&packet.header.ssrc) {
+        // Only the bridge's own output names the source of another leg (RFC 3550 section 8.2).
+        let is_named = |source: &Source| source.csrc == packet.csrc && source.leg != key;
+        if packet.csrc.is_some() && self.sources.values().any(is_named) {
             return io.dropped(DropReason::Loop);
         }
         let Some(leg) = self.legs.get_mut(key) else { return };
@@ -49,80 +50,88 @@ impl Conference {
         let (sources, now) = (leg.sources_of(session), io.now);
         let found = demux::find(sources.clone(), &mut self.sources, &packet);
         // Every packet counts here, probes and strangers too, or the sender takes them for lost.
-        let terms = found.map(|found| found.source).or(sources.clone().next());
-        let id = terms
-            .and_then(|source| self.sources[source].terms.extension(Extension::TransportNumber));
+        let mut candidates = found.map(|found| found.source).into_iter().chain(sources.clone());
+        let negotiated = sources.clone().next().is_some();
+        let id = candidates
+            .find_map(|source| self.sources[source].terms.extension(Extension::TransportNumber));
         let number = id.and_then(|id| packet.extensions.get(id)?.first_chunk().copied());
-        drop(sources);
+        drop((sources, candidates));
         if let Some((number, session)) = number.zip(leg.session_mut(session))
             && session.arrivals.note(u16::from_be_bytes(number), packet.header.ssrc, now)
         {
             self.schedule(key, now);
         }
         let Some(found) = found else {
-            return io.dropped(match terms {
-                None => DropReason::NotNegotiated,
-                Some(_) if packet.payload.is_empty() => DropReason::Padding,
-                Some(_) => DropReason::Foreign,
+            return io.dropped(match negotiated {
+                false => DropReason::NotNegotiated,
+                true if packet.payload.is_empty() => DropReason::Padding,
+                true => DropReason::Foreign,
             });
         };
+        let encoding = (found.source, found.encoding);
         let Some(original) = found.resend_of else {
-            return self.ingest(
-                found.source,
-                found.encoding,
-                (datagram, &packet),
-                (now, false),
-                io,
-            );
+            return self.ingest(encoding, (datagram, &packet), (now, Standing::Fresh), io);
         };
-        match demux::unwrap_resend(
-            packet,
-            original,
-            &self.sources[found.source].encodings[found.encoding],
-        ) {
-            Ok(packet) => {
-                self.ingest(found.source, found.encoding, (datagram, &packet), (now, true), io)
-            }
+        let repaired = &self.sources[found.source].encodings[found.encoding];
+        match demux::unwrap_resend(packet, original, repaired) {
+            Ok(packet) => self.ingest(encoding, (datagram, &packet), (now, Standing::Resent), io),
             Err(reason) => io.dropped(reason),
         }
     }
 
     fn ingest(
         &mut self,
-        key: SourceKey,
-        index: usize,
+        (key, index): (SourceKey, usize),
         (datagram, packet): (&[u8], &rtp::Packet<'_>),
-        (arrived, resent): (Instant, bool),
+        (at, standing): (Instant, Standing),
         io: &mut Io<'_>,
     ) {
         let source = &mut self.sources[key];
         let level = source.terms.extension(Extension::AudioLevel);
+        let headers = (datagram.len() - packet.payload.len()) as u16;
         let arrival = Arrival {
             header: packet.header,
             media: source.read(packet),
             payload: packet.payload,
+            size: packet.payload.len(),
             audio_level: level.and_then(|id| packet.extensions.get(id)?.first().copied()),
-            overhead: (datagram.len() - packet.payload.len()) as u16 + source.terms.overhead,
-            at: arrived,
-            resent,
+            overhead: headers.saturating_add(source.terms.overhead),
+            at,
+            standing,
         };
         let encoding = &mut source.encodings[index];
         let (insertion, reshaped) = match encoding.accept(&arrival, datagram, io.now) {
             Outcome::Stored { insertion, reshaped } => (insertion, reshaped),
             Outcome::Refused(reason) => return io.dropped(reason),
             Outcome::Overthrown(packets) => {
-                for (arrived, datagram) in packets {
+                for (at, datagram) in packets {
                     if let Ok(packet) = rtp::Packet::parse(&datagram) {
-                        self.ingest(key, index, (&datagram, &packet), (arrived, false), io);
+                        self.ingest((key, index), (&datagram, &packet), (at, Standing::Vetted), io);
                     }
                 }
                 return;
             }
         };
-        let is_media = !matches!(insertion, Insertion::Padding(_));
-        if reshaped || (is_media && !source.live && !source.muted) {
-            self.reshape(key, index, io);
+        match arrival.media {
+            Err(reason) => io.dropped(reason),
+            Ok(_) if reshaped || !(source.is_live() || source.muted) => {
+                self.reshape(key, index, io)
+            }
+            Ok(_) => {}
         }
+        if !self.peers.is_empty() {
+            self.relay((key, index), &arrival, io);
+        }
+        self.hand_out((key, index), insertion, io);
+    }
+
+    /// Lets the slots have a packet that was just stored, now or at the end of its frame.
+    pub(crate) fn hand_out(
+        &mut self,
+        (key, index): (SourceKey, usize),
+        insertion: Insertion,
+        io: &mut Io<'_>,
+    ) {
         match insertion {
             Insertion::Newest { ends_run, after_gap } => {
                 if after_gap {
@@ -140,15 +149,10 @@ impl Conference {
                     slot.pump(sources, io);
                 });
             }
-            Insertion::Padding(number) => {
-                io.dropped(arrival.media.err().unwrap_or(DropReason::Padding));
-                match number {
-                    Some(number) => self.fan_out(key, index, |slot, sources| {
-                        slot.late((key, index), number, sources, io);
-                    }),
-                    None => self.schedule(self.sources[key].leg, io.now),
-                }
-            }
+            Insertion::Padding(Some(number)) => self.fan_out(key, index, |slot, sources| {
+                slot.late((key, index), number, sources, io);
+            }),
+            Insertion::Padding(None) => self.schedule(self.sources[key].leg, io.now),
         }
     }
 

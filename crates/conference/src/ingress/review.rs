@@ -13,7 +13,22 @@ const REVIEW_INTERVAL: Duration = Duration::from_millis(250);
 /// A review visits every viewer, so a storm of changes is taken in batches.
 const LEAST_REVIEW_GAP: Duration = Duration::from_millis(10);
 
+/// With more viewers than this, one more or less changes nothing that cannot wait for the beat.
+/// That keeps the cost of a join from growing with the conference.
+const CROWD: usize = 32;
+
 impl Conference {
+    /// Has a source reviewed because a viewer came or went, with or without demands of its own.
+    pub(crate) fn review_for_viewer(&mut self, key: SourceKey, demanding: bool, now: Instant) {
+        match self.sources.get_mut(key).filter(|source| !demanding && source.viewers.len() > CROWD)
+        {
+            Some(source) => {
+                self.timers.arm(&mut source.alarm, Timer::Source(key), now + REVIEW_INTERVAL)
+            }
+            None => self.review_soon(key, now),
+        }
+    }
+
     /// Has a source reviewed as soon as may be, because a viewer's needs changed.
     pub(crate) fn review_soon(&mut self, key: SourceKey, now: Instant) {
         if let Some(source) = self.sources.get_mut(key) {
@@ -25,25 +40,34 @@ impl Conference {
     /// An encoding began, restarted or changed size. Its viewers decide before its packets go out.
     pub(super) fn reshape(&mut self, key: SourceKey, index: usize, io: &mut Io<'_>) {
         self.name_in_csrc_list(key, index);
-        self.sources[key].rate_request.repeat(io.now);
-        self.set_live(key, !self.sources[key].muted);
+        let source = &mut self.sources[key];
+        source.rate_request.repeat(io.now);
+        source.followers.iter_mut().for_each(|follower| follower.linger(io.now));
+        let since = source.live_since.or((!source.muted).then_some(io.now));
+        self.set_live(key, since);
         // Its codec may have changed too, and with it the slots that can carry it.
         self.reseat_for(key, io);
     }
 
     pub(crate) fn reseat_for(&mut self, key: SourceKey, io: &mut Io<'_>) {
+        self.describe(key, io);
         self.sources[key].measure(io.now);
         self.seat_everyone(io);
         self.plan_viewers(key, io);
         self.review_soon(key, io.now);
     }
 
-    pub(crate) fn set_live(&mut self, key: SourceKey, live: bool) {
+    pub(crate) fn set_live(&mut self, key: SourceKey, since: Option<Instant>) {
         let source = &mut self.sources[key];
-        if std::mem::replace(&mut source.live, live) != live {
+        if std::mem::replace(&mut source.live_since, since) != since {
+            source.described = false;
             self.stirred_legs.push(source.leg);
             self.live.retain(|other| *other != key);
-            self.live.extend(live.then_some(key));
+            if since.is_some() {
+                let at =
+                    self.live.partition_point(|other| self.sources[*other].live_since <= since);
+                self.live.insert(at, key);
+            }
         }
     }
 
@@ -79,31 +103,43 @@ impl Conference {
             self.timers.arm(&mut source.alarm, Timer::Source(key), io.now + REVIEW_INTERVAL);
         }
         let reshaped = source.measure(io.now);
-        if source.live && source.is_silent(io.now) {
-            self.set_live(key, false);
+        let is_mirror = source.mirror.is_some();
+        if !is_mirror && source.is_live() && source.is_silent(io.now) {
+            self.set_live(key, None);
             self.seat_everyone(io);
         }
         if reshaped {
             self.plan_viewers(key, io);
         }
-        for place in self.sources[key].places(key).collect::<Vec<_>>() {
+        let places: Vec<_> = self.sources[key].places(key).collect();
+        for place in &places {
             self.fan_out(key, place.encoding, |slot, sources| slot.pump(sources, io));
-            self.give_up_on_lost(place, io.now);
-            self.merge_picture_needs(place, io.now);
+            self.give_up_on_lost(*place, io.now);
         }
-        self.merge_rate_needs(key, io.now);
+        let demand = self.demand(key, io.now);
+        if is_mirror {
+            return self.send_demand(key, demand, io);
+        }
+        places.into_iter().for_each(|place| self.merge_picture_needs(place, &demand, io.now));
+        self.merge_rate_needs(key, &demand, io.now);
         self.schedule(self.sources[key].leg, io.now);
+        if !self.sources[key].described {
+            self.describe(key, io);
+        }
     }
 
     /// Nobody can decode past a lost base-layer packet, and some receivers have no way to say so.
     fn give_up_on_lost(&mut self, place: Place, now: Instant) {
-        let encoding = &mut self.sources[place.source].encodings[place.encoding];
+        let source = &mut self.sources[place.source];
+        let followed =
+            source.followers.iter().any(|other| other.demand.of(place.encoding).is_some());
+        let encoding = &mut source.encodings[place.encoding];
         let Some(stream) = &mut encoding.stream else { return };
         let mut harmed = false;
         while let Some(number) = stream.missing.give_up(stream.format.feedback.nack, now) {
             harmed = harmed || stream.harm_of(number) == Some(0);
         }
-        if harmed && !encoding.subscribers.is_empty() {
+        if harmed && (followed || !encoding.subscribers.is_empty()) {
             encoding.key_frames.answer_may_be_lost();
             self.ask_key_frame(place, Cause::Loss, now);
         }

@@ -14,6 +14,7 @@ use crate::feedback::tmmbr::RateRequest;
 use crate::feedback::tstr::TradeOffRequest;
 use crate::host::DropReason;
 use crate::rate::Ladder;
+use crate::shard::{Address, Follower, Mirror};
 use crate::terms::{FormatTerms, LineTerms};
 use crate::timers::Alarm;
 
@@ -52,13 +53,19 @@ impl Place {
 
 pub(crate) struct Source {
     pub(crate) id: String,
+    /// For a mirror, a key that names nothing.
     pub(crate) leg: LegKey,
+    /// If its leg is on another shard.
+    pub(crate) mirror: Option<Mirror>,
+    /// If not, the shards that mirror it, and whether they know all that there is to know.
+    pub(crate) followers: Vec<Follower>,
+    pub(crate) described: bool,
     pub(crate) terms: Arc<LineTerms>,
     pub(crate) encodings: Vec<Encoding>,
     /// What names this source in the CSRC list: its SSRC, unless another source has that one.
     pub(crate) csrc: Option<Ssrc>,
-    /// Media is coming in.
-    pub(crate) live: bool,
+    /// Since when media has been coming in, if it is.
+    pub(crate) live_since: Option<Instant>,
     pub(crate) muted: bool,
     /// The slots that it is seated in, and some that it lately was.
     pub(crate) viewers: Vec<SlotKey>,
@@ -79,7 +86,10 @@ impl Source {
             terms,
             muted: false,
             csrc: None,
-            live: false,
+            live_since: None,
+            mirror: None,
+            followers: Vec::new(),
+            described: true,
             viewers: Vec::new(),
             ladder: Ladder::default(),
             clock: SenderClock::default(),
@@ -88,6 +98,15 @@ impl Source {
             alarm: Alarm::default(),
             reviewed: None,
         }
+    }
+
+    pub(crate) fn is_live(&self) -> bool {
+        self.live_since.is_some()
+    }
+
+    /// Names its leg, on whatever shard that is.
+    pub(crate) fn sender(&self) -> (Option<Address>, LegKey) {
+        self.mirror.as_ref().map_or((None, self.leg), |mirror| (Some(mirror.owner), mirror.leg))
     }
 
     /// Whether new terms still speak of the same encodings.

@@ -31,22 +31,43 @@ const MAX_RUN: u64 = 40;
 const MAX_PADDING: usize = 8;
 
 /// An RTP packet as it reached a source.
-pub(super) struct Arrival<'a> {
-    pub(super) header: Header,
+pub(crate) struct Arrival<'a> {
+    pub(crate) header: Header,
     /// Its format and what its payload says, or why it is not media.
-    pub(super) media: Result<(FormatTerms, Unit), DropReason>,
-    pub(super) payload: &'a [u8],
-    pub(super) audio_level: Option<u8>,
+    pub(crate) media: Result<(FormatTerms, Unit), DropReason>,
+    /// A mirror that no slot follows is not given the payload, but only its size.
+    pub(crate) payload: &'a [u8],
+    pub(crate) size: usize,
+    pub(crate) audio_level: Option<u8>,
     /// Bytes that were not payload, down to IP.
-    pub(super) overhead: u16,
-    pub(super) at: Instant,
-    /// It came as RTX, so its stream's reports still count it as lost.
-    pub(super) resent: bool,
+    pub(crate) overhead: u16,
+    pub(crate) at: Instant,
+    pub(crate) standing: Standing,
+}
+
+impl Arrival<'_> {
+    /// Whether a slot can start from it.
+    pub(crate) fn opens_key_frame(&self) -> bool {
+        !self.payload.is_empty() && self.media.is_ok_and(|(_, unit)| unit.refresh_point)
+    }
+}
+
+/// What a packet may do to the stream that it finds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// If it is of another stream, that one may come to take over.
+    Fresh,
+    /// It came as RTX, so it starts no stream, and its own stream's reports still count it as lost.
+    Resent,
+    /// It has been through a challenge already, here or on its owner's shard, and makes no other.
+    Vetted,
+    /// It starts a new stream.
+    First,
 }
 
 /// Where a packet went.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Insertion {
+pub(crate) enum Insertion {
     /// It is media that no slot has gone past yet.
     Newest { ends_run: bool, after_gap: bool },
     /// It fills a hole that the slots have seen.
@@ -126,7 +147,7 @@ impl Stream {
         } else {
             self.missing.found(number);
         }
-        self.reception.count(number, new.resent);
+        self.reception.count(number, new.standing == Standing::Resent);
         if let Some(place) = self.cache.entry_mut(number) {
             *place = entry;
         }
@@ -186,7 +207,7 @@ impl Stream {
         if number > last.number {
             self.newest = (mark, new.at);
         }
-        if unit.refresh_point && self.key_frame.is_none_or(|key| key.number < number) {
+        if new.opens_key_frame() && self.key_frame.is_none_or(|key| key.number < number) {
             self.key_frame = Some(KeyFrame { number, seen: now });
             self.resolution = format.codec.resolution(new.payload).or(self.resolution);
         }

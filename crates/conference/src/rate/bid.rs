@@ -9,7 +9,8 @@ use trestle_wire::rtcp::TradeOff;
 use super::allocate::Step;
 use super::bounding_set::Tuple;
 use super::ladder::Rung;
-use super::policy::rate_for;
+use super::policy::heeded;
+use super::shedding::Shed;
 use crate::forward::{Aim, Slot};
 use crate::ingress::{Place, Source};
 use crate::settings::{RatePolicy, Settings};
@@ -42,6 +43,7 @@ pub(super) struct Situation<'a> {
     pub(super) source: &'a Source,
     pub(super) settings: &'a Settings,
     pub(super) layer_cap: u8,
+    pub(super) shed: Shed,
     /// The limits on this slot alone.
     pub(super) limits: [Option<Tuple>; 2],
     pub(super) now: Instant,
@@ -76,6 +78,10 @@ impl Situation<'_> {
         bid.keep(Restraint::PacketRate, |rung, lowest| {
             (rung.rank, rung.layer) == (lowest.rank, 0) || rung.load.packet_rate <= max_packets
         });
+
+        if self.source.terms.kind == Kind::Video {
+            bid.keep(Restraint::Overload, |rung, lowest| self.shed.spares(rung, lowest));
+        }
 
         // A rung that costs more than a better one is never the one to choose.
         bid.rungs.sort_by_key(|rung| (self.cost(rung), rung.rank, rung.layer));
@@ -146,7 +152,7 @@ impl Situation<'_> {
     fn sender_obliges(&self) -> bool {
         let feedback = self.source.format().feedback;
         (feedback.tmmbr || feedback.remb)
-            && self.slot.tuples().all(|tuple| rate_for(tuple, self.source, self.settings).is_some())
+            && self.slot.tuples().all(|tuple| heeded(tuple, self.source, self.settings))
     }
 
     /// Whether even the lowest rung is well over a limit.

@@ -6,9 +6,11 @@ mod bounding_set;
 mod ladder;
 mod plan;
 mod policy;
+mod shedding;
 
 pub use allocate::{Step, allocate};
 pub use bounding_set::{Bound, Tuple, bounding_set};
 pub(crate) use ladder::Ladder;
 pub(crate) use plan::Fit;
-pub(crate) use policy::sender_limit;
+pub(crate) use policy::{heeded, sender_limit};
+pub use shedding::Pressure;

@@ -39,6 +39,11 @@ impl Slot {
         self.terms().overhead + self.outlet.header_len
     }
 
+    /// Whether its receiver has a say in what the sender is asked.
+    pub(crate) fn has_demands(&self) -> bool {
+        self.tuples().next().is_some() || self.requests.trade_off.requested().is_some()
+    }
+
     /// The limits that this slot puts into its source's bounding set.
     pub(crate) fn tuples(&self) -> impl Iterator<Item = Tuple> + use<> {
         let ceiling = self.fit.ceiling.map(|bitrate| Tuple { bitrate, overhead: self.overhead() });
@@ -142,6 +147,7 @@ impl Conference {
             source: self.sources.get(slot.source?)?,
             settings: &self.settings,
             layer_cap: layer_caps.into_iter().flatten().fold(TOP_LAYER, u8::min),
+            shed: self.pressure.on(leg),
             limits: [slot.requests.limit.in_force(), own],
             now,
         })

@@ -31,6 +31,11 @@ pub(super) fn rate_for(tuple: Tuple, source: &Source, settings: &Settings) -> Op
     (tuple.bitrate > Bitrate::ZERO && total >= floor).then_some(total)
 }
 
+/// Whether the sender is to be asked to meet `tuple`.
+pub(crate) fn heeded(tuple: Tuple, source: &Source, settings: &Settings) -> bool {
+    rate_for(tuple, source, settings).is_some()
+}
+
 /// The limit to put on `source`, if any.
 pub(crate) fn sender_limit(
     tuples: impl Iterator<Item = Tuple>,

@@ -117,3 +117,15 @@ proptest! {
         prop_assert_eq!(last, Vec::from_iter(62..=sim[sender].camera.serial));
     }
 }
+
+#[test]
+fn a_sender_that_repeats_one_number_under_new_timestamps_takes_over_only_once() {
+    let mut sim = Sim::new();
+    let sender = sim.join(&opus("sendonly"));
+    let packet =
+        |n: u16| [&[0x80, 111, 0, 1, 0, 0][..], &n.to_be_bytes(), &[9; 4], &[0xFC]].concat();
+    sim.send(sender, &(0..500).map(packet).collect::<Vec<_>>());
+    sim.run(ms(1100));
+    sim.send(sender, [&packet(500)]);
+    assert_eq!(sim.source(sender).encodings[0].packets, 2);
+}

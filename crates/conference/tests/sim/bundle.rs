@@ -198,7 +198,7 @@ fn a_muted_source_gives_up_its_slot_and_the_host_hears_of_each_step() {
     let leg = sim[sender].leg;
     sim[receiver].events.clear();
     for (muted, frames) in [(true, 0), (false, 30)] {
-        sim.call(|conference, io| conference.mute(leg, 0, muted, io)).unwrap();
+        sim.call(sender, |conference, io| conference.mute(leg, 0, muted, io)).unwrap();
         sim.run(ms(1000));
         assert_eq!(sim[receiver].frames().len(), frames);
         let Some(Event::Sources { sources, .. }) = sim[sender].events.last() else {

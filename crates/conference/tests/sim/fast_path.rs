@@ -39,11 +39,11 @@ fn over_200_000_packets_none_allocates_and_memory_is_flat() {
             now += camera.interval;
             let (frame, io) = (camera.frame(), &mut Io { now, host: &mut host });
             let forwarding = allocation_counter::measure(|| {
-                frame.iter().for_each(|packet| sim.conference.receive_rtp(leg, 0, packet, io));
+                frame.iter().for_each(|packet| sim.shards[0].receive_rtp(leg, 0, packet, io));
             });
             let upkeep = allocation_counter::measure(|| {
-                sim.conference.advance(io);
-                while sim.conference.next_event().is_some() {}
+                sim.shards[0].advance(io);
+                while sim.shards[0].next_event().is_some() {}
             });
             forwarding_allocations += forwarding.count_total;
             growth += forwarding.bytes_current + upkeep.bytes_current;

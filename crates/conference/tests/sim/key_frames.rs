@@ -109,7 +109,8 @@ fn a_storm_of_every_cause_stays_within_one_request_for_each_gap() {
             let joiner = sim.receiver("");
             sim.tell(receiver, fir(round));
             sim.tell(receiver, pli);
-            sim.conference.request_key_frames(sim[sender].leg, sim.now);
+            let leg = sim[sender].leg;
+            sim.call(sender, |conference, io| conference.request_key_frames(leg, io.now));
             sim.run(ms(40));
             sim.leave(joiner);
         }

@@ -28,7 +28,7 @@ fn silence_ends_a_leg_that_had_spoken_or_that_must() {
     assert_eq!(exit(&sim, receiver), Some((122, Exit::Timeout)));
     assert_eq!(exit(&sim, sender), Some((121, Exit::Timeout)));
     assert_eq!(exit(&sim, never), Some((302, Exit::NeverConnected)));
-    assert_eq!(sim.conference.next_deadline(), None);
+    assert!(sim.shards.iter().all(|shard| shard.next_deadline().is_none()));
 }
 
 #[test]

@@ -20,5 +20,30 @@ mod rate_limits;
 mod reference_pictures;
 mod reports;
 mod seating;
+mod shards;
+mod shedding;
 mod simulcast;
 mod trade_off;
+
+/// The same behaviours again, with the peers on three shards.
+#[path = "."]
+#[allow(clippy::duplicate_mod)]
+mod spread {
+    mod audio;
+    mod bad_input;
+    mod bounding_set;
+    mod bundle;
+    mod decoding;
+    mod key_frames;
+    mod layer_refresh;
+    mod layers;
+    mod life_cycle;
+    mod loss;
+    mod numbering;
+    mod rate_limits;
+    mod reference_pictures;
+    mod reports;
+    mod seating;
+    mod simulcast;
+    mod trade_off;
+}

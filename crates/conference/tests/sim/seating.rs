@@ -38,8 +38,8 @@ fn a_leg_never_receives_its_own_source() {
     sim.run(ms(500));
     assert_eq!((seats(&sim, alone), sim[alone].rtp.len()), (vec![None], 0));
     let (leg, own) = (sim[alone].leg, sim.source(alone).id);
-    let pinned =
-        sim.call(|conference, io| conference.wish(leg, 0, |w| w.pin = Some(own.clone()), io));
+    let pinned = sim
+        .call(alone, |conference, io| conference.wish(leg, 0, |w| w.pin = Some(own.clone()), io));
     assert_eq!(pinned, Err(NotFound::Source(own)));
 }
 

@@ -33,7 +33,7 @@ fn call(feedback: &str) -> (Sim, Id, Id) {
 fn limit_height(sim: &mut Sim, receiver: Id, height: u16) {
     let (leg, wish) =
         (sim[receiver].leg, |wishes: &mut SlotWishes| wishes.max_height = Some(height));
-    sim.call(|conference, io| conference.wish(leg, 0, wish, io)).unwrap();
+    sim.call(receiver, |conference, io| conference.wish(leg, 0, wish, io)).unwrap();
 }
 
 fn showing(sim: &Sim, receiver: Id) -> (u16, u8) {

@@ -9,21 +9,20 @@ use trestle_conference::{Exit, Settings};
 
 use super::events::{Event, Listener};
 use super::legs::LegRecord;
+use super::placement::Shard;
 use super::{Bridge, Error, tokens};
-use crate::worker::{Handle, RoomKey};
 
 pub(crate) struct Conference {
     pub(crate) id: String,
-    pub(super) worker: usize,
     pub(super) token_key: aws_lc_rs::hmac::Key,
-    /// Held while the worker is told of a change, so that the two never disagree.
+    /// Held while the workers are told of a change, so that they and this never disagree.
     pub(super) state: Mutex<State>,
 }
 
 pub(super) struct State {
-    /// `None` once the conference is deleted.
-    room: Option<RoomKey>,
-    settings: Settings,
+    /// None once the conference is deleted.
+    pub(super) shards: Vec<Shard>,
+    pub(super) settings: Settings,
     pub(super) legs: HashMap<String, LegRecord>,
     /// The event streams of participants, by leg.
     pub(super) listeners: HashMap<String, Listener>,
@@ -47,6 +46,17 @@ impl State {
         self.legs.get_mut(id).ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
 
+    pub(super) fn shard(&self, worker: usize) -> Option<&Shard> {
+        self.shards.iter().find(|shard| shard.worker == worker)
+    }
+
+    /// Adds to the count of legs on a worker, or takes from it.
+    pub(super) fn count_legs(&mut self, worker: usize, change: i32) {
+        for shard in self.shards.iter_mut().filter(|shard| shard.worker == worker) {
+            shard.legs = shard.legs.saturating_add_signed(change);
+        }
+    }
+
     /// The legs in the order in which they joined.
     pub(super) fn in_order(&self) -> Vec<&LegRecord> {
         let mut legs: Vec<_> = self.legs.values().collect();
@@ -56,15 +66,14 @@ impl State {
 }
 
 impl Conference {
-    /// The state and the worker's key, unless the conference was deleted in the meantime.
-    pub(super) async fn lock(&self) -> Result<(MutexGuard<'_, State>, RoomKey), Error> {
-        let state = self.state.lock().await;
-        let room = state.room.ok_or_else(|| Error::NoConference(self.id.clone()))?;
-        Ok((state, room))
+    /// The state, unless the conference was deleted in the meantime.
+    pub(super) async fn lock(&self) -> Result<MutexGuard<'_, State>, Error> {
+        let state = Some(self.state.lock().await).filter(|state| !state.shards.is_empty());
+        state.ok_or_else(|| Error::NoConference(self.id.clone()))
     }
 
     pub(crate) async fn summary(&self) -> Result<Summary, Error> {
-        let (state, _) = self.lock().await?;
+        let state = self.lock().await?;
         Ok(Summary { id: self.id.clone(), settings: state.settings, legs: state.legs.len() })
     }
 }
@@ -82,10 +91,6 @@ impl Bridge {
         all
     }
 
-    pub(super) fn worker_of(&self, conference: &Conference) -> &Handle {
-        &self.workers[conference.worker]
-    }
-
     /// Places a new conference on the worker that has least.
     pub(crate) async fn create_conference(
         &self,
@@ -94,9 +99,9 @@ impl Bridge {
     ) -> Result<Summary, Error> {
         let mut settings = self.defaults;
         choose(&mut settings);
-        let worker = (0..self.workers.len()).min_by_key(|i| self.workers[*i].weight()).unwrap_or(0);
+        let worker = self.lightest(0..self.workers.len()).unwrap_or(0);
         let state = State {
-            room: None,
+            shards: Vec::new(),
             settings,
             legs: HashMap::new(),
             listeners: HashMap::new(),
@@ -104,7 +109,6 @@ impl Bridge {
         };
         let conference = Arc::new(Conference {
             id: id.clone(),
-            worker,
             token_key: tokens::new_key(),
             state: Mutex::new(state),
         });
@@ -113,12 +117,9 @@ impl Bridge {
             Entry::Occupied(_) => return Err(Error::Exists(id)),
             Entry::Vacant(entry) => drop(entry.insert(conference.clone())),
         }
-        self.workers[worker].add_weight();
         self.metrics.conferences.inc();
         tracing::info!(conference = id, worker, "conference created");
-        let room_id = id.clone();
-        state.room =
-            Some(self.workers[worker].call(move |w| w.open_room(room_id, settings)).await?);
+        self.room_on(&conference, &mut state, worker).await?;
         self.announce(&conference, &mut state, &Event::Created);
         Ok(Summary { id, settings, legs: 0 })
     }
@@ -129,28 +130,28 @@ impl Bridge {
         change: impl FnOnce(&mut Settings),
     ) -> Result<Summary, Error> {
         let conference = self.conference(id)?;
-        let (mut state, room) = conference.lock().await?;
+        let mut state = conference.lock().await?;
         change(&mut state.settings);
         let settings = state.settings;
-        let worker = self.worker_of(&conference);
-        worker
-            .call(move |w| w.with(room, |conference, io| conference.configure(settings, io)))
-            .await?;
+        for &Shard { worker, room, .. } in &state.shards {
+            self.workers[worker]
+                .call(move |w| w.with(room, |c, io| c.configure(settings, io)))
+                .await?;
+        }
         Ok(Summary { id: id.to_owned(), settings, legs: state.legs.len() })
     }
 
     pub(crate) async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {
         let conference = self.conference(id)?;
-        let (mut state, room) = conference.lock().await?;
-        state.room = None;
+        let mut state = conference.lock().await?;
         self.conferences.remove(id);
-        let worker = self.worker_of(&conference);
-        worker.call(move |w| w.close_room(room)).await?;
+        for shard in std::mem::take(&mut state.shards) {
+            self.close_shard(shard).await?;
+        }
         for leg in state.legs.keys().cloned().collect::<Vec<_>>() {
             self.forget(&conference, &mut state, &leg, exit);
         }
         self.announce(&conference, &mut state, &Event::Ended);
-        worker.remove_weight();
         self.metrics.conferences.dec();
         tracing::info!(conference = id, "conference deleted");
         Ok(())

@@ -114,7 +114,7 @@ impl Bridge {
         leg: &str,
     ) -> Result<mpsc::Receiver<Arc<Published>>, Error> {
         let conference = self.conference(conference)?;
-        let (mut state, _) = conference.lock().await?;
+        let mut state = conference.lock().await?;
         let own = state.leg(leg)?;
         let sees_others = own.rights.subscribe;
         let slots = own
@@ -164,7 +164,12 @@ impl Bridge {
         let state = &mut *conference.state.lock().await;
         let Some(record) = state.legs.get_mut(&leg) else { return };
         let news = match event {
-            events::Event::Left { exit, .. } => return self.forget(&conference, state, &leg, exit),
+            events::Event::Left { exit, .. } => {
+                self.forget(&conference, state, &leg, exit);
+                // If a worker has stopped, so does the bridge.
+                let _ = self.shrink(state).await;
+                return;
+            }
             events::Event::Sources { sources, .. } => {
                 let before = std::mem::replace(&mut record.member.sources, sources);
                 let was_muted = |source: &SourceState| {
@@ -189,8 +194,9 @@ impl Bridge {
 
     /// Drops the record of a leg that its worker has ended, if that is not done yet.
     pub(super) fn forget(&self, conference: &Conference, state: &mut State, leg: &str, exit: Exit) {
-        if state.legs.remove(leg).is_some() {
-            self.worker_of(conference).remove_weight();
+        if let Some(LegRecord { worker, .. }) = state.legs.remove(leg) {
+            self.workers[worker].remove_weight();
+            state.count_legs(worker, -1);
             self.metrics.legs.dec();
             self.metrics.legs_left[exit as usize].inc();
             let reason = Exit::LABELS[exit as usize];

@@ -11,13 +11,14 @@ use super::events::Member;
 use super::tokens::Proof;
 use super::webrtc::Ends;
 use super::{Bridge, Error};
-use crate::worker::LegRef;
+use crate::worker::{LegRef, Worker};
 
 /// Legs described by one command, so that a long list holds media up for no more than a moment.
 const VIEWS_AT_ONCE: usize = 32;
 
 /// What the control plane remembers of a leg.
 pub(super) struct LegRecord {
+    pub(super) worker: usize,
     pub(super) leg: LegRef,
     pub(super) order: u64,
     /// To answer its next offer.
@@ -56,8 +57,9 @@ impl Bridge {
         })
         .await?;
         let conference = self.conference(conference)?;
-        self.forget(&conference, &mut *conference.state.lock().await, id, Exit::Deleted);
-        Ok(())
+        let state = &mut *conference.state.lock().await;
+        self.forget(&conference, state, id, Exit::Deleted);
+        self.shrink(state).await
     }
 
     /// Runs `change` on a leg, and describes the leg as it then is.
@@ -88,28 +90,30 @@ impl Bridge {
         + 'static,
     ) -> Result<T, Error> {
         let conference = self.conference(conference)?;
-        let leg = conference.lock().await?.0.leg(id)?.leg;
-        let worker = self.worker_of(&conference);
-        let result = worker.call(move |w| w.with(leg.room, |c, io| call(c, leg.key, io))).await?;
-        result.ok_or_else(|| Error::NoConference(conference.id.clone()))
+        let (worker, leg) = conference.lock().await?.leg(id).map(|it| (it.worker, it.leg))?;
+        let result =
+            self.workers[worker].call(move |w| w.with(leg.room, |c, io| call(c, leg.key, io)));
+        result.await?.ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
 
     /// In the order in which they joined.
     pub(crate) async fn legs(&self, conference: &str) -> Result<Vec<LegView>, Error> {
         let conference = self.conference(conference)?;
-        let (state, room) = conference.lock().await?;
-        let legs: Vec<_> = state.in_order().into_iter().map(|record| record.leg.key).collect();
-        drop(state);
+        let place = |record: &LegRecord| (record.worker, record.order, record.leg);
+        let mut legs: Vec<_> = conference.lock().await?.legs.values().map(place).collect();
+        legs.sort_unstable_by_key(|(worker, ..)| *worker);
         let mut views = Vec::with_capacity(legs.len());
-        for some in legs.chunks(VIEWS_AT_ONCE).map(<[_]>::to_vec) {
-            let describe = move |conference: &mut trestle_conference::Conference,
-                                 io: &mut Io<'_>| {
-                Vec::from_iter(some.into_iter().filter_map(|leg| conference.view(leg, io.now)))
+        for some in legs.chunk_by(|a, b| a.0 == b.0).flat_map(|all| all.chunks(VIEWS_AT_ONCE)) {
+            let (worker, some) = (&self.workers[some[0].0], some.to_vec());
+            let describe = move |w: &mut Worker| {
+                let view = |(_, order, leg): (_, _, LegRef)| {
+                    Some((order, w.with(leg.room, |c, io| c.view(leg.key, io.now))??))
+                };
+                Vec::from_iter(some.into_iter().filter_map(view))
             };
-            let described =
-                self.worker_of(&conference).call(move |w| w.with(room, describe)).await?;
-            views.extend(described.into_iter().flatten());
+            views.extend(worker.call(describe).await?);
         }
-        Ok(views)
+        views.sort_unstable_by_key(|(order, _)| *order);
+        Ok(views.into_iter().map(|(_, view)| view).collect())
     }
 }

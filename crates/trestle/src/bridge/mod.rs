@@ -5,6 +5,7 @@ mod events;
 mod legs;
 mod media_port;
 mod offers;
+mod placement;
 mod plain;
 mod ports;
 mod tokens;
@@ -25,7 +26,7 @@ pub(crate) use offers::Applicant;
 pub(crate) use ports::PortLease;
 pub(crate) use tokens::{Claims, Proof, unix_time};
 
-use crate::config::Config;
+use crate::config::{Capacity, Config};
 use crate::metrics::Metrics;
 use crate::worker::{self, Handle, Stopped};
 use conferences::Conference;
@@ -66,7 +67,7 @@ pub(crate) struct Bridge {
     /// The port of all WebRTC legs.
     pub(crate) media: SocketAddr,
     identity: Identity,
-    max_legs: u32,
+    capacity: Capacity,
     admin_events: broadcast::Sender<Arc<Published>>,
     /// What a new conference starts with.
     defaults: Settings,
@@ -88,7 +89,7 @@ impl Bridge {
             network: Network::new(config, metrics.free_ports.clone()),
             media,
             identity: Identity::generate()?,
-            max_legs: config.max_legs,
+            capacity: config.capacity,
             admin_events: broadcast::Sender::new(events::BACKLOG),
             defaults: config.settings,
             metrics,

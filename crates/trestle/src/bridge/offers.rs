@@ -5,7 +5,6 @@ use std::collections::BTreeMap;
 use trestle_conference::negotiate::{self, Agreement, LegKind, Rights};
 use trestle_wire::sdp::{Description, IceCredentials};
 
-use super::conferences::Conference;
 use super::events::{Event, Member};
 use super::legs::LegRecord;
 use super::tokens::Proof;
@@ -35,29 +34,26 @@ impl Bridge {
     ) -> Result<(String, Description), Error> {
         let Applicant { name, rights, latch, proof, all_or_nothing } = applicant;
         let conference = self.conference(conference)?;
-        if self.metrics.legs.get() >= self.max_legs.into() {
-            return Err(Error::Exhausted(format!(
-                "the bridge has its max_legs of {}",
-                self.max_legs
-            )));
-        }
         let agreement = agree(offer, None, rights, proof.is_some())?;
         if all_or_nothing && !agreement.declined.is_empty() {
             return Err(Error::Refused(agreement.declined.join("; ")));
         }
-        let (agreement, ends, offer) = self.complete(&conference, offer, agreement, None, latch)?;
+        let mut state = conference.lock().await?;
+        let worker = self.place(&state)?;
+        let (agreement, ends, offer) = self.complete(worker, offer, agreement, None, latch)?;
         let (id, answer) = (random::hex::<8>(), agreement.answer.clone());
         let transport = ends.as_ref().map(|ends| self.transport(ends));
         let new = NewLeg { id: id.clone(), name: name.clone(), offer, transport };
 
-        let (mut state, room) = conference.lock().await?;
-        let worker = self.worker_of(&conference);
-        let leg = worker.call(move |worker| worker.join(room, new)).await?.map_err(cannot_watch)?;
+        let room = self.room_on(&conference, &mut state, worker).await?;
+        let leg =
+            self.workers[worker].call(move |w| w.join(room, new)).await?.map_err(cannot_watch)?;
         let leg = leg.ok_or_else(|| Error::NoConference(conference.id.clone()))?;
         state.joins += 1;
         let (member, order) = (Member { leg: id.clone(), name, sources: Vec::new() }, state.joins);
         self.announce(&conference, &mut state, &Event::Joined(member.clone()));
         let record = LegRecord {
+            worker,
             leg,
             order,
             agreement,
@@ -69,10 +65,11 @@ impl Bridge {
             seats: BTreeMap::new(),
         };
         state.legs.insert(id.clone(), record);
-        worker.add_weight();
+        state.count_legs(worker, 1);
+        self.workers[worker].add_weight();
         self.metrics.legs.inc();
         self.metrics.legs_joined.inc();
-        tracing::info!(conference = conference.id, leg = id, "leg joined");
+        tracing::info!(conference = conference.id, leg = id, worker, "leg joined");
         Ok((id, answer))
     }
 
@@ -85,18 +82,18 @@ impl Bridge {
         latch: Option<bool>,
     ) -> Result<Description, Error> {
         let conference = self.conference(conference)?;
-        let (mut state, _) = conference.lock().await?;
+        let mut state = conference.lock().await?;
         let record = state.leg_mut(id)?;
         let (leg, latch) = (record.leg, latch.unwrap_or(record.latch));
         let agreement =
             agree(offer, Some(&record.agreement), record.rights, record.proof.is_some())?;
         let (agreement, ends, offer) =
-            self.complete(&conference, offer, agreement, Some(record), latch)?;
+            self.complete(record.worker, offer, agreement, Some(record), latch)?;
         let found =
-            self.worker_of(&conference).call(move |worker| worker.renegotiate(leg, offer)).await?;
+            self.workers[record.worker].call(move |worker| worker.renegotiate(leg, offer)).await?;
         found.map_err(cannot_watch)?.then_some(()).ok_or_else(|| Error::NoLeg(id.to_owned()))?;
         if let Some(ends) = ends {
-            self.set_ends(&conference, record, ends).await?;
+            self.set_ends(record, ends).await?;
         }
         let has_slot = |index: &usize| {
             agreement.terms.lines[*index].as_ref().is_some_and(|line| line.direction.receives())
@@ -116,7 +113,7 @@ impl Bridge {
         is_current: impl FnOnce(&str) -> bool,
     ) -> Result<Option<Description>, Error> {
         let conference = self.conference(conference)?;
-        let (mut state, _) = conference.lock().await?;
+        let mut state = conference.lock().await?;
         let record = state.leg_mut(id)?;
         let ends = record
             .ends
@@ -126,23 +123,17 @@ impl Bridge {
         let Some(credentials) = credentials.filter(|new| *new != ends.remote.ice) else {
             return Ok(None);
         };
-        let ends = ends.with_peer(credentials, conference.worker);
+        let ends = ends.with_peer(credentials, record.worker);
         self.describe_transport(&ends, &mut record.agreement.answer)?;
-        self.set_ends(&conference, record, ends).await?;
+        self.set_ends(record, ends).await?;
         Ok(Some(record.agreement.answer.clone()))
     }
 
-    async fn set_ends(
-        &self,
-        conference: &Conference,
-        record: &mut LegRecord,
-        ends: Ends,
-    ) -> Result<(), Error> {
+    async fn set_ends(&self, record: &mut LegRecord, ends: Ends) -> Result<(), Error> {
         let (leg, local) = (record.leg, ends.local.clone());
         let restarts = record.ends.replace(ends).is_some_and(|old| old.local != local);
         if restarts
-            && !self
-                .worker_of(conference)
+            && !self.workers[record.worker]
                 .call(move |worker| worker.restart_ice(leg, local))
                 .await?
         {
@@ -154,7 +145,7 @@ impl Bridge {
     /// Adds the transport's part to an answer.
     fn complete(
         &self,
-        conference: &Conference,
+        worker: usize,
         offer: &Description,
         mut agreement: Agreement,
         previous: Option<&LegRecord>,
@@ -167,11 +158,8 @@ impl Bridge {
                 lines = self.network.address(offer, &mut agreement.answer, previous, latch)?;
             }
             LegKind::WebRtc => {
-                let new = Ends::new(
-                    offer,
-                    previous.and_then(|previous| previous.ends.as_ref()),
-                    conference.worker,
-                )?;
+                let new =
+                    Ends::new(offer, previous.and_then(|previous| previous.ends.as_ref()), worker)?;
                 self.describe_transport(ends.insert(new), &mut agreement.answer)?;
             }
         }

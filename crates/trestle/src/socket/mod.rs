@@ -14,6 +14,7 @@ use std::os::fd::AsRawFd;
 use socket2::{Domain, Socket, Type};
 
 pub use poller::{Poller, Waker};
+pub(crate) use receive::MAX_DATAGRAM;
 pub use receive::{Datagram, ReceiveBatch};
 pub use send::{Destination, Flushed, SendBatch};
 

@@ -12,7 +12,7 @@ use super::{Zeroed, check, is_missing};
 const BATCH: usize = 32;
 
 /// A jumbo frame. Anything longer is dropped whole rather than cut short.
-const MAX_DATAGRAM: usize = 9216;
+pub(crate) const MAX_DATAGRAM: usize = 9216;
 
 /// One datagram of a batch.
 pub struct Datagram<'a> {

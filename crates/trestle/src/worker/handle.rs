@@ -3,7 +3,7 @@
 use std::io;
 use std::net::UdpSocket;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Instant, SystemTime};
 
 use tokio::sync::{mpsc, oneshot};
@@ -11,6 +11,7 @@ use trestle_conference::WallClock;
 use trestle_wire::NtpTime;
 
 use super::link::Token;
+use super::load::Load;
 use super::mail::{Mail, Post};
 use super::outbox::{Outbox, Wires};
 use super::port::Port;
@@ -37,6 +38,7 @@ pub(crate) struct Handle {
     waker: Waker,
     /// The conferences and legs that were placed on it.
     weight: AtomicUsize,
+    overloaded: Arc<AtomicBool>,
 }
 
 /// Starts one worker for each pair of sockets on the WebRTC port.
@@ -62,6 +64,7 @@ pub(crate) fn spawn_all(
             batch,
             port: Port::new(sockets),
             tcp: <_>::default(),
+            mail: Mail::new(post.clone(), index),
             tally: metrics.for_worker(index),
         };
         Handle::spawn(Worker {
@@ -69,7 +72,7 @@ pub(crate) fn spawn_all(
             rooms: <_>::default(),
             timers: <_>::default(),
             outbox: Outbox { links: <_>::default(), wires },
-            mail: Mail::new(post.clone(), index),
+            load: Load::new(Instant::now()),
             plain: Vec::new(),
             clock,
             notices: notices.clone(),
@@ -80,14 +83,15 @@ pub(crate) fn spawn_all(
 
 impl Handle {
     fn spawn(worker: Worker) -> io::Result<Self> {
-        let (index, waker) = (worker.mail.own, worker.poller.waker());
+        let (index, waker) = (worker.outbox.wires.mail.own, worker.poller.waker());
+        let overloaded = worker.load.overloaded.clone();
         let (commands, queue) = mpsc::channel(QUEUE);
         std::thread::Builder::new().name(format!("media-{index}")).spawn(move || {
             if let Err(error) = worker.run(queue) {
                 tracing::error!(%error, "media worker {index} cannot wait for its sockets");
             }
         })?;
-        Ok(Self { commands, waker, weight: AtomicUsize::new(0) })
+        Ok(Self { commands, waker, weight: AtomicUsize::new(0), overloaded })
     }
 
     /// Runs `command` on the worker's thread, between two turns of media. By the time that it
@@ -110,6 +114,11 @@ impl Handle {
     /// Completes if the worker's thread ends.
     pub(crate) async fn stopped(&self) {
         self.commands.closed().await;
+    }
+
+    /// Whether it is shedding video.
+    pub(crate) fn is_overloaded(&self) -> bool {
+        self.overloaded.load(Ordering::Relaxed)
     }
 
     pub(crate) fn weight(&self) -> usize {

@@ -1,49 +1,91 @@
-//! Measures how busy a worker is, and publishes its counts.
+//! Measures how busy a worker is, says when to shed, and publishes its counts.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use trestle_conference::Pressure;
+
+use super::governor::{Governor, TICK};
 use crate::metrics::Tally;
 
 /// How stale a scraped count can be.
 const PUBLISH_INTERVAL: Duration = Duration::from_millis(25);
 
-/// The time over which the load is taken.
+/// The time over which the published load is taken.
 const WINDOW: Duration = Duration::from_secs(1);
 
-pub(super) struct Load {
-    woke: Instant,
-    window_start: Instant,
+/// The time that was spent busy since some instant.
+struct Span {
+    start: Instant,
     busy: Duration,
+}
+
+impl Span {
+    /// Once `length` has passed, starts again and returns the busy time and the whole.
+    fn close(&mut self, length: Duration, now: Instant) -> Option<(Duration, Duration)> {
+        let whole = Some(now - self.start).filter(|whole| *whole >= length)?;
+        self.start = now;
+        Some((std::mem::take(&mut self.busy), whole))
+    }
+}
+
+pub(super) struct Load {
+    counted: Instant,
+    window: Span,
+    tick: Span,
+    governor: Governor,
+    /// For the HTTP plane to read.
+    pub(super) overloaded: Arc<AtomicBool>,
     /// When to publish, if anything has happened since the last time.
     publish_at: Option<Instant>,
 }
 
 impl Load {
     pub(super) fn new(now: Instant) -> Self {
-        Self { woke: now, window_start: now, busy: Duration::ZERO, publish_at: None }
+        let [window, tick] = [(); 2].map(|()| Span { start: now, busy: Duration::ZERO });
+        let (governor, overloaded) = <_>::default();
+        Self { counted: now, window, tick, governor, overloaded, publish_at: None }
+    }
+
+    pub(super) fn pressure(&self) -> Pressure {
+        self.governor.pressure()
     }
 
     pub(super) fn wake(&mut self, now: Instant, has_work: bool) {
-        self.woke = now;
+        self.counted = now;
         self.publish_at = self.publish_at.or(has_work.then_some(now + PUBLISH_INTERVAL));
     }
 
-    pub(super) fn sleep(&mut self, now: Instant, tally: &Tally) {
-        self.busy += now - self.woke;
+    /// Ends a turn. Returns the pressure if that has changed.
+    pub(super) fn sleep(&mut self, now: Instant, tally: &Tally) -> Option<Pressure> {
+        let turn = now - std::mem::replace(&mut self.counted, now);
+        self.window.busy += turn;
+        self.tick.busy += turn;
         if self.publish_at.take_if(|at| *at <= now).is_some() {
             tally.publish();
         }
-        if now >= self.window_start + WINDOW {
-            let busy = std::mem::take(&mut self.busy).as_secs_f64();
-            tally.busy.inc_by(busy);
-            tally
-                .load
-                .set(busy / (now - std::mem::replace(&mut self.window_start, now)).as_secs_f64());
+        if let Some((busy, whole)) = self.window.close(WINDOW, now) {
+            tally.busy.inc_by(busy.as_secs_f64());
+            tally.load.set(busy.div_duration_f64(whole));
         }
+        let ((busy, whole), before) = (self.tick.close(TICK, now)?, self.pressure());
+        self.governor.tick(busy.div_duration_f64(whole));
+        let pressure = Some(self.pressure()).filter(|pressure| *pressure != before)?;
+        tally.shedding.set(pressure.share());
+        self.overloaded.store(pressure > Pressure::NONE, Ordering::Relaxed);
+        if before == Pressure::NONE {
+            tracing::warn!(
+                "a media worker is past its capacity; it sheds video and takes no new legs"
+            );
+        } else if pressure == Pressure::NONE {
+            tracing::info!("a media worker has recovered, and forwards everything again");
+        }
+        Some(pressure)
     }
 
     pub(super) fn deadline(&self) -> Instant {
-        let window_end = self.window_start + WINDOW;
-        self.publish_at.map_or(window_end, |at| at.min(window_end))
+        let tick_end = (self.pressure() > Pressure::NONE).then_some(self.tick.start + TICK);
+        self.publish_at.into_iter().chain(tick_end).fold(self.window.start + WINDOW, Instant::min)
     }
 }

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use crossbeam_queue::ArrayQueue;
 use dashmap::DashMap;
+use trestle_conference::Note;
 use trestle_transport::ice::Pair;
 
+use super::rooms::RoomKey;
 use crate::socket::Waker;
 
 /// Parcels that may wait for one worker. Past that, its senders go on filling the one that they have.
@@ -15,6 +17,7 @@ const QUEUE: usize = 256;
 
 /// A parcel this full takes no more packets: its addressee is far behind.
 const FULL_BYTES: usize = 1 << 20;
+const FULL_ITEMS: usize = 8192;
 
 /// One thing in a parcel.
 pub(super) enum Item {
@@ -22,6 +25,8 @@ pub(super) enum Item {
     Datagram { pair: Pair, bytes: Range<usize> },
     /// A leg of the sender's has taken over this pair.
     Revoke(Pair),
+    /// From one shard of a conference to another.
+    Note { room: RoomKey, note: Note, payload: Range<usize> },
 }
 
 #[derive(Default)]
@@ -78,8 +83,10 @@ impl Mail {
         packet: &[u8],
         item: impl FnOnce(Range<usize>) -> Item,
     ) -> bool {
-        let Some(parcel) =
-            self.outgoing.get_mut(worker).filter(|parcel| parcel.bytes.len() < FULL_BYTES)
+        let Some(parcel) = self
+            .outgoing
+            .get_mut(worker)
+            .filter(|parcel| parcel.bytes.len() < FULL_BYTES && parcel.items.len() < FULL_ITEMS)
         else {
             return false;
         };

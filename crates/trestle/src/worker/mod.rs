@@ -3,6 +3,7 @@
 //! Each turn it reads what has come, lets the conferences do what is due, runs a few commands from
 //! the HTTP plane, and sends. Forwarding a packet takes no lock and allocates nothing.
 
+mod governor;
 mod handle;
 mod link;
 mod load;
@@ -17,9 +18,9 @@ mod webrtc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
-use trestle_conference::WallClock;
 use trestle_conference::events::Event;
 use trestle_conference::timers::Timers;
+use trestle_conference::{Io, WallClock};
 
 pub(crate) use handle::{Handle, Stopped, spawn_all};
 pub(crate) use link::Ports;
@@ -31,7 +32,7 @@ use crate::socket::{Poller, ReceiveBatch};
 use handle::Command;
 use link::Token;
 use load::Load;
-use mail::{Item, Mail};
+use mail::Item;
 use outbox::Outbox;
 use rooms::Rooms;
 
@@ -61,7 +62,7 @@ pub(crate) struct Worker {
     rooms: Rooms,
     timers: Timers<Timer>,
     outbox: Outbox,
-    mail: Mail,
+    load: Load,
     /// The packet that was last decrypted.
     plain: Vec<u8>,
     clock: WallClock,
@@ -71,20 +72,25 @@ pub(crate) struct Worker {
 impl Worker {
     fn run(mut self, mut commands: mpsc::Receiver<Command>) -> std::io::Result<()> {
         let (mut inbox, mut ready) = (ReceiveBatch::default(), Vec::new());
-        let mut load = Load::new(Instant::now());
         let mut backlog = false;
         loop {
-            let blocked = self.mail.dispatch() || self.outbox.wires.tcp.has_backlog();
+            let blocked = self.outbox.wires.mail.dispatch() || self.outbox.wires.tcp.has_backlog();
             let now = Instant::now();
-            load.sleep(now, &self.outbox.wires.tally);
+            if let Some(pressure) = self.load.sleep(now, &self.outbox.wires.tally) {
+                self.shed(pressure);
+                continue;
+            }
             let deadlines =
                 [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
-            let deadline = deadlines.into_iter().flatten().fold(load.deadline(), Instant::min);
+            let deadline = deadlines.into_iter().flatten().fold(self.load.deadline(), Instant::min);
             backlog |= self.poller.wait(deadline.saturating_duration_since(now), &mut ready)?;
             let now = Instant::now();
-            load.wake(
+            self.load.wake(
                 now,
-                backlog || !ready.is_empty() || self.timers.next().is_some_and(|at| at <= now),
+                backlog
+                    || !ready.is_empty()
+                    || self.outbox.wires.mail.waiting() > 0
+                    || self.timers.next().is_some_and(|at| at <= now),
             );
 
             self.open_mail();
@@ -97,7 +103,6 @@ impl Worker {
                     Token::Connection(id) => self.receive_on_connection(id),
                 }
             }
-            self.mail.dispatch();
             self.settle();
             self.advance(Instant::now());
             if backlog {
@@ -111,17 +116,25 @@ impl Worker {
     }
 
     fn open_mail(&mut self) {
-        for _ in 0..self.mail.waiting() {
-            let (Some(mut parcel), now) = (self.mail.take(), Instant::now()) else { return };
+        for _ in 0..self.outbox.wires.mail.waiting() {
+            let (Some(mut parcel), now) = (self.outbox.wires.mail.take(), Instant::now()) else {
+                return;
+            };
             for item in parcel.items.drain(..) {
                 match item {
                     Item::Datagram { pair, bytes } => {
                         self.receive_passed(pair, &parcel.bytes[bytes], now)
                     }
                     Item::Revoke(pair) => self.revoke(pair),
+                    Item::Note { room, note, payload } => {
+                        if let Some(conference) = self.rooms.touch(room) {
+                            let io = &mut Io { now, host: &mut self.outbox };
+                            conference.receive_note(note, &parcel.bytes[payload], io);
+                        }
+                    }
                 }
             }
-            self.mail.recycle(parcel);
+            self.outbox.wires.mail.recycle(parcel);
         }
     }
 
@@ -139,7 +152,11 @@ impl Worker {
         let until = Instant::now() + COMMAND_TIME;
         while Instant::now() < until {
             match commands.try_recv() {
-                Ok(command) => command(self),
+                Ok(command) => {
+                    // What an earlier request did on another worker comes before this one.
+                    self.open_mail();
+                    command(self);
+                }
                 Err(mpsc::error::TryRecvError::Empty) => return Some(false),
                 Err(mpsc::error::TryRecvError::Disconnected) => return None,
             }

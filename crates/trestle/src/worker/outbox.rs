@@ -4,14 +4,16 @@ use std::os::fd::AsRawFd;
 use std::time::Instant;
 
 use slab::Slab;
-use trestle_conference::{DropReason, Fact, Host, OutPacket, Path};
+use trestle_conference::{Address, DropReason, Fact, Host, Note, OutPacket, Path};
 use trestle_transport::Refused;
 use trestle_transport::ice::Pair;
 use trestle_transport::plain::Channel;
 use trestle_transport::srtp::Sealer;
 
 use super::link::{Link, Way};
+use super::mail::{Item, Mail};
 use super::port::Port;
+use super::rooms::RoomKey;
 use super::tcp::Connections;
 use crate::metrics::{Tally, Traffic};
 use crate::socket::{Destination, SendBatch};
@@ -26,6 +28,7 @@ pub(super) struct Wires {
     pub(super) batch: SendBatch,
     pub(super) port: Port,
     pub(super) tcp: Connections,
+    pub(super) mail: Mail,
     pub(super) tally: Tally,
 }
 
@@ -35,6 +38,8 @@ type Label = (Traffic, Option<Instant>);
 impl Wires {
     /// Sends what waits. No socket may be closed before this.
     pub(super) fn flush(&mut self) {
+        // Mail first, so that other workers send a frame while this one does.
+        self.mail.dispatch();
         let mut done = None;
         let flushed = self.batch.flush(|arrived| {
             self.tally.forwarded_after(*done.get_or_insert_with(Instant::now) - arrived);
@@ -147,6 +152,19 @@ impl Host for Outbox {
             }
         });
         number.map_or(0, |number| std::mem::replace(number, number.wrapping_add(1)))
+    }
+
+    fn relay(&mut self, to: Address, note: Note, payload: &[u8]) -> bool {
+        let (room, mail) = (RoomKey::at(to), &mut self.wires.mail);
+        if note.is_packet() {
+            return mail.send_packet(to.worker, payload, |payload| Item::Note {
+                room,
+                note,
+                payload,
+            });
+        }
+        mail.send(to.worker, Item::Note { room, note, payload: 0..0 });
+        true
     }
 
     fn record(&mut self, fact: Fact) {

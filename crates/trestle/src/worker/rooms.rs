@@ -3,10 +3,10 @@
 use std::io;
 use std::time::Instant;
 
-use slotmap::SlotMap;
+use slotmap::{Key, KeyData, SlotMap};
 use trestle_conference::events::Event;
 use trestle_conference::timers::Alarm;
-use trestle_conference::{Conference, Exit, Io, LegKey, LegTerms, Settings};
+use trestle_conference::{Address, Conference, Exit, Io, LegKey, LegTerms, Pressure, Settings};
 use trestle_transport::webrtc::Transport;
 use trestle_wire::rtp;
 
@@ -18,6 +18,16 @@ use crate::random;
 slotmap::new_key_type! {
     /// Names a conference on its worker.
     pub(crate) struct RoomKey;
+}
+
+impl RoomKey {
+    pub(crate) fn on(self, worker: usize) -> Address {
+        Address { worker, room: self.data().as_ffi() }
+    }
+
+    pub(crate) fn at(address: Address) -> Self {
+        KeyData::from_ffi(address.room).into()
+    }
 }
 
 /// Names a leg on its worker. It names nothing once the leg has left.
@@ -87,7 +97,17 @@ pub(super) fn deliver(
 impl Worker {
     pub(crate) fn open_room(&mut self, id: String, settings: Settings) -> RoomKey {
         let conference = Conference::new(settings, self.clock, random::seed());
-        self.rooms.all.insert(Room { id, conference, alarm: Alarm::default(), touched: false })
+        let room = Room { id, conference, alarm: Alarm::default(), touched: false };
+        let (key, pressure) = (self.rooms.all.insert(room), self.load.pressure());
+        self.with(key, |conference, io| conference.shed(pressure, io));
+        key
+    }
+
+    pub(super) fn shed(&mut self, pressure: Pressure) {
+        for key in self.rooms.all.keys().collect::<Vec<_>>() {
+            self.with(key, |conference, io| conference.shed(pressure, io));
+        }
+        self.settle();
     }
 
     pub(crate) fn close_room(&mut self, key: RoomKey) {

@@ -18,7 +18,7 @@ use super::rooms::{self, LegRef};
 use super::tcp::Connection;
 use super::{Timer, Worker};
 use crate::metrics::Traffic;
-use crate::socket::ReceiveBatch;
+use crate::socket::{MAX_DATAGRAM, ReceiveBatch};
 
 impl Worker {
     pub(super) fn receive_on_port(&mut self, index: usize, inbox: &mut ReceiveBatch) {
@@ -30,10 +30,12 @@ impl Worker {
                 &*datagram.bytes,
             );
             self.count_received(bytes);
-            match self.outbox.wires.port.owner(pair, bytes, &self.mail) {
+            match self.outbox.wires.port.owner(pair, bytes, &self.outbox.wires.mail) {
                 Some(Owner::Link(link)) => self.receive_over(link, pair, bytes, now),
                 Some(Owner::Worker(worker))
                     if self
+                        .outbox
+                        .wires
                         .mail
                         .send_packet(worker, bytes, |bytes| Item::Datagram { pair, bytes }) => {}
                 _ => self.outbox.wires.dropped(DropReason::WrongAddress),
@@ -49,7 +51,7 @@ impl Worker {
 
     /// Takes a datagram that another worker has passed on.
     pub(super) fn receive_passed(&mut self, pair: Pair, datagram: &[u8], now: Instant) {
-        match self.outbox.wires.port.owner(pair, datagram, &self.mail) {
+        match self.outbox.wires.port.owner(pair, datagram, &self.outbox.wires.mail) {
             Some(Owner::Link(link)) => self.receive_over(link, pair, datagram, now),
             _ => self.outbox.wires.dropped(DropReason::WrongAddress),
         }
@@ -81,7 +83,10 @@ impl Worker {
         let mut rest = &inbound[..];
         while let Some((packet, tail)) = framing::split(rest) {
             self.count_received(packet);
-            self.receive_over(link, pair, packet, now);
+            match packet.len() {
+                ..=MAX_DATAGRAM => self.receive_over(link, pair, packet, now),
+                _ => self.outbox.wires.dropped(DropReason::Malformed),
+            }
             rest = tail;
         }
         inbound.drain(..inbound.len() - rest.len());
@@ -169,7 +174,9 @@ impl Worker {
                 }
                 Action::Claim(pair) if pair.connection.is_some() => {}
                 Action::Claim(pair) => {
-                    if let Some(loser) = self.outbox.wires.port.claim(pair, link, &mut self.mail) {
+                    if let Some(loser) =
+                        self.outbox.wires.port.claim(pair, link, &mut self.outbox.wires.mail)
+                    {
                         self.forget(loser, pair);
                     }
                 }
@@ -205,7 +212,7 @@ impl Worker {
     fn release(&mut self, pair: Pair) -> Option<usize> {
         match pair.connection {
             Some(id) => self.outbox.wires.tcp.close(id),
-            None => return self.outbox.wires.port.release(pair, &self.mail),
+            None => return self.outbox.wires.port.release(pair, &self.outbox.wires.mail),
         }
         None
     }

@@ -4,7 +4,7 @@ mod camera;
 mod data;
 mod peer;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 pub(crate) use camera::{Camera, Ids, Pattern};
@@ -15,8 +15,8 @@ use trestle_conference::events::Event;
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
 use trestle_conference::{
-    Caps, Conference, Exit, Fact, Host, Io, OutPacket, Path, RatePolicy, Settings, SlotWishes,
-    WallClock, negotiate,
+    Address, Caps, Conference, Exit, Fact, Host, Io, Note, OutPacket, Path, RatePolicy, Settings,
+    SlotWishes, WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
 pub(crate) use trestle_wire::rtcp::{Feedback, Packet};
@@ -60,7 +60,10 @@ pub(crate) struct Id(usize);
 #[derive(Default)]
 struct Wire {
     out: Vec<(Path, Vec<u8>)>,
+    notes: VecDeque<(usize, Note, Vec<u8>)>,
     facts: HashMap<Fact, u64>,
+    jammed: bool,
+    relayed: (usize, usize),
     transport_numbers: HashMap<(usize, u8), u16>,
 }
 
@@ -80,13 +83,26 @@ impl Host for Wire {
         std::mem::replace(number, number.wrapping_add(1))
     }
 
+    fn relay(&mut self, to: Address, note: Note, payload: &[u8]) -> bool {
+        let taken = !(note.is_packet() && self.jammed);
+        if taken {
+            self.relayed.0 += usize::from(note.is_packet());
+            self.relayed.1 += payload.len();
+            self.notes.push_back((to.worker, note, payload.to_vec()));
+        }
+        taken
+    }
+
     fn record(&mut self, fact: Fact) {
         *self.facts.entry(fact).or_default() += 1;
     }
 }
 
 pub(crate) struct Sim {
-    pub(crate) conference: Conference,
+    pub(crate) shards: Vec<Conference>,
+    /// Peers take turns at this many shards, each opened by its first.
+    pub(crate) spread: usize,
+    settings: Settings,
     pub(crate) rng: fastrand::Rng,
     pub(crate) now: Instant,
     start: Instant,
@@ -121,23 +137,72 @@ impl Sim {
 
     pub(crate) fn with(seed: u64, settings: Settings) -> Self {
         let start = Instant::now();
-        let conference =
+        let first =
             Conference::new(settings, WallClock { instant: start, time: Self::EPOCH }, seed);
-        let rng = fastrand::Rng::with_seed(seed);
-        Self { conference, rng, now: start, start, wire: Wire::default(), peers: Vec::new() }
+        let is_spread =
+            std::thread::current().name().is_some_and(|test| test.starts_with("spread"));
+        Self {
+            shards: vec![first],
+            spread: if is_spread { 3 } else { 1 },
+            settings,
+            rng: fastrand::Rng::with_seed(seed),
+            now: start,
+            start,
+            wire: Wire::default(),
+            peers: Vec::new(),
+        }
+    }
+
+    fn open_shard(&mut self) {
+        let (new, address) = (self.shards.len(), |worker| Address { worker, room: 0 });
+        let clock = WallClock { instant: self.start, time: Self::EPOCH };
+        self.shards.push(Conference::new(self.settings, clock, new as u64));
+        for (own, other) in (0..new).map(|old| (new, old)).chain((0..new).map(|old| (old, new))) {
+            self.call_shard(own, |shard, io| shard.meet(address(own), address(other), io));
+        }
+    }
+
+    /// While they are jammed, the queues between shards take no packets.
+    pub(crate) fn jam(&mut self, jammed: bool) {
+        self.wire.jammed = jammed;
+    }
+
+    /// The packets and payload bytes that have crossed between shards since the last call.
+    pub(crate) fn relayed(&mut self) -> (usize, usize) {
+        std::mem::take(&mut self.wire.relayed)
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
         self.now - self.start
     }
 
-    /// Calls the conference, and puts what it sends on the links.
-    pub(crate) fn call<T>(&mut self, call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T) -> T {
-        let result = call(&mut self.conference, &mut Io { now: self.now, host: &mut self.wire });
+    /// Calls the shard of a peer's leg.
+    pub(crate) fn call<T>(
+        &mut self,
+        id: Id,
+        call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T,
+    ) -> T {
+        self.call_shard(id.0 % self.spread, call)
+    }
+
+    /// Calls a shard, hands on its notes, and puts what is sent on the links.
+    fn call_shard<T>(
+        &mut self,
+        shard: usize,
+        call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T,
+    ) -> T {
+        let result = call(&mut self.shards[shard], &mut Io { now: self.now, host: &mut self.wire });
+        while let Some((to, note, payload)) = self.wire.notes.pop_front() {
+            self.shards[to].receive_note(
+                note,
+                &payload,
+                &mut Io { now: self.now, host: &mut self.wire },
+            );
+        }
         for (path, bytes) in self.wire.out.drain(..) {
             self.peers[path.link].down.send(self.now, path.session, bytes);
         }
-        while let Some(event) = self.conference.next_event() {
+        while let Some(event) = self.shards.iter_mut().find_map(Conference::next_event) {
             match event {
                 Event::Left { link, exit } => {
                     self.peers[link].exit = Some((self.now - self.start, exit))
@@ -154,11 +219,15 @@ impl Sim {
     pub(crate) fn join(&mut self, media: &str) -> Id {
         let agreement = negotiate::answer(&offer(media), None, Rights::ALL, &mut self.rng).unwrap();
         let id = Id(self.peers.len());
-        let leg = self.conference.join(format!("leg{}", id.0), None, id.0, self.now);
+        if id.0 % self.spread == self.shards.len() {
+            self.open_shard();
+        }
+        let leg =
+            self.shards[id.0 % self.spread].join(format!("leg{}", id.0), None, id.0, self.now);
         self.peers.push(Peer::new(leg, agreement));
         self.apply_terms(id);
         for (_, line) in self[id].agreement.terms.clone().accepted() {
-            self.call(|conference, io| conference.path_up(leg, line.session, io));
+            self.call(id, |conference, io| conference.path_up(leg, line.session, io));
         }
         id
     }
@@ -172,7 +241,7 @@ impl Sim {
 
     fn apply_terms(&mut self, id: Id) {
         let (leg, terms) = (self[id].leg, self[id].agreement.terms.clone());
-        self.call(|conference, io| conference.renegotiate(leg, terms, io));
+        self.call(id, |conference, io| conference.renegotiate(leg, terms, io));
     }
 
     /// Adds a peer whose camera sends three layers of about 480, 240 and 480 kbit/s.
@@ -204,12 +273,12 @@ impl Sim {
 
     pub(crate) fn leave(&mut self, id: Id) {
         let leg = self[id].leg;
-        self.call(|conference, io| conference.leave(leg, Exit::Deleted, io));
+        self.call(id, |conference, io| conference.leave(leg, Exit::Deleted, io));
     }
 
     pub(crate) fn cap(&mut self, id: Id, change: impl FnOnce(&mut Caps)) {
         let leg = self[id].leg;
-        self.call(|conference, io| conference.cap(leg, change, io));
+        self.call(id, |conference, io| conference.cap(leg, change, io));
     }
 
     pub(crate) fn cap_layer(&mut self, id: Id, layer: impl Into<Option<u8>>) {
@@ -221,11 +290,11 @@ impl Sim {
         let (leg, pin, line) =
             (self[viewer].leg, Some(self.source(source).id), self.slot(viewer).index);
         let wish = |wishes: &mut SlotWishes| wishes.pin = pin;
-        self.call(|conference, io| conference.wish(leg, line, wish, io)).unwrap();
+        self.call(viewer, |conference, io| conference.wish(leg, line, wish, io)).unwrap();
     }
 
     pub(crate) fn view(&self, id: Id) -> LegView {
-        self.conference.view(self[id].leg, self.now).unwrap()
+        self.shards[id.0 % self.spread].view(self[id].leg, self.now).unwrap()
     }
 
     pub(crate) fn slot(&self, id: Id) -> SlotView {
@@ -286,7 +355,7 @@ impl Sim {
         let end = self.now + span;
         loop {
             let peers = self.peers.iter().filter_map(|peer| peer.next_deadline(self.start));
-            let next = peers.chain(self.conference.next_deadline()).min();
+            let next = peers.chain(self.shards.iter().filter_map(Conference::next_deadline)).min();
             let Some(next) = next.filter(|next| *next <= end) else { break };
             self.now = self.now.max(next);
             self.step();
@@ -299,13 +368,13 @@ impl Sim {
             self.peers[index].act(self.start, self.now);
             while let Some((session, bytes)) = self.peers[index].up.receive(self.now) {
                 let leg = self.peers[index].leg;
-                self.call(|conference, io| match rtp::is_rtcp(&bytes) {
+                self.call(Id(index), |conference, io| match rtp::is_rtcp(&bytes) {
                     true => conference.receive_rtcp(leg, session, &bytes, io),
                     false => conference.receive_rtp(leg, session, &bytes, io),
                 });
             }
         }
-        self.call(Conference::advance);
+        (0..self.shards.len()).for_each(|shard| self.call_shard(shard, Conference::advance));
     }
 }
 

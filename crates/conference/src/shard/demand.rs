@@ -1,0 +1,97 @@
+//! What the viewers of a source on one shard need of it, all together.
+
+use std::time::{Duration, Instant};
+
+use crate::conference::{Conference, SourceKey};
+use crate::feedback::key_frames::Cause;
+use crate::forward::Slot;
+use crate::ingress::Place;
+use crate::layers::LayerSet;
+use crate::leg::Leg;
+use crate::rate::{Tuple, bounding_set, heeded};
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Demand {
+    /// Some slot has the source, or is still leaving it.
+    pub(super) watched: bool,
+    encodings: Vec<PictureDemand>,
+    /// How many key frames had come when one was still wanted.
+    pub(super) key_frames: u32,
+    /// Those of the viewers' limits that can bind, with the ids of their legs.
+    pub(crate) limits: Vec<(String, Tuple)>,
+    pub(crate) trade_offs: Vec<u8>,
+    pub(crate) longest_rtt: Duration,
+}
+
+/// What the slots that follow or await one encoding need.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct PictureDemand {
+    encoding: usize,
+    pub(crate) key_frame: Option<Cause>,
+    pub(crate) to_join: LayerSet,
+    pub(crate) to_mend: LayerSet,
+    /// The timestamps of the reference pictures that all receivers have; `None` if there is no receiver.
+    pub(crate) held: Option<Vec<u32>>,
+}
+
+impl Demand {
+    /// `None` if no slot follows or awaits the encoding.
+    pub(crate) fn of(&self, encoding: usize) -> Option<&PictureDemand> {
+        self.encodings.iter().find(|demand| demand.encoding == encoding)
+    }
+
+    pub(super) fn wants_key_frame(&self) -> bool {
+        self.encodings.iter().any(|demand| demand.key_frame.is_some())
+    }
+}
+
+impl Conference {
+    /// The slots that a source is seated in.
+    fn viewers(&self, key: SourceKey) -> impl Iterator<Item = (&Leg, &Slot)> {
+        self.slots_at(&self.sources[key].viewers).filter(move |(_, slot)| slot.source == Some(key))
+    }
+
+    /// What the legs of this shard need of a source.
+    pub(crate) fn demand(&self, key: SourceKey, now: Instant) -> Demand {
+        let (source, mut demand, mut tuples) = (&self.sources[key], Demand::default(), Vec::new());
+        for (leg, slot) in self.viewers(key) {
+            demand.watched = true;
+            demand.trade_offs.extend(slot.requests.trade_off.requested());
+            demand.longest_rtt = demand.longest_rtt.max(leg.rtt.get());
+            tuples.extend(slot.tuples().map(|tuple| (&leg.id, tuple)));
+        }
+        // The API shows the set of all limits. The sender is held to the set of those that it heeds.
+        let smaxpr = source.format().feedback.smaxpr;
+        let all = bounding_set(tuples.iter().copied(), smaxpr);
+        tuples.retain(|(_, tuple)| heeded(*tuple, source, &self.settings));
+        let bounds = all.into_iter().chain(bounding_set(tuples, smaxpr));
+        demand.limits = bounds.map(|bound| (bound.owner.clone(), bound.tuple)).collect();
+        demand.encodings = source.places(key).filter_map(|p| self.picture_demand(p, now)).collect();
+        demand.watched |= !demand.encodings.is_empty();
+        demand
+    }
+
+    fn picture_demand(&self, place: Place, now: Instant) -> Option<PictureDemand> {
+        let (source, encoding, stream) = place.find(&self.sources)?;
+        encoding.subscribers.first()?;
+        let mut demand = PictureDemand { encoding: place.encoding, ..<_>::default() };
+        // An owner's limiter holds the requests of its own legs. A mirror's only keeps them for it.
+        demand.key_frame = source.mirror.as_ref().and(encoding.key_frames.cause());
+        let mut held = None;
+        for (leg, slot) in self.slots_at(&encoding.subscribers) {
+            if slot.needs_key_frame(&self.sources) == Some(place) {
+                demand.key_frame = Some(Cause::Start);
+            }
+            let Some(route) = slot.route().filter(|route| route.place == place) else { continue };
+            if slot.settled_at().is_some() {
+                let (to_join, to_mend) = route.awaited();
+                demand.to_join = demand.to_join | to_join;
+                demand.to_mend = demand.to_mend | to_mend;
+            }
+            held.get_or_insert_with(|| encoding.references.candidates.clone())
+                .retain(|picture| picture.is_held_by(slot, leg.rtt, stream, now));
+        }
+        demand.held = held.map(|held| held.iter().map(|picture| picture.timestamp()).collect());
+        Some(demand)
+    }
+}

@@ -1,0 +1,133 @@
+//! A source of another shard's leg, kept in step with its owner.
+
+use std::sync::Arc;
+
+use trestle_wire::payload::Kind;
+
+use super::{Address, Body, Demand, Description, Relayed};
+use crate::conference::{Conference, LegKey, SourceKey};
+use crate::host::{DropReason, Io};
+use crate::ingress::{Arrival, Outcome, Source, Standing};
+
+#[derive(Debug)]
+pub(crate) struct Mirror {
+    pub(crate) owner: Address,
+    /// The leg and the source, as the owner knows them.
+    pub(crate) leg: LegKey,
+    source: SourceKey,
+    /// For each encoding, the owner's epoch and whether the last packet came with its payload.
+    streams: Vec<Option<(u32, bool)>>,
+    /// How many key frames have come.
+    key_frames: u32,
+    /// What the owner was last told.
+    demand: Demand,
+}
+
+impl Conference {
+    pub(super) fn new_mirror(
+        &mut self,
+        owner: Address,
+        source: SourceKey,
+        Description { id, leg, terms, .. }: &Description,
+        io: &Io<'_>,
+    ) -> SourceKey {
+        let (streams, demand) = (vec![None; terms.encodings.len()], Demand::default());
+        let mirror = Some(Mirror { owner, leg: *leg, source, streams, key_frames: 0, demand });
+        let source = Source::new(id.clone(), LegKey::default(), terms.clone(), io.now);
+        self.sources.insert(Source { mirror, ..source })
+    }
+
+    pub(super) fn mirror_description(
+        &mut self,
+        key: SourceKey,
+        description: &Description,
+        is_new: bool,
+        io: &mut Io<'_>,
+    ) {
+        let source = &mut self.sources[key];
+        let renewed = !Arc::ptr_eq(&source.terms, &description.terms);
+        let before = (source.live_since, source.muted);
+        if renewed {
+            source.renew(description.terms.clone());
+        }
+        let mut ended = false;
+        for (encoding, flows) in source.encodings.iter_mut().zip(&description.flowing) {
+            if !flows && encoding.stream.is_some() {
+                encoding.end_stream();
+                ended = true;
+            }
+        }
+        (source.muted, source.csrc) = (description.muted, description.csrc);
+        source.clock.clone_from(&description.clock);
+        source.trade_off.mirror(description.trade_off);
+        self.set_live(key, description.live_since);
+        if is_new || renewed || ended || before != (description.live_since, description.muted) {
+            self.reseat_for(key, io);
+        }
+    }
+
+    pub(super) fn mirror_packet(
+        &mut self,
+        key: SourceKey,
+        packet: &Relayed,
+        payload: &[u8],
+        io: &mut Io<'_>,
+    ) {
+        let Source { mirror: Some(mirror), terms, encodings, .. } = &mut self.sources[key] else {
+            return;
+        };
+        let (index, whole) = (packet.encoding, !payload.is_empty());
+        let (encoding, last) = (&mut encodings[index], &mut mirror.streams[index]);
+        let media = packet.media.and_then(|(codec, unit)| Some((*terms.by_codec(codec)?, unit)));
+        // A stream that turns hollow is a new one, so that no slot can run on into it.
+        let breaks =
+            last.is_none_or(|(epoch, was_whole)| epoch != packet.epoch || (was_whole && !whole));
+        let mut arrival = Arrival {
+            header: packet.header,
+            media: media.ok_or(DropReason::Padding),
+            payload,
+            size: packet.size,
+            audio_level: packet.audio_level,
+            overhead: packet.overhead,
+            at: packet.at,
+            standing: if breaks && media.is_some() { Standing::First } else { Standing::Vetted },
+        };
+        let is_key_frame = terms.kind == Kind::Video && arrival.opens_key_frame();
+        mirror.key_frames = mirror.key_frames.wrapping_add(is_key_frame.into());
+        let mut outcome = encoding.accept(&arrival, &[], io.now);
+        if matches!(outcome, Outcome::Refused(DropReason::Foreign)) && !packet.late {
+            // So many notes were dropped that the numbers have jumped.
+            arrival.standing = Standing::First;
+            outcome = encoding.accept(&arrival, &[], io.now);
+        }
+        let (Outcome::Stored { insertion, reshaped }, Some(stream)) =
+            (outcome, &mut encoding.stream)
+        else {
+            return;
+        };
+        if media.is_some() {
+            *last = Some((packet.epoch, whole));
+        }
+        let resized =
+            std::mem::replace(&mut stream.resolution, packet.resolution) != packet.resolution;
+        if reshaped || resized {
+            self.reseat_for(key, io);
+        } else if is_key_frame {
+            self.review_soon(key, io.now);
+        }
+        self.hand_out((key, index), insertion, io);
+    }
+
+    /// Tells the owner what the viewers here need, if that has changed.
+    pub(crate) fn send_demand(&mut self, key: SourceKey, mut demand: Demand, io: &mut Io<'_>) {
+        let Source { mirror: Some(mirror), encodings, .. } = &mut self.sources[key] else { return };
+        let unwatched = encodings.iter_mut().filter(|encoding| encoding.subscribers.is_empty());
+        unwatched.for_each(|encoding| encoding.key_frames.withdraw());
+        demand.key_frames = if demand.wants_key_frame() { mirror.key_frames } else { 0 };
+        if demand != mirror.demand {
+            let (owner, source) = (mirror.owner, mirror.source);
+            mirror.demand.clone_from(&demand);
+            io.host.relay(owner, self.note(source, Body::Demand(demand.into())), &[]);
+        }
+    }
+}

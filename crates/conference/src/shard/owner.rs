@@ -1,0 +1,133 @@
+//! What the owner of a source does for its mirrors.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use trestle_wire::payload::Kind;
+
+use super::{Address, Body, Demand, Description, Note, Relayed};
+use crate::conference::{Conference, SourceKey};
+use crate::feedback::key_frames::Cause;
+use crate::host::{DropReason, Io};
+use crate::ingress::Arrival;
+
+/// Payloads go on for this long after a shard's last viewer has gone, and go to every shard for this
+/// long when a stream starts. So a viewer that is seated just then misses no key frame.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// A shard that mirrors a source, as the owner knows it.
+#[derive(Debug)]
+pub(crate) struct Follower {
+    pub(super) address: Address,
+    pub(crate) demand: Demand,
+    whole_until: Option<Instant>,
+    /// How many key frames it has been sent.
+    key_frames: u32,
+}
+
+impl Follower {
+    pub(crate) fn new(address: Address) -> Self {
+        Self { address, demand: Demand::default(), whole_until: None, key_frames: 0 }
+    }
+
+    pub(crate) fn linger(&mut self, now: Instant) {
+        self.whole_until = Some(now + LINGER);
+    }
+
+    /// Why it needs a key frame of an encoding, unless one may be on its way there.
+    pub(crate) fn key_frame_cause(&self, encoding: usize) -> Option<Cause> {
+        self.demand.of(encoding)?.key_frame.filter(|_| self.demand.key_frames == self.key_frames)
+    }
+}
+
+impl Conference {
+    pub(crate) fn new_followers(&self) -> Vec<Follower> {
+        self.peers.iter().map(|peer| Follower::new(peer.address)).collect()
+    }
+
+    pub(super) fn description(&self, key: SourceKey) -> Arc<Description> {
+        let source = &self.sources[key];
+        Arc::new(Description {
+            id: source.id.clone(),
+            leg: source.leg,
+            terms: source.terms.clone(),
+            live_since: source.live_since,
+            muted: source.muted,
+            csrc: source.csrc,
+            flowing: source.encodings.iter().map(|encoding| encoding.stream.is_some()).collect(),
+            clock: source.clock.clone(),
+            trade_off: source.trade_off.in_force(),
+        })
+    }
+
+    /// Brings the mirrors of a source up to date.
+    pub(crate) fn describe(&mut self, key: SourceKey, io: &mut Io<'_>) {
+        self.sources[key].described = true;
+        if !self.sources[key].followers.is_empty() {
+            let description = self.description(key);
+            self.tell_followers(key, || Body::Description(description.clone()), io);
+        }
+    }
+
+    /// Ends the mirrors of a source.
+    pub(crate) fn withdraw(&self, key: SourceKey, io: &mut Io<'_>) {
+        self.tell_followers(key, || Body::Gone, io);
+    }
+
+    fn tell_followers(&self, key: SourceKey, body: impl Fn() -> Body, io: &mut Io<'_>) {
+        for follower in &self.sources[key].followers {
+            io.host.relay(follower.address, self.note(key, body()), &[]);
+        }
+    }
+
+    /// Passes a packet that an encoding has stored on to the mirrors.
+    pub(crate) fn relay(
+        &mut self,
+        (key, index): (SourceKey, usize),
+        new: &Arrival<'_>,
+        io: &mut Io<'_>,
+    ) {
+        let source = &mut self.sources[key];
+        let Some(stream) = &source.encodings[index].stream else { return };
+        let packet = Relayed {
+            encoding: index,
+            epoch: stream.epoch,
+            resolution: stream.resolution,
+            header: new.header,
+            media: new.media.ok().map(|(format, unit)| (format.codec, unit)),
+            size: new.size,
+            audio_level: new.audio_level,
+            overhead: new.overhead,
+            at: new.at,
+            late: stream.newest.0.number as u16 != new.header.sequence_number,
+        };
+        let is_audio = source.terms.kind == Kind::Audio;
+        for follower in &mut source.followers {
+            let lingers = follower.whole_until.is_some_and(|until| io.now < until);
+            let whole = is_audio || follower.demand.watched || lingers;
+            let payload = if whole { new.payload } else { &[] };
+            let note = Note { from: self.address, source: key, body: Body::Packet(packet) };
+            if !io.host.relay(follower.address, note, payload) {
+                io.dropped(DropReason::Overload);
+            } else if whole && !is_audio && new.opens_key_frame() {
+                follower.key_frames = follower.key_frames.wrapping_add(1);
+            }
+        }
+    }
+
+    pub(super) fn heed_demand(
+        &mut self,
+        key: SourceKey,
+        from: Address,
+        demand: Demand,
+        now: Instant,
+    ) {
+        let mut followers = self.sources.get_mut(key).into_iter().flat_map(|s| &mut s.followers);
+        if let Some(follower) = followers.find(|follower| follower.address == from) {
+            if std::mem::replace(&mut follower.demand, demand).watched {
+                follower.linger(now);
+            }
+            self.review_soon(key, now);
+        }
+    }
+}
