@@ -149,7 +149,7 @@ impl Conference {
         let encoding = &mut self.sources[place.source].encodings[place.encoding];
         let new = encoding.key_frames.request(cause, now);
         match new {
-            true if is_mirror => self.review_soon(place.source, now),
+            true if is_mirror => self.review_now(place.source, now),
             true => self.schedule(leg, now),
             false => {}
         }

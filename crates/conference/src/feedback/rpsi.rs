@@ -12,7 +12,7 @@ use super::receive::Heard;
 use super::rtt::Rtt;
 use crate::conference::Conference;
 use crate::forward::Slot;
-use crate::ingress::{Mark, Stream};
+use crate::ingress::{Encoding, Mark, Stream};
 
 /// On top of a round trip: the time that a receiver takes to notice a loss and say so.
 const COMPLAINT_TIME: Duration = Duration::from_millis(100);
@@ -55,11 +55,31 @@ impl References {
         }
     }
 
+    pub(crate) fn timestamps(&self) -> Vec<u32> {
+        self.candidates.iter().map(Candidate::timestamp).collect()
+    }
+
     /// Everyone has this picture.
     pub(super) fn agree(&mut self, candidate: Candidate, now: Instant) {
         self.agreed = candidate.mark.number;
         self.candidates.retain(|other| other.mark.number > candidate.mark.number);
         self.owed = candidate.mark.unit.picture.map(|picture| (picture, now));
+    }
+}
+
+impl Encoding {
+    /// Proposes a picture that another shard has proposed. Returns whether it is new here.
+    pub(crate) fn propose_reference(&mut self, timestamp: u32, now: Instant) -> bool {
+        let is_known = |all: &References| all.candidates.iter().any(|c| c.timestamp() == timestamp);
+        let Some(stream) = self.stream.as_ref().filter(|_| !is_known(&self.references)) else {
+            return false;
+        };
+        let oldest = stream.cache.first().max(stream.key_frame.map_or(0, |key| key.number));
+        let mut packets = (oldest..stream.cache.end()).rev().filter_map(|n| stream.cache.packet(n));
+        if let Some(packet) = packets.find(|packet| packet.mark.timestamp == timestamp) {
+            self.references.propose(&packet.mark, now);
+        }
+        is_known(&self.references)
     }
 }
 
@@ -106,7 +126,9 @@ impl Conference {
             route.acknowledged.remove(0);
         }
         route.acknowledged.push(picture);
-        self.sources[place.source].encodings[place.encoding].references.propose(&mark, heard.now);
+        let source = &mut self.sources[place.source];
+        source.encodings[place.encoding].references.propose(&mark, heard.now);
+        source.described = false;
         self.review_soon(place.source, heard.now);
         true
     }

@@ -29,6 +29,11 @@ impl Conference {
         }
     }
 
+    /// Has a source reviewed at once, for a cause that cannot come in storms.
+    pub(crate) fn review_now(&mut self, key: SourceKey, now: Instant) {
+        self.timers.arm(&mut self.sources[key].alarm, Timer::Source(key), now);
+    }
+
     /// Has a source reviewed as soon as may be, because a viewer's needs changed.
     pub(crate) fn review_soon(&mut self, key: SourceKey, now: Instant) {
         if let Some(source) = self.sources.get_mut(key) {

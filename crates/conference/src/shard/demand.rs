@@ -82,7 +82,13 @@ impl Conference {
             if slot.needs_key_frame(&self.sources) == Some(place) {
                 demand.key_frame = Some(Cause::Start);
             }
-            let Some(route) = slot.route().filter(|route| route.place == place) else { continue };
+            let Some(route) = slot.route().filter(|route| route.place == place) else {
+                // It may be under way by the time that the owner reads this.
+                if source.mirror.is_some() {
+                    held = Some(<_>::default());
+                }
+                continue;
+            };
             if slot.settled_at().is_some() {
                 let (to_join, to_mend) = route.awaited();
                 demand.to_join = demand.to_join | to_join;

@@ -50,11 +50,14 @@ impl Conference {
         if renewed {
             source.renew(description.terms.clone());
         }
-        let mut ended = false;
-        for (encoding, flows) in source.encodings.iter_mut().zip(&description.flowing) {
-            if !flows && encoding.stream.is_some() {
+        let (mut ended, mut proposed) = (false, false);
+        for (encoding, pictures) in source.encodings.iter_mut().zip(&description.streams) {
+            if pictures.is_none() && encoding.stream.is_some() {
                 encoding.end_stream();
                 ended = true;
+            }
+            for timestamp in pictures.iter().flatten() {
+                proposed |= encoding.propose_reference(*timestamp, io.now);
             }
         }
         (source.muted, source.csrc) = (description.muted, description.csrc);
@@ -63,6 +66,8 @@ impl Conference {
         self.set_live(key, description.live_since);
         if is_new || renewed || ended || before != (description.live_since, description.muted) {
             self.reseat_for(key, io);
+        } else if proposed {
+            self.review_soon(key, io.now);
         }
     }
 

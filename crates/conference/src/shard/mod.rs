@@ -68,8 +68,8 @@ struct Description {
     live_since: Option<Instant>,
     muted: bool,
     csrc: Option<Ssrc>,
-    /// Whether each encoding has a stream.
-    flowing: Vec<bool>,
+    /// For each encoding that has a stream, the timestamps of the pictures that await acknowledgement.
+    streams: Vec<Option<Vec<u32>>>,
     clock: SenderClock,
     trade_off: Option<u8>,
 }

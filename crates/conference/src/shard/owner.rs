@@ -9,7 +9,7 @@ use super::{Address, Body, Demand, Description, Note, Relayed};
 use crate::conference::{Conference, SourceKey};
 use crate::feedback::key_frames::Cause;
 use crate::host::{DropReason, Io};
-use crate::ingress::Arrival;
+use crate::ingress::{Arrival, Source};
 
 /// Payloads go on for this long after a shard's last viewer has gone, and go to every shard for this
 /// long when a stream starts. So a viewer that is seated just then misses no key frame.
@@ -54,7 +54,9 @@ impl Conference {
             live_since: source.live_since,
             muted: source.muted,
             csrc: source.csrc,
-            flowing: source.encodings.iter().map(|encoding| encoding.stream.is_some()).collect(),
+            streams: (source.encodings.iter())
+                .map(|encoding| encoding.stream.as_ref().map(|_| encoding.references.timestamps()))
+                .collect(),
             clock: source.clock.clone(),
             trade_off: source.trade_off.in_force(),
         })
@@ -122,12 +124,24 @@ impl Conference {
         demand: Demand,
         now: Instant,
     ) {
-        let mut followers = self.sources.get_mut(key).into_iter().flat_map(|s| &mut s.followers);
-        if let Some(follower) = followers.find(|follower| follower.address == from) {
-            if std::mem::replace(&mut follower.demand, demand).watched {
-                follower.linger(now);
+        let Some(Source { followers, encodings, described, .. }) = self.sources.get_mut(key) else {
+            return;
+        };
+        let Some(follower) = followers.iter_mut().find(|other| other.address == from) else {
+            return;
+        };
+        for (index, encoding) in encodings.iter_mut().enumerate() {
+            for timestamp in demand.of(index).iter().flat_map(|demand| &demand.held).flatten() {
+                *described &= !encoding.propose_reference(*timestamp, now);
             }
-            self.review_soon(key, now);
+        }
+        let before = std::mem::replace(&mut follower.demand, demand);
+        if before.watched {
+            follower.linger(now);
+        }
+        match follower.demand.wants_key_frame() && !before.wants_key_frame() {
+            true => self.review_now(key, now),
+            false => self.review_soon(key, now),
         }
     }
 }

@@ -109,8 +109,10 @@ fn the_set_is_exact_again_when_an_owner_leaves() {
         sim.tell(receiver, tmmbr(rate, overhead));
     }
     let [a_id, b_id, c_id] = [a, b, c].map(|id| sim.view(id).id);
+    sim.let_shards_agree();
     assert_eq!(bounds(&sim, sender), [(a_id, 35_000, 40), (b_id.clone(), 40_000, 60)]);
     sim.leave(a);
+    sim.let_shards_agree();
     assert_eq!(bounds(&sim, sender), [(c_id, 38_000, 40), (b_id, 40_000, 60)]);
 }
 

@@ -51,7 +51,7 @@ fn a_shard_that_fell_behind_resumes_at_a_key_frame() {
         sim.run(ms(2000));
         assert!(sim.count(Fact::Dropped(DropReason::Overload)) > 0);
         assert_eq!(sim[sender].feedback().len(), 1);
-        assert!(sim[receiver].frames().iter().any(|frame| frame.key));
+        assert!(sim[receiver].frames_despite_loss().iter().any(|frame| frame.key));
         sim.run(ms(1000));
         assert_eq!(sim[receiver].frames().len(), 30);
     }

@@ -111,7 +111,7 @@ impl Sender {
                 Some(Kind::Audio) => ("sine", "-c:a libopus"),
                 _ => (
                     "testsrc2=size=640x360:rate=30",
-                    "-c:v libvpx -deadline realtime -cpu-used 8 -b:v 1M -g 30",
+                    "-c:v libvpx -threads 1 -deadline realtime -cpu-used 8 -b:v 1M -g 30",
                 ),
             };
             places += &format!("#   {} as payload type {number} to {to}\n", format.name);

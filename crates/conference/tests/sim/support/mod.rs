@@ -162,6 +162,13 @@ impl Sim {
         }
     }
 
+    /// A mirror tells its owner of its viewers' limits at most every 10 ms.
+    pub(crate) fn let_shards_agree(&mut self) {
+        if self.shards.len() > 1 {
+            self.run(ms(10));
+        }
+    }
+
     /// While they are jammed, the queues between shards take no packets.
     pub(crate) fn jam(&mut self, jammed: bool) {
         self.wire.jammed = jammed;
