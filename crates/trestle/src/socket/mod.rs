@@ -13,6 +13,7 @@ use std::os::fd::AsRawFd;
 
 use socket2::{Domain, Socket, Type};
 
+pub(crate) use poller::EVENTS;
 pub use poller::{Poller, Waker};
 pub(crate) use receive::MAX_DATAGRAM;
 pub use receive::{Datagram, ReceiveBatch};

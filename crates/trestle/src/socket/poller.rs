@@ -12,7 +12,7 @@ use std::time::Duration;
 use super::{Zeroed, check};
 
 /// Sockets served in one turn. The kernel takes the others first in the next.
-const EVENTS: usize = 256;
+pub(crate) const EVENTS: usize = 256;
 
 const WAKER_TOKEN: u64 = u64::MAX;
 

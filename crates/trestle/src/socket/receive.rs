@@ -33,6 +33,7 @@ pub struct ReceiveBatch {
     _slices: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
     many_at_once: bool,
+    left_some: bool,
 }
 
 // SAFETY: the raw pointers lead only to heap memory that the batch itself owns.
@@ -57,7 +58,15 @@ impl Default for ReceiveBatch {
             header
         };
         let headers = (0..BATCH).map(header).collect();
-        Self { buffers, addresses, controls, _slices: slices, headers, many_at_once: true }
+        Self {
+            buffers,
+            addresses,
+            controls,
+            _slices: slices,
+            headers,
+            many_at_once: true,
+            left_some: false,
+        }
     }
 }
 
@@ -68,6 +77,7 @@ impl ReceiveBatch {
         socket: BorrowedFd<'_>,
     ) -> impl Iterator<Item = Datagram<'_>> + use<'_> {
         let count = self.fill(socket.as_raw_fd()).unwrap_or(0);
+        self.left_some |= count == if self.many_at_once { BATCH } else { 1 };
         let parts =
             self.buffers.chunks_mut(MAX_DATAGRAM).zip(self.addresses.iter().zip(&self.controls));
         self.headers[..count].iter().zip(parts).map(|(header, (buffer, (from, control)))| {
@@ -76,6 +86,11 @@ impl ReceiveBatch {
             let to = control.destination(header.msg_hdr.msg_controllen as _);
             Datagram { from: from.get(), to, bytes: &mut buffer[..len] }
         })
+    }
+
+    /// Whether a socket may have held more than a batch, since this was last asked.
+    pub(crate) fn left_some(&mut self) -> bool {
+        std::mem::take(&mut self.left_some)
     }
 
     fn fill(&mut self, fd: libc::c_int) -> io::Result<usize> {

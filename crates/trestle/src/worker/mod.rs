@@ -9,6 +9,7 @@ mod link;
 mod load;
 mod mail;
 mod outbox;
+mod pace;
 mod plain;
 mod port;
 mod rooms;
@@ -28,12 +29,13 @@ pub(crate) use plain::Addressing;
 pub(crate) use port::{credentials_on, worker_of_check};
 pub(crate) use rooms::{LegRef, NewLeg, Offer, RoomKey};
 
-use crate::socket::{Poller, ReceiveBatch};
+use crate::socket::{EVENTS, Poller, ReceiveBatch};
 use handle::Command;
 use link::Token;
 use load::Load;
 use mail::Item;
 use outbox::Outbox;
+use pace::Pace;
 use rooms::Rooms;
 
 /// How long commands may run in one turn before media has its turn again.
@@ -72,7 +74,7 @@ pub(crate) struct Worker {
 impl Worker {
     fn run(mut self, mut commands: mpsc::Receiver<Command>) -> std::io::Result<()> {
         let (mut inbox, mut ready) = (ReceiveBatch::default(), Vec::new());
-        let mut backlog = false;
+        let (mut pace, mut backlog) = (Pace::new(Instant::now()), false);
         loop {
             let blocked = self.outbox.wires.mail.dispatch() || self.outbox.wires.tcp.has_backlog();
             let now = Instant::now();
@@ -80,11 +82,15 @@ impl Worker {
                 self.shed(pressure);
                 continue;
             }
+            let behind = inbox.left_some() || backlog || ready.len() + 1 >= EVENTS;
+            let rest = pace.rest(now).filter(|_| !behind).inspect(|rest| std::thread::sleep(*rest));
+            let now = now + rest.unwrap_or_default();
             let deadlines =
                 [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
             let deadline = deadlines.into_iter().flatten().fold(self.load.deadline(), Instant::min);
             backlog |= self.poller.wait(deadline.saturating_duration_since(now), &mut ready)?;
             let now = Instant::now();
+            pace.begin_turn(now);
             self.load.wake(
                 now,
                 backlog
