@@ -1,0 +1,92 @@
+//! What the benchmark runs.
+
+use super::floor::Mode;
+use crate::scenario::{Group, Scenario, Video};
+
+/// The audience at which the servers are compared.
+const COMPARED: usize = 200;
+
+#[derive(Clone, Copy)]
+pub(super) enum Subject {
+    Floor(Mode),
+    Janus { one_loop: bool },
+    Trestle { gso: bool, workers: u8, path: Path },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Path {
+    Loopback,
+    Veth { offload: bool },
+}
+
+pub(super) struct Row {
+    pub(super) name: &'static str,
+    pub(super) about: &'static str,
+    pub(super) subject: Subject,
+    pub(super) scenario: Scenario,
+}
+
+fn viewers(count: usize) -> Group {
+    Group { count, video_slots: 1, ..Group::default() }
+}
+
+/// Each row is measured for `seconds`, but for the overload, which has a course of its own.
+pub(super) fn all(seconds: u32) -> Vec<Row> {
+    let scenario =
+        |conferences, groups| Scenario { conferences, groups, seconds, ..Scenario::default() };
+    let speaker = || Group { count: 1, video: Some(Video::L1t3), ..Group::default() };
+    let webinars = |conferences, each| scenario(conferences, vec![speaker(), viewers(each)]);
+    let webinar = |count| webinars(1, count);
+    let talker = || Group { count: 6, audio: true, audio_slots: 5, ..Group::default() };
+    let in_meeting =
+        Group { video: Some(Video::Simulcast), video_slots: 5, max_height: Some(180), ..talker() };
+
+    // The speaker has no video: joins would bring key frames, whose cost grows with the audience.
+    let joins = |legs: usize| {
+        let (passing, listener) = (100, |count| Group { audio_slots: 1, ..viewers(count) });
+        let voice = Group { count: 1, audio: true, ..Group::default() };
+        let groups =
+            [voice, listener(legs - passing), Group { stay: Some(0.5), ..listener(passing) }];
+        let groups = groups.into_iter().filter(|group| group.count > 0).collect();
+        Scenario { warm_up: 6, joins_per_second: 400, ..scenario(1, groups) }
+    };
+    let overload = {
+        let listener = |count| Group { audio_slots: 1, ..viewers(count) };
+        let crowd = Group { join_at: Some(1), leave_at: Some(18), ..listener(3000) };
+        let groups = vec![Group { audio: true, ..speaker() }, listener(COMPARED), crowd];
+        Scenario { seconds: 45, ..scenario(1, groups) }
+    };
+
+    let on = |path| Subject::Trestle { gso: true, workers: 1, path };
+    let trestle = on(Path::Loopback);
+    let no_gso = Subject::Trestle { gso: false, workers: 1, path: Path::Loopback };
+    let two_workers = Subject::Trestle { gso: true, workers: 2, path: Path::Loopback };
+    let row = |name, about, subject, scenario| Row { name, about, subject, scenario };
+    let compared = |name, about, subject| row(name, about, subject, webinar(COMPARED));
+    vec![
+        compared("floor-sendto", "one plain sendto", Subject::Floor(Mode::Sendto)),
+        compared("floor-encrypt", "encrypt, one sendto", Subject::Floor(Mode::Encrypt)),
+        compared("floor-trains", "encrypt, GSO trains", Subject::Floor(Mode::Trains)),
+        compared("janus", "a thread for each viewer", Subject::Janus { one_loop: false }),
+        compared("janus-one-loop", "event_loops = 1", Subject::Janus { one_loop: true }),
+        compared("viewers-200", "Trestle", trestle),
+        compared("no-gso", "--gso false", no_gso),
+        compared("veth", "between namespaces", on(Path::Veth { offload: true })),
+        compared(
+            "veth-no-offload",
+            "trains cut before the device",
+            on(Path::Veth { offload: false }),
+        ),
+        row("viewers-100", "", trestle, webinar(100)),
+        row("viewers-1000", "", trestle, webinar(1000)),
+        row("viewers-1500", "", trestle, webinar(1500)),
+        row("conferences-10", "5 viewers in each", trestle, webinars(10, 5)),
+        row("conferences-100", "5 viewers in each", trestle, webinars(100, 5)),
+        row("audio", "30 calls of 6", trestle, scenario(30, vec![talker()])),
+        row("meetings", "15 of 6, simulcast, 180p tiles", trestle, scenario(15, vec![in_meeting])),
+        row("joins-100", "audio, with churn", trestle, joins(100)),
+        row("joins-1000", "audio, with churn", trestle, joins(1000)),
+        row("two-workers", "both on the one core", two_workers, webinar(1000)),
+        row("overload", "--gso false, a crowd of 3,000", no_gso, overload),
+    ]
+}

@@ -1,0 +1,151 @@
+//! Holds the rows against the project's targets. A target whose rows were not run is left out.
+
+use serde::Serialize;
+
+use super::Measured;
+use crate::report::figures::{Figures, Phase};
+use crate::report::fixed;
+
+/// How far apart two costs may be and still count as the same.
+const SAME_WITHIN: f64 = 1.25;
+/// Seconds at the end of a phase that show its steady state.
+const SETTLED_SECONDS: usize = 4;
+
+#[derive(Serialize)]
+pub(super) struct Target {
+    pub(super) target: &'static str,
+    pub(super) measured: String,
+    pub(super) met: bool,
+    /// An aim is reported, and fails nothing.
+    pub(super) required: bool,
+}
+
+/// Whether a target is met, and the figures that say so.
+type Finding = Option<(bool, String)>;
+
+struct Rows<'a>(&'a [Measured]);
+
+pub(super) fn check(rows: &[Measured]) -> Vec<Target> {
+    let rows = Rows(rows);
+    let janus = ["janus", "janus-one-loop"].into_iter().filter_map(|name| rows.cost(name));
+    let (janus, sendto) = (janus.reduce(f64::min), rows.cost("floor-sendto"));
+    let all = [
+        ("At most 1/6 of Janus's CPU at 200 viewers", true, rows.against(janus, 1.0 / 6.0)),
+        ("At most 1.1 times one plain sendto", true, rows.against(sendto, 1.1)),
+        ("Aim: 1/12 of Janus's CPU", false, rows.against(janus, 1.0 / 12.0)),
+        ("Aim: 0.55 times one plain sendto", false, rows.against(sendto, 0.55)),
+        ("1,500 viewers, loss under 0.1%, p99 under 10 ms", true, rows.capacity()),
+        (
+            "CPU for each packet within 25%, 100 to 1,000 viewers",
+            true,
+            rows.level("viewers-100", "viewers-1000"),
+        ),
+        (
+            "CPU for each packet within 25%, 10 to 100 conferences",
+            true,
+            rows.level("conferences-10", "conferences-100"),
+        ),
+        ("A join costs the same at 1,000 legs as at 100, within 25%", true, rows.joins()),
+        ("Under 150 kB for each receiving leg", true, rows.memory()),
+        ("One conference spreads over all workers", true, rows.spread()),
+        ("Past capacity: sheds, keeps audio, refuses, recovers", true, rows.overload()),
+    ];
+    let target = |(target, required, finding): (_, _, Finding)| {
+        finding.map(|(met, measured)| Target { target, measured, met, required })
+    };
+    all.into_iter().filter_map(target).collect()
+}
+
+impl Measured {
+    fn seconds(&self, phase: Phase) -> impl DoubleEndedIterator<Item = &Figures> {
+        let seconds = self.outcome.timeline.iter().filter(move |second| second.phase == phase);
+        seconds.map(|second| &second.figures)
+    }
+
+    /// The bridge's CPU for a join and a leave: what churn adds to the load before it began.
+    fn join_millis(&self) -> Option<f64> {
+        let calm = self.seconds(Phase::WarmingUp).rev().take(SETTLED_SECONDS);
+        let before =
+            calm.map(|second| second.bridge_cpu_percent).sum::<f64>() / SETTLED_SECONDS as f64;
+        let joins: u64 = self.seconds(Phase::Measuring).map(|second| second.joins_accepted).sum();
+        let Figures { bridge_cpu_percent, seconds, .. } = self.outcome.summary;
+        (joins > 0).then(|| (bridge_cpu_percent - before) / 100.0 * seconds * 1e3 / joins as f64)
+    }
+}
+
+impl Rows<'_> {
+    fn get(&self, name: &str) -> Option<&Measured> {
+        self.0.iter().find(|row| row.name == name)
+    }
+
+    fn cost(&self, name: &str) -> Option<f64> {
+        self.get(name)?.outcome.summary.bridge_micros_per_packet
+    }
+
+    fn against(&self, other: Option<f64>, share: f64) -> Finding {
+        let (own, other) = (self.cost("viewers-200")?, other?);
+        let ratio = own / other;
+        Some((ratio <= share, format!("{own:.2} µs against {other:.2}: {ratio:.3} times")))
+    }
+
+    fn capacity(&self) -> Finding {
+        let outcome = &self.get("viewers-1500")?.outcome;
+        let Figures { media, bridge_cpu_percent: cpu, .. } = &outcome.summary;
+        let (loss, p99) = (fixed(media.loss_percent, 3), fixed(media.delay_ms.p99, 2));
+        let text =
+            format!("{loss}% lost, p99 {p99} ms, {cpu:.0}% of the core. {}", outcome.verdict());
+        Some((outcome.passed, text))
+    }
+
+    fn level(&self, small: &str, large: &str) -> Finding {
+        let (small, large) = (self.cost(small)?, self.cost(large)?);
+        let change = 100.0 * (large / small - 1.0);
+        let met = change.abs() <= 100.0 * (SAME_WITHIN - 1.0);
+        Some((met, format!("{small:.2} µs, then {large:.2}: {change:+.0}%")))
+    }
+
+    fn joins(&self) -> Finding {
+        let (small, large) =
+            (self.get("joins-100")?.join_millis()?, self.get("joins-1000")?.join_millis()?);
+        let text = format!("{small:.2} ms, then {large:.2}, for a join and a leave");
+        Some((large > 0.0 && large <= small * SAME_WITHIN, text))
+    }
+
+    fn memory(&self) -> Finding {
+        let kilobytes = self.get("viewers-1000")?.outcome.bridge_bytes_per_leg? / 1e3;
+        Some((kilobytes < 150.0, format!("{kilobytes:.0} kB at 1,000 viewers")))
+    }
+
+    /// Each worker must have done at least half of an even share.
+    fn spread(&self) -> Finding {
+        let busy = &self.get("two-workers")?.worker_busy_seconds;
+        let shares: Vec<_> =
+            busy.iter().map(|own| 100.0 * own / busy.iter().sum::<f64>()).collect();
+        let met = shares.iter().all(|share| *share >= 50.0 / shares.len() as f64);
+        let shares: Vec<_> = shares.iter().map(|share| format!("{share:.0}%")).collect();
+        Some((met, format!("{} of the busy time", shares.join(" and "))))
+    }
+
+    fn overload(&self) -> Finding {
+        let row = self.get("overload")?;
+        let (all, limits) = (&row.outcome.summary, row.outcome.scenario.limits);
+        let withheld = |second: &Figures| second.video.withheld_percent.unwrap_or(100.0);
+        let peak = row.seconds(Phase::Measuring).map(withheld).fold(0.0, f64::max);
+        let last = row
+            .seconds(Phase::Measuring)
+            .rev()
+            .take(SETTLED_SECONDS)
+            .map(withheld)
+            .fold(0.0, f64::max);
+        let (audio_loss, refused) = (all.audio.loss_percent?, all.joins_refused);
+        let met = peak > limits.withheld_percent
+            && last <= limits.withheld_percent
+            && audio_loss <= limits.audio_loss_percent
+            && refused > 0;
+        let text = format!(
+            "up to {peak:.0}% of frames withheld and {last:.0}% at the end, {audio_loss:.3}% of \
+             audio lost, {refused} legs refused"
+        );
+        Some((met, text))
+    }
+}

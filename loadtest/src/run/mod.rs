@@ -1,0 +1,135 @@
+//! Runs one scenario against one server, and samples it once a second.
+
+mod drops;
+pub(crate) mod ramp;
+mod roster;
+mod worker;
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use trestle_endpoint::libvpx::Decoder;
+
+use crate::report::figures::{Figures, Phase, Second, Span};
+use crate::report::outcome::Outcome;
+use crate::scenario::Scenario;
+use crate::server::{Server, Usage};
+use roster::{Board, Roster};
+use worker::Handle;
+
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Set by Ctrl-C or SIGTERM. A run then ends at its next sample.
+pub(crate) static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+pub(crate) fn interrupted() -> bool {
+    INTERRUPTED.load(Ordering::Relaxed)
+}
+
+/// How the tester itself runs.
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub(crate) struct Options {
+    /// Threads that the participants are spread over
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=256))]
+    pub(crate) threads: u16,
+    /// Never sleep, so that a bridge on this machine does not pay for waking the tester. Takes a
+    /// core for each thread
+    #[arg(long)]
+    pub(crate) poll: bool,
+    /// Show no progress
+    #[arg(long, short)]
+    pub(crate) quiet: bool,
+}
+
+/// The conferences are deleted however the run ends.
+pub(crate) fn run(scenario: &Scenario, server: &dyn Server, options: Options) -> Result<Outcome> {
+    scenario.check()?;
+    if scenario.groups.iter().any(|group| group.decode > 0) {
+        Decoder::new().map_err(|error| anyhow!("{error}, or set decode = 0"))?;
+    }
+    // The captures are parsed when first used, which must not hold up a thread of participants.
+    for video in scenario.groups.iter().filter_map(|group| group.video) {
+        video.clips();
+    }
+    LazyLock::force(&crate::media::clip::SPEECH);
+
+    let (idle, run_id, mut conferences) = (server.usage()?, fastrand::u32(..), Vec::new());
+    let created = (0..scenario.conferences).take_while(|_| !interrupted()).try_for_each(|number| {
+        let name = format!("load-{run_id:08x}-{number}");
+        server.create(&name).map(|()| conferences.push(name))
+    });
+    let outcome = created.and_then(|()| {
+        std::thread::scope(|scope| {
+            let workers = (0..options.threads).map(|_| Handle::spawn(scope, options.poll));
+            let (workers, board) = (workers.collect::<Result<Vec<_>>>()?, Board::default());
+            let conferences = &conferences;
+            attend(
+                &Roster { scenario, server, conferences, workers: &workers, board: &board },
+                idle,
+                options,
+            )
+        })
+    });
+    let deleted = conferences.iter().try_for_each(|conference| server.delete(conference));
+    outcome.and_then(|outcome| deleted.map(|()| outcome))
+}
+
+/// Measures while the roster runs beside it. An error of either ends both.
+fn attend(roster: &Roster<'_>, idle: Usage, options: Options) -> Result<Outcome> {
+    let end = || roster.board.over.store(true, Ordering::Relaxed);
+    std::thread::scope(|scope| {
+        let joiner = scope.spawn(|| roster.run().inspect_err(|_| end()));
+        let outcome = measure(roster, idle, options);
+        end();
+        joiner.join().map_err(|_| anyhow!("the roster's thread panicked"))?.and(outcome)
+    })
+}
+
+fn measure(roster: &Roster<'_>, idle: Usage, options: Options) -> Result<Outcome> {
+    let Roster { scenario, board, .. } = *roster;
+    let (began, warm_up) = (Instant::now(), Duration::from_secs(scenario.warm_up.into()));
+    let (mut whole, mut measured, mut timeline) = (Span::default(), Span::default(), Vec::new());
+    let (mut last, mut phase, mut seconds_left) = ((began, idle), Phase::Joining, scenario.seconds);
+    while seconds_left > 0 && !interrupted() && !board.over.load(Ordering::Relaxed) {
+        std::thread::sleep(SAMPLE_INTERVAL.saturating_sub(last.0.elapsed()));
+        let span = sample(roster, &mut last)?;
+        let at_seconds = (last.0 - began).as_secs_f64();
+        let second = Second { at_seconds, phase, figures: Figures::new(&span) };
+        if !options.quiet {
+            crate::report::text::progress(&second, timeline.len());
+        }
+        timeline.push(second);
+        whole.add(&span);
+        if phase == Phase::Measuring {
+            measured.add(&span);
+            seconds_left -= 1;
+        } else if let Some(filled) = board.filled.get() {
+            phase = if filled.elapsed() < warm_up { Phase::WarmingUp } else { Phase::Measuring };
+        }
+        if phase == Phase::Measuring {
+            board.measuring_since.get_or_init(Instant::now);
+        }
+    }
+    // Joins and faults count whenever they happened.
+    (measured.tally.joins, measured.tally.faults) = (whole.tally.joins, whole.tally.faults);
+    Ok(Outcome::new(scenario, &measured, idle, timeline, drops::on_own_sockets()))
+}
+
+/// All that happened since `last`, which it moves on.
+fn sample(roster: &Roster<'_>, last: &mut (Instant, Usage)) -> Result<Span> {
+    let mut span = Span::default();
+    for worker in roster.workers {
+        span.tally.add_thread(&worker.sample()?);
+    }
+    let (now, usage) = (Instant::now(), roster.server.usage()?);
+    let (then, before) = std::mem::replace(last, (now, usage));
+    let mut attendance = roster.board.attendance();
+    span.tally.joins.add(&std::mem::take(&mut attendance.joins));
+    span.tally.streams_due = attendance.streams_due(&roster.scenario.groups);
+    span.tally.streams_flowing = span.tally.streams_flowing.min(span.tally.streams_due);
+    (span.length, span.legs) = (now - then, attendance.legs());
+    span.usage = Usage { cpu_seconds: usage.cpu_seconds - before.cpu_seconds, ..usage };
+    Ok(span)
+}

@@ -1,0 +1,113 @@
+//! A running bridge, through its admin API.
+
+use std::net::SocketAddr;
+
+use anyhow::{Context, Result, bail};
+use serde_json::{Value, json};
+use ureq::http::{Method, Request, Response, StatusCode, header};
+
+use super::negotiate::Network;
+use super::offer::Offer;
+use super::process::Process;
+use super::{Joined, Server, Usage, http_agent};
+use crate::scenario::Group;
+
+pub(crate) const WORKER_BUSY: &str = "trestle_worker_busy_seconds_total";
+
+pub(crate) struct Bridge {
+    agent: ureq::Agent,
+    address: SocketAddr,
+    token: String,
+    network: Network,
+    /// Where the tester started the bridge, it can read the process's own clock.
+    pub(super) process: Option<Process>,
+}
+
+impl Bridge {
+    pub(crate) fn new(address: SocketAddr, token: String, allow_remote: bool) -> Result<Self> {
+        let network = Network::towards(address, allow_remote)?;
+        Ok(Self { agent: http_agent(), address, token, network, process: None })
+    }
+
+    /// Any status but success and `tolerated` is an error.
+    fn request(
+        &self,
+        (method, path): (Method, &str),
+        (content_type, body): (&str, String),
+        tolerated: Option<StatusCode>,
+    ) -> Result<Response<String>> {
+        let request = Request::builder()
+            .method(&method)
+            .uri(format!("http://{}{path}", self.address))
+            .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
+            .header(header::CONTENT_TYPE, content_type);
+        let response = self.agent.run(request.body(body)?).with_context(|| {
+            format!("no bridge answers at {}; start one, or pass --own-bridge", self.address)
+        })?;
+        let (head, mut body) = response.into_parts();
+        let text = body.read_to_string()?;
+        if !head.status.is_success() && Some(head.status) != tolerated {
+            let problem: Value = serde_json::from_str(&text).unwrap_or_default();
+            bail!("{method} {path}: {}: {}", head.status, problem["detail"].as_str().unwrap_or(""));
+        }
+        Ok(Response::from_parts(head, text))
+    }
+
+    /// The values of each of these metrics, one for each series.
+    pub(crate) fn metrics<const N: usize>(&self, names: [&str; N]) -> Result<[Vec<f64>; N]> {
+        let page = self.request((Method::GET, "/metrics"), ("text/plain", String::new()), None)?;
+        Ok(names.map(|name| {
+            let series = page.body().lines().filter(|line| line.starts_with(name));
+            series.filter_map(|line| line.rsplit(' ').next()?.parse().ok()).collect()
+        }))
+    }
+
+    fn json(&self, method: Method, path: &str, body: Value) -> Result<()> {
+        self.request((method, path), ("application/json", body.to_string()), None).map(drop)
+    }
+}
+
+impl Server for Bridge {
+    fn create(&self, conference: &str) -> Result<()> {
+        self.json(Method::POST, "/v1/conferences", json!({ "id": conference }))
+    }
+
+    fn join(&self, conference: &str, group: &Group) -> Result<Option<Joined>> {
+        let offer = Offer::new(group, &self.network)?;
+        let path = format!("/v1/conferences/{conference}/legs");
+        let full = Some(StatusCode::SERVICE_UNAVAILABLE);
+        let response =
+            self.request((Method::POST, &path), ("application/sdp", offer.sdp()?), full)?;
+        if Some(response.status()) == full {
+            return Ok(None);
+        }
+        let location = response.headers().get(header::LOCATION).context("a leg has no Location")?;
+        let id = format!("{path}/{}", location.to_str()?.rsplit('/').next().unwrap_or_default());
+        if let Some(height) = group.max_height {
+            for slot in offer.video_slots() {
+                let cap = json!({ "max_height": height });
+                self.json(Method::PATCH, &format!("{id}/slots/{slot}"), cap)?;
+            }
+        }
+        Ok(Some(Joined { id, peers: offer.accept(&response.body().parse()?)? }))
+    }
+
+    fn leave(&self, leg: &str) -> Result<()> {
+        let nothing = ("application/json", String::new());
+        self.request((Method::DELETE, leg), nothing, Some(StatusCode::NOT_FOUND)).map(drop)
+    }
+
+    fn delete(&self, conference: &str) -> Result<()> {
+        self.leave(&format!("/v1/conferences/{conference}"))
+    }
+
+    /// From `/metrics`, CPU is the workers' busy time, since the process's is in whole seconds.
+    fn usage(&self) -> Result<Usage> {
+        if let Some(process) = &self.process {
+            return process.usage();
+        }
+        let [busy, resident] =
+            self.metrics([WORKER_BUSY, "trestle_process_resident_memory_bytes"])?;
+        Ok(Usage { cpu_seconds: busy.iter().sum(), resident_bytes: resident.iter().sum() })
+    }
+}
