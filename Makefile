@@ -1,7 +1,9 @@
-.PHONY: run build test lint test-tools
+.PHONY: run build test lint test-tools loadtest bench
 
-# Flags for `trestle serve`, as in: make run ARGS="--workers 2"
+# Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
+# What `make loadtest` runs: a built-in scenario or a file.
+SCENARIO ?= webinar
 
 run: build
 	target/release/trestle serve --demo $(ARGS)
@@ -17,6 +19,15 @@ lint: node_modules
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
 	npm run lint
+
+loadtest: build
+	scripts/install-packages scripts/loadtest-packages
+	target/release/trestle-load run $(SCENARIO) --own-bridge \
+		--json target/loadtest.json --html target/loadtest.html $(ARGS)
+
+bench: build
+	scripts/install-packages scripts/bench-packages
+	target/release/trestle-load bench --json target/bench.json --markdown target/bench.md $(ARGS)
 
 test-tools:
 	scripts/install-packages scripts/test-packages

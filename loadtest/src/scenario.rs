@@ -71,6 +71,7 @@ pub(crate) struct Group {
     pub(crate) audio: bool,
     pub(crate) video_slots: usize,
     pub(crate) audio_slots: usize,
+    pub(crate) no_transport_cc: bool,
     pub(crate) max_height: Option<u16>,
     /// How many of the group, over all conferences, decode their video.
     pub(crate) decode: usize,

@@ -37,6 +37,8 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
     let speaker = || Group { count: 1, video: Some(Video::L1t3), ..Group::default() };
     let webinars = |conferences, each| scenario(conferences, vec![speaker(), viewers(each)]);
     let webinar = |count| webinars(1, count);
+    let reports_only =
+        scenario(1, vec![speaker(), Group { no_transport_cc: true, ..viewers(COMPARED) }]);
     let talker = || Group { count: 6, audio: true, audio_slots: 5, ..Group::default() };
     let in_meeting =
         Group { video: Some(Video::Simulcast), video_slots: 5, max_height: Some(180), ..talker() };
@@ -70,6 +72,7 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
         compared("janus", "a thread for each viewer", Subject::Janus { one_loop: false }),
         compared("janus-one-loop", "event_loops = 1", Subject::Janus { one_loop: true }),
         compared("viewers-200", "Trestle", trestle),
+        row("no-transport-cc", "only the feedback that Janus gets", trestle, reports_only),
         compared("no-gso", "--gso false", no_gso),
         compared("veth", "between namespaces", on(Path::Veth { offload: true })),
         compared(

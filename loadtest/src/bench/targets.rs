@@ -1,10 +1,11 @@
-//! Holds the rows against the project's targets. A target whose rows were not run is left out.
+//! Holds the rows against the project's targets. A target without its rows is left out.
 
 use serde::Serialize;
 
 use super::Measured;
 use crate::report::figures::{Figures, Phase};
 use crate::report::fixed;
+use crate::report::outcome::Check;
 
 /// How far apart two costs may be and still count as the same.
 const SAME_WITHIN: f64 = 1.25;
@@ -27,7 +28,9 @@ struct Rows<'a>(&'a [Measured]);
 
 pub(super) fn check(rows: &[Measured]) -> Vec<Target> {
     let rows = Rows(rows);
-    let janus = ["janus", "janus-one-loop"].into_iter().filter_map(|name| rows.cost(name));
+    // Janus at its best: a row in which it fell behind would flatter Trestle.
+    let janus = ["janus", "janus-one-loop"].into_iter().filter(|name| rows.kept_up(name));
+    let janus = janus.filter_map(|name| rows.cost(name));
     let (janus, sendto) = (janus.reduce(f64::min), rows.cost("floor-sendto"));
     let all = [
         ("At most 1/6 of Janus's CPU at 200 viewers", true, rows.against(janus, 1.0 / 6.0)),
@@ -80,6 +83,11 @@ impl Rows<'_> {
 
     fn cost(&self, name: &str) -> Option<f64> {
         self.get(name)?.outcome.summary.bridge_micros_per_packet
+    }
+
+    fn kept_up(&self, name: &str) -> bool {
+        let lossless = |check: &Check| check.met || check.name != "video_loss_percent";
+        self.get(name).is_some_and(|row| row.outcome.checks.iter().all(lossless))
     }
 
     fn against(&self, other: Option<f64>, share: f64) -> Finding {

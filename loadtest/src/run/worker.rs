@@ -126,7 +126,8 @@ impl Worker {
                 let now = self.run_timers();
                 self.read(*index as usize, now);
             }
-            self.run_timers();
+            let done = self.run_timers();
+            self.shared.tally.busy += done - working;
             loop {
                 match inbox.try_recv() {
                     Ok(command) => self.obey(command)?,
@@ -134,7 +135,6 @@ impl Worker {
                     Err(TryRecvError::Disconnected) => return Ok(()),
                 }
             }
-            self.shared.tally.busy += working.elapsed();
         }
     }
 

@@ -103,6 +103,7 @@ impl<'a> Offer<'a> {
 
     fn media(&self, &Line { kind, direction }: &Line) -> Vec<String> {
         let webrtc = self.group.leg == LegKind::Webrtc;
+        let transport_cc = webrtc && !self.group.no_transport_cc;
         let mut attributes = vec![match direction {
             Direction::SendOnly => "sendonly".to_owned(),
             Direction::RecvOnly => "recvonly".to_owned(),
@@ -112,7 +113,8 @@ impl<'a> Offer<'a> {
             Extension::ALL.into_iter().zip(1..).filter(|(extension, _)| match extension {
                 Extension::AudioLevel => kind == Kind::Audio,
                 Extension::Rid | Extension::RepairedRid => kind == Kind::Video,
-                Extension::Mid | Extension::TransportNumber => webrtc,
+                Extension::Mid => webrtc,
+                Extension::TransportNumber => transport_cc,
             });
         attributes
             .extend(offered.map(|(extension, id)| format!("extmap:{id} {}", extension.uri())));
@@ -124,7 +126,7 @@ impl<'a> Offer<'a> {
             attributes.extend(VIDEO_FEEDBACK.map(|name| format!("rtcp-fb:{VP8} {name}")));
             attributes.extend([format!("rtpmap:{RTX} rtx/90000"), format!("fmtp:{RTX} apt={VP8}")]);
         }
-        attributes.extend(webrtc.then(|| format!("rtcp-fb:{format} transport-cc")));
+        attributes.extend(transport_cc.then(|| format!("rtcp-fb:{format} transport-cc")));
         let declare = |ssrc| format!("ssrc:{ssrc} cname:load-{}", self.ssrc);
         match (kind, self.group.video) {
             _ if !direction.sends() => {}
