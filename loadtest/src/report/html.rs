@@ -89,7 +89,7 @@ fn page(scenario: &Scenario, (passed, verdict): (bool, &str), body: &str) -> Str
 
 pub(crate) fn of_run(outcome: &Outcome) -> String {
     let timeline = &outcome.timeline;
-    let samples: Vec<_> = timeline.iter().map(|s| (s.at_seconds, &s.figures)).collect();
+    let samples: Vec<_> = timeline.iter().map(|s| (s.at_seconds.round(), &s.figures)).collect();
     let unmeasured = timeline.iter().rfind(|second| second.phase != Phase::Measuring);
     let mut checks = vec![["Check", "Measured", "Limit", "Result"].map(String::from)];
     checks.extend(outcome.checks.iter().map(|check| {
