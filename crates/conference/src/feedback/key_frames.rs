@@ -30,6 +30,7 @@ pub(crate) enum Cause {
 #[derive(Debug)]
 struct Want {
     cause: Cause,
+    since: Instant,
     retry: Retry,
     /// Its command number, once it has been sent under one.
     number: Option<u8>,
@@ -53,7 +54,7 @@ impl KeyFrames {
             return false;
         }
         let retry = Retry::at(self.not_before.map_or(now, |at| at.max(now)));
-        self.want = Some(Want { cause, retry, number: None });
+        self.want = Some(Want { cause, since: now, retry, number: None });
         true
     }
 
@@ -97,6 +98,11 @@ impl KeyFrames {
         (can_ask || (feedback.lrr && want.lrr_target().is_some())).then_some(want.retry.due)
     }
 
+    /// If a request is due, since when it has waited for its turn.
+    pub(super) fn waiting_since(&self, format: &FormatTerms, now: Instant) -> Option<Instant> {
+        self.due(format).filter(|due| *due <= now).and(self.want.as_ref()).map(|want| want.since)
+    }
+
     /// The request to send now, in the first fitting message that the sender negotiated.
     pub(super) fn poll(
         &mut self,
@@ -109,6 +115,7 @@ impl KeyFrames {
         let (want, feedback) = (self.want.as_mut()?, &format.feedback);
         let lrr_target = want.lrr_target().filter(|_| feedback.lrr);
         want.retry.fire(rtt.command_gap(), now);
+        want.since = now;
         self.not_before = Some(now + rtt.command_gap());
         self.sent += 1;
         if let Some(target) = lrr_target {

@@ -125,7 +125,7 @@ impl Conference {
             }
             let reduced_size = leg.reporter(id).is_some_and(|slot| slot.terms().reduced_size);
             let session = &mut leg.sessions[index];
-            let regular = session.timing.sent(io.now, &mut self.rng);
+            let regular = session.timing.sent((self.clock.instant, io.now), &mut self.rng);
             let compound = regular || !reduced_size || !session.introduced || feedback.is_empty();
             session.introduced = true;
             let time = self.clock.at(io.now);
@@ -269,19 +269,27 @@ impl Source {
     }
 
     fn poll_requests(&mut self, rtt: Rtt, now: Instant, out: &mut Vec<Feedback>) {
-        let mut asked_for_key_frame = false;
-        for encoding in &mut self.encodings {
+        let waiting = self.encodings.iter().enumerate().filter_map(|(index, encoding)| {
+            Some((
+                encoding.key_frames.waiting_since(&encoding.stream.as_ref()?.format, now)?,
+                index,
+            ))
+        });
+        let turn = waiting.min().map(|(_, index)| index);
+        for (index, encoding) in self.encodings.iter_mut().enumerate() {
             let Some(stream) = &mut encoding.stream else { continue };
             let (media, format) = (stream.ssrc, &stream.format);
             let lost =
                 if format.feedback.nack { stream.missing.ask(rtt.get(), now) } else { vec![] };
             out.extend((!lost.is_empty()).then_some(Feedback::Nack { media, lost }));
-            if !asked_for_key_frame {
+            if turn == Some(index) {
                 let leg = (rtt, self.terms.webrtc);
-                let request =
-                    encoding.key_frames.poll((media, format), &mut encoding.refresh, leg, now);
-                asked_for_key_frame = request.is_some();
-                out.extend(request);
+                out.extend(encoding.key_frames.poll(
+                    (media, format),
+                    &mut encoding.refresh,
+                    leg,
+                    now,
+                ));
             }
             out.extend(encoding.refresh.poll(media, format, rtt, now).map(Feedback::Lrr));
             let picture = encoding.references.owed.take().filter(|_| format.feedback.rpsi());
@@ -292,7 +300,7 @@ impl Source {
                 bits,
             }));
         }
-        if asked_for_key_frame {
+        if turn.is_some() {
             self.encodings
                 .iter_mut()
                 .for_each(|encoding| encoding.key_frames.hold_until(now + SIBLING_GAP));

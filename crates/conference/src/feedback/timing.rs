@@ -32,6 +32,9 @@ const LONGEST_INTERVAL: f64 = 3600.0;
 /// A timer that fires this late still counts as on time.
 const LATENESS: Duration = Duration::from_millis(5);
 
+/// Reports go at multiples of this, so that one waking serves many legs.
+const REPORT_GRID: Duration = Duration::from_millis(40);
+
 #[derive(Debug)]
 pub(super) struct Timing {
     /// In bit/s. Zero turns RTCP off (RFC 3556 section 2).
@@ -90,14 +93,23 @@ impl Timing {
     }
 
     /// Notes that a packet went out now. Returns whether it was a regular one rather than early.
-    pub(super) fn sent(&mut self, now: Instant, rng: &mut fastrand::Rng) -> bool {
+    /// `epoch` is where the grid starts.
+    pub(super) fn sent(
+        &mut self,
+        (epoch, now): (Instant, Instant),
+        rng: &mut fastrand::Rng,
+    ) -> bool {
         let mut spread = |interval: Duration| interval.mul_f64(0.5 + rng.f64());
         let seconds = 2.0 * self.average_size * 8.0 / self.bandwidth;
         let interval =
             spread(Duration::from_secs_f64(seconds.clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL)));
         let reporting = self.is_report_due(now);
         if reporting {
-            self.next_report = now + spread(self.report_interval).max(interval);
+            let at =
+                now.saturating_duration_since(epoch) + spread(self.report_interval).max(interval);
+            let grid = REPORT_GRID.as_micros() as u64;
+            self.next_report =
+                epoch + Duration::from_micros((at.as_micros() as u64).next_multiple_of(grid));
         }
         let regular = reporting
             || (self.next_regular..=self.next_regular + LATENESS).contains(&now)

@@ -165,3 +165,20 @@ fn chromiums_encodings_decode_exactly_by_ssrc_group_and_when_their_rids_never_ap
         assert_eq!(judge.judge(&frames), (frames.len(), 0));
     }
 }
+
+#[test]
+fn under_a_storm_of_requests_the_encodings_take_turns() {
+    let mut sim = Sim::new();
+    let sender = simulcast_sender(&mut sim, "ccm fir");
+    let receivers = [180, 360, 720].map(|height| {
+        let receiver = sim.receiver("nack pli");
+        limit_height(&mut sim, receiver, height);
+        receiver
+    });
+    for _ in 0..105 {
+        sim.run(ms(100));
+        receivers.iter().for_each(|receiver| sim.tell(*receiver, pli));
+    }
+    let asked = sim.source(sender).encodings.into_iter().map(|e| e.key_frame_requests);
+    assert!(asked.clone().all(|count| (8..=11).contains(&count)), "{:?}", Vec::from_iter(asked));
+}

@@ -29,8 +29,8 @@ const UNSENT_BYTES: u32 = 32 << 10;
 /// The port's sockets.
 pub(super) struct MediaPort {
     pub(super) address: SocketAddr,
-    /// For each worker, its sockets for IPv4 and IPv6.
-    pub(super) udp: Vec<[Option<UdpSocket>; 2]>,
+    /// For each worker.
+    pub(super) udp: Vec<worker::Sockets>,
     pub(super) tcp: Vec<TcpListener>,
 }
 
@@ -58,15 +58,22 @@ impl MediaPort {
         if address.ip().is_unspecified() && UdpSocket::bind((other, 0)).is_ok() {
             tcp.push(listen((other, address.port()).into())?);
         }
-        let sockets = |_| {
-            let mut sockets = [None, None];
-            for listener in &tcp {
-                let address = listener.local_addr()?;
-                sockets[usize::from(address.is_ipv6())] = Some(socket::bind_shared(address)?);
+        let mut udp = Vec::from_iter((0..workers).map(|_| worker::Sockets::default()));
+        for listener in &tcp {
+            let address = listener.local_addr()?;
+            let family = usize::from(address.is_ipv6());
+            let bind = || {
+                (0..workers).map(|_| socket::bind_shared(address)).collect::<io::Result<Vec<_>>>()
+            };
+            let media = bind()?;
+            // Where the kernel cannot sort, everything comes to the first set.
+            let reports =
+                if socket::steer(&media[0], workers).is_ok() { bind()? } else { Vec::new() };
+            for (index, set) in [(family, media), (worker::REPORT_SOCKETS + family, reports)] {
+                udp.iter_mut().zip(set).for_each(|(sockets, socket)| sockets[index] = Some(socket));
             }
-            Ok(sockets)
-        };
-        Ok(Self { address, udp: (0..workers).map(sockets).collect::<io::Result<_>>()?, tcp })
+        }
+        Ok(Self { address, udp, tcp })
     }
 }
 

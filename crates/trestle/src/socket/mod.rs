@@ -6,6 +6,7 @@ mod control;
 mod poller;
 mod receive;
 mod send;
+mod steer;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -18,6 +19,7 @@ pub use poller::{Poller, Waker};
 pub(crate) use receive::MAX_DATAGRAM;
 pub use receive::{Datagram, ReceiveBatch};
 pub use send::{Destination, Flushed, SendBatch};
+pub(crate) use steer::steer;
 
 /// Takes a key frame of a few hundred packets in one burst. The kernel uses it only when needed,
 /// and caps it at `net.core.rmem_max` and `wmem_max`.
@@ -54,14 +56,14 @@ fn unbound(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn set_option(
+fn set_option<T: Copy>(
     socket: &impl AsRawFd,
     level: libc::c_int,
     name: libc::c_int,
-    value: libc::c_int,
+    value: T,
 ) -> io::Result<()> {
     let len = size_of_val(&value) as libc::socklen_t;
-    // SAFETY: the option's value is one `c_int`, which outlives the call.
+    // SAFETY: the value outlives the call, and the kernel only reads it and what it points to.
     check(unsafe {
         libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), len)
     })

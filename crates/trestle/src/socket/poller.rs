@@ -65,6 +65,14 @@ impl Poller {
         check(unsafe { libc::epoll_ctl(epoll, libc::EPOLL_CTL_ADD, fd, &raw mut event) }).map(drop)
     }
 
+    /// Stops reporting `socket`.
+    pub(crate) fn remove(&self, socket: &impl AsFd) -> io::Result<()> {
+        let (epoll, fd) = (self.epoll.as_raw_fd(), socket.as_fd().as_raw_fd());
+        // SAFETY: both descriptors are open, and this operation takes no event.
+        check(unsafe { libc::epoll_ctl(epoll, libc::EPOLL_CTL_DEL, fd, std::ptr::null_mut()) })
+            .map(drop)
+    }
+
     /// Waits for at most `timeout`, and replaces `ready` with the tokens of the readable sockets.
     /// Returns whether the poller was woken.
     pub fn wait(&mut self, timeout: Duration, ready: &mut Vec<u64>) -> io::Result<bool> {

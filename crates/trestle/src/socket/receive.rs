@@ -77,7 +77,7 @@ impl ReceiveBatch {
         socket: BorrowedFd<'_>,
     ) -> impl Iterator<Item = Datagram<'_>> + use<'_> {
         let count = self.fill(socket.as_raw_fd()).unwrap_or(0);
-        self.left_some |= count == if self.many_at_once { BATCH } else { 1 };
+        self.left_some |= self.is_full_with(count);
         let parts =
             self.buffers.chunks_mut(MAX_DATAGRAM).zip(self.addresses.iter().zip(&self.controls));
         self.headers[..count].iter().zip(parts).map(|(header, (buffer, (from, control)))| {
@@ -86,6 +86,10 @@ impl ReceiveBatch {
             let to = control.destination(header.msg_hdr.msg_controllen as _);
             Datagram { from: from.get(), to, bytes: &mut buffer[..len] }
         })
+    }
+
+    pub(crate) fn is_full_with(&self, count: usize) -> bool {
+        count == if self.many_at_once { BATCH } else { 1 }
     }
 
     /// Whether a socket may have held more than a batch, since this was last asked.

@@ -1,7 +1,6 @@
 //! How the HTTP plane starts a worker and talks to it.
 
 use std::io;
-use std::net::UdpSocket;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Instant, SystemTime};
@@ -14,7 +13,7 @@ use super::link::Token;
 use super::load::Load;
 use super::mail::{Mail, Post};
 use super::outbox::{Outbox, Wires};
-use super::port::Port;
+use super::port::{Port, Sockets};
 use super::{Notice, Worker};
 use crate::config::Config;
 use crate::metrics::Metrics;
@@ -41,9 +40,9 @@ pub(crate) struct Handle {
     overloaded: Arc<AtomicBool>,
 }
 
-/// Starts one worker for each pair of sockets on the WebRTC port.
+/// Starts one worker for each set of sockets on the WebRTC port.
 pub(crate) fn spawn_all(
-    sockets: Vec<[Option<UdpSocket>; 2]>,
+    sockets: Vec<Sockets>,
     config: &Config,
     metrics: &Metrics,
     notices: &mpsc::UnboundedSender<Notice>,
@@ -52,9 +51,9 @@ pub(crate) fn spawn_all(
     let post = Arc::new(Post::new(pollers.iter().map(Poller::waker).collect()));
     let clock =
         WallClock { instant: Instant::now(), time: NtpTime::from_system(SystemTime::now()) };
-    let spawn = |(index, (poller, sockets)): (usize, (Poller, [Option<UdpSocket>; 2]))| {
-        for (family, socket) in sockets.iter().enumerate() {
-            socket.iter().try_for_each(|socket| poller.add(socket, Token::Port(family).into()))?;
+    let spawn = |(index, (poller, sockets)): (usize, (Poller, Sockets))| {
+        for (place, socket) in sockets.iter().enumerate() {
+            socket.iter().try_for_each(|socket| poller.add(socket, Token::Port(place).into()))?;
         }
         let batch = SendBatch::new(if config.gso { config.settings.mtu - MAX_HEADERS } else { 0 });
         if index == 0 && config.gso && !batch.makes_trains() {
@@ -73,6 +72,7 @@ pub(crate) fn spawn_all(
             timers: <_>::default(),
             outbox: Outbox { links: <_>::default(), wires },
             load: Load::new(Instant::now()),
+            reports_due: [None; 2],
             plain: Vec::new(),
             clock,
             notices: notices.clone(),

@@ -9,8 +9,8 @@ use trestle_conference::Pressure;
 use super::governor::{Governor, TICK};
 use crate::metrics::Tally;
 
-/// How stale a scraped count can be.
-const PUBLISH_INTERVAL: Duration = Duration::from_millis(25);
+/// Counts are published by the first turn after this long. The worker wakes for it after twice that.
+const PUBLISH_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The time over which the published load is taken.
 const WINDOW: Duration = Duration::from_secs(1);
@@ -86,6 +86,7 @@ impl Load {
 
     pub(super) fn deadline(&self) -> Instant {
         let tick_end = (self.pressure() > Pressure::NONE).then_some(self.tick.start + TICK);
-        self.publish_at.into_iter().chain(tick_end).fold(self.window.start + WINDOW, Instant::min)
+        let publish_by = self.publish_at.map(|at| at + PUBLISH_INTERVAL);
+        publish_by.into_iter().chain(tick_end).fold(self.window.start + WINDOW, Instant::min)
     }
 }

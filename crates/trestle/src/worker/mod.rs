@@ -12,6 +12,7 @@ mod outbox;
 mod pace;
 mod plain;
 mod port;
+mod reports;
 mod rooms;
 mod tcp;
 mod webrtc;
@@ -26,7 +27,7 @@ use trestle_conference::{Io, WallClock};
 pub(crate) use handle::{Handle, Stopped, spawn_all};
 pub(crate) use link::Ports;
 pub(crate) use plain::Addressing;
-pub(crate) use port::{credentials_on, worker_of_check};
+pub(crate) use port::{REPORT_SOCKETS, Sockets, credentials_on, worker_of_check};
 pub(crate) use rooms::{LegRef, NewLeg, Offer, RoomKey};
 
 use crate::socket::{EVENTS, Poller, ReceiveBatch};
@@ -65,6 +66,8 @@ pub(crate) struct Worker {
     timers: Timers<Timer>,
     outbox: Outbox,
     load: Load,
+    /// When each socket for reports is next read; `None` while the poller watches it.
+    reports_due: [Option<Instant>; 2],
     /// The packet that was last decrypted.
     plain: Vec<u8>,
     clock: WallClock,
@@ -87,7 +90,11 @@ impl Worker {
             let now = now + rest.unwrap_or_default();
             let deadlines =
                 [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
-            let deadline = deadlines.into_iter().flatten().fold(self.load.deadline(), Instant::min);
+            let deadline = deadlines
+                .into_iter()
+                .chain(self.reports_due)
+                .flatten()
+                .fold(self.load.deadline(), Instant::min);
             backlog |= self.poller.wait(deadline.saturating_duration_since(now), &mut ready)?;
             let now = Instant::now();
             pace.begin_turn(now);
@@ -95,6 +102,7 @@ impl Worker {
                 now,
                 backlog
                     || !ready.is_empty()
+                    || self.reports_due != [None; 2]
                     || self.outbox.wires.mail.waiting() > 0
                     || self.timers.next().is_some_and(|at| at <= now),
             );
@@ -105,11 +113,13 @@ impl Worker {
                     Token::Plain { link, session, channel } => {
                         _ = self.receive_plain((link, session, channel), &mut inbox);
                     }
-                    Token::Port(index) => self.receive_on_port(index, &mut inbox),
+                    Token::Port(index @ REPORT_SOCKETS..) => self.notice_reports(index, now)?,
+                    Token::Port(index) => _ = self.receive_on_port(index, &mut inbox),
                     Token::Connection(id) => self.receive_on_connection(id),
                 }
             }
             self.settle();
+            self.read_reports(&mut inbox, now)?;
             self.advance(Instant::now());
             if backlog {
                 match self.obey(&mut commands) {

@@ -19,6 +19,12 @@ const MAX_FOREIGN_PAIRS: usize = 1 << 16;
 /// A ufrag starts with its worker's index in this many hexadecimal digits.
 const WORKER_DIGITS: usize = 3;
 
+/// One worker's sockets: for media over IPv4 and IPv6, and then the same for RTCP and STUN.
+pub(crate) type Sockets = [Option<UdpSocket>; 4];
+
+/// Where the second two begin.
+pub(crate) const REPORT_SOCKETS: usize = 2;
+
 /// Credentials for a leg on `worker`.
 pub(crate) fn credentials_on(worker: usize) -> IceCredentials {
     ice::new_credentials(&format!("{worker:0WORKER_DIGITS$x}"))
@@ -37,8 +43,7 @@ pub(super) enum Owner {
 }
 
 pub(super) struct Port {
-    /// For IPv4 and IPv6.
-    pub(super) sockets: [Option<UdpSocket>; 2],
+    pub(super) sockets: Sockets,
     /// The link of each ufrag and of each pair.
     pub(super) ufrags: HashMap<String, usize>,
     own: HashMap<Pair, usize>,
@@ -46,7 +51,7 @@ pub(super) struct Port {
 }
 
 impl Port {
-    pub(super) fn new(sockets: [Option<UdpSocket>; 2]) -> Self {
+    pub(super) fn new(sockets: Sockets) -> Self {
         Self { sockets, ufrags: HashMap::new(), own: HashMap::new(), foreign: HashMap::new() }
     }
 

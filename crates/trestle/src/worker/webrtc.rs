@@ -21,10 +21,13 @@ use crate::metrics::Traffic;
 use crate::socket::{MAX_DATAGRAM, ReceiveBatch};
 
 impl Worker {
-    pub(super) fn receive_on_port(&mut self, index: usize, inbox: &mut ReceiveBatch) {
-        let Some(socket) = &self.outbox.wires.port.sockets[index] else { return };
+    /// Returns how many datagrams there were.
+    pub(super) fn receive_on_port(&mut self, index: usize, inbox: &mut ReceiveBatch) -> usize {
+        let Some(socket) = &self.outbox.wires.port.sockets[index] else { return 0 };
         let (datagrams, now) = (inbox.receive(socket.as_fd()), Instant::now());
+        let mut count = 0;
         for datagram in datagrams {
+            count += 1;
             let (pair, bytes) = (
                 Pair { remote: datagram.from, local: datagram.to, connection: None },
                 &*datagram.bytes,
@@ -41,6 +44,7 @@ impl Worker {
                 _ => self.outbox.wires.dropped(DropReason::WrongAddress),
             }
         }
+        count
     }
 
     fn count_received(&self, datagram: &[u8]) {
