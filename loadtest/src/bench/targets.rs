@@ -145,7 +145,8 @@ impl Rows<'_> {
             .take(SETTLED_SECONDS)
             .map(withheld)
             .fold(0.0, f64::max);
-        let (audio_loss, refused) = (all.audio.loss_percent?, all.joins_refused);
+        let audio_loss = all.audio.loss_percent? + all.audio.withheld_percent?;
+        let refused = all.joins_refused;
         let met = peak > limits.withheld_percent
             && last <= limits.withheld_percent
             && audio_loss <= limits.audio_loss_percent

@@ -81,6 +81,11 @@ impl Screen {
         {
             self.height = size.height;
         }
+        // Padding fills the place of a withheld frame that reached the bridge late, and its
+        // PictureID stays skipped.
+        if payload.is_empty() && self.has_picture() {
+            self.picture = Picture::Damaged;
+        }
         self.assembler.push(datagram);
         self.judge(now, tally);
     }
