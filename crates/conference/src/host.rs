@@ -15,6 +15,8 @@ pub trait Host {
     fn send_rtcp(&mut self, path: Path, datagram: &[u8]);
     /// The transport-wide number of the next packet on `path`. It is the transport's to count.
     fn next_transport_number(&mut self, path: Path) -> u16;
+    /// Says that packets for `path` are about to come, so that its state can be fetched from memory.
+    fn prepare(&mut self, _path: Path) {}
     /// Counts something.
     fn record(&mut self, fact: Fact);
     /// Has a note and a payload handed to [`crate::Conference::receive_note`] of another shard.

@@ -137,6 +137,10 @@ impl Leg {
         }
     }
 
+    pub(crate) fn is_reporting(&self) -> bool {
+        self.reported.is_some()
+    }
+
     pub(crate) fn hear_rtcp(&mut self, session: u8, now: Instant) {
         self.hear(session, now);
         (self.reported, self.ever_reported) = (Some(now), true);

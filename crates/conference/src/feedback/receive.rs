@@ -45,11 +45,15 @@ impl Conference {
         }
         let origin = Origin { leg: key, session };
         let (mut heard, mut malformed, mut replan) = (false, false, false);
+        // Most datagrams hold only transport-wide feedback, which makes nothing due any sooner.
+        let mut reschedule = !leg.is_reporting();
         rtcp::parse(datagram, |packet| {
             let Ok(packet) = packet else { return malformed = true };
             if !std::mem::replace(&mut heard, true) {
                 self.legs[key].hear_rtcp(session, io.now);
             }
+            reschedule |=
+                !matches!(packet, Packet::Feedback { message: Feedback::Transport(_), .. });
             replan |= self.on_packet(origin, packet, io);
         });
         if malformed {
@@ -57,8 +61,9 @@ impl Conference {
         }
         if replan {
             self.plan(key, io);
+        } else if reschedule {
+            self.schedule(key, io.now);
         }
-        self.schedule(key, io.now);
     }
 
     /// Returns whether the leg's limits or wishes changed.

@@ -1,5 +1,6 @@
 //! Media going out: which frames a slot takes, and under which numbers.
 
+mod fan_out;
 mod gate;
 mod handover;
 mod history;

@@ -25,7 +25,7 @@ pub(crate) use meter::Load;
 pub(crate) use source::{Place, Source};
 pub(crate) use stream::{Arrival, KeyFrame, Standing, Stream};
 
-use crate::conference::{Conference, LegKey, SourceKey, Sources};
+use crate::conference::{Conference, LegKey, SourceKey};
 use crate::forward::Slot;
 use crate::host::{DropReason, Io};
 use stream::Insertion;
@@ -144,14 +144,16 @@ impl Conference {
                 }
             }
             Insertion::Late(number) => {
-                self.fan_out(key, index, |slot, sources| {
+                self.fan_out((key, index), io, |slot, sources, io| {
                     slot.late((key, index), number, sources, io);
                     slot.pump(sources, io);
                 });
             }
-            Insertion::Padding(Some(number)) => self.fan_out(key, index, |slot, sources| {
-                slot.late((key, index), number, sources, io);
-            }),
+            Insertion::Padding(Some(number)) => {
+                self.fan_out((key, index), io, |slot, sources, io| {
+                    slot.late((key, index), number, sources, io);
+                })
+            }
             Insertion::Padding(None) => self.schedule(self.sources[key].leg, io.now),
         }
     }
@@ -162,30 +164,6 @@ impl Conference {
         if let Some(stream) = &mut self.sources[key].encodings[index].stream {
             stream.release();
         }
-        self.fan_out(key, index, |slot, sources| slot.pump(sources, io));
-    }
-
-    /// Visits the slots that follow or await an encoding, and forgets those that no longer do.
-    fn fan_out(
-        &mut self,
-        key: SourceKey,
-        index: usize,
-        mut visit: impl FnMut(&mut Slot, &Sources),
-    ) {
-        let mut subscribers = std::mem::take(&mut self.sources[key].encodings[index].subscribers);
-        subscribers.retain(|&subscriber| {
-            let slot =
-                self.legs.get_mut(subscriber.leg).and_then(|leg| leg.slot_mut(subscriber.line));
-            let Some(slot) = slot.filter(|slot| slot.subscribes_to((key, index))) else {
-                return false;
-            };
-            let unsettled = slot.settled_at().is_none();
-            visit(slot, &self.sources);
-            if unsettled {
-                self.stirred_slots.push(subscriber);
-            }
-            true
-        });
-        self.sources[key].encodings[index].subscribers = subscribers;
+        self.fan_out((key, index), io, Slot::pump);
     }
 }

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::source::Place;
 use crate::conference::{Conference, SlotKey, SourceKey, Timer};
 use crate::feedback::key_frames::Cause;
+use crate::forward::Slot;
 use crate::host::Io;
 
 /// As often as the meters move on.
@@ -118,7 +119,7 @@ impl Conference {
         }
         let places: Vec<_> = self.sources[key].places(key).collect();
         for place in &places {
-            self.fan_out(key, place.encoding, |slot, sources| slot.pump(sources, io));
+            self.fan_out((key, place.encoding), io, Slot::pump);
             self.give_up_on_lost(*place, io.now);
         }
         let demand = self.demand(key, io.now);

@@ -1,5 +1,5 @@
-//! Has the kernel sort what comes to a shared port: media to one set of sockets, and RTCP and STUN
-//! to a second.
+//! Has the kernel sort what comes to a shared port: what is urgent to one set of sockets, and reports
+//! and checks to a second.
 
 use std::io;
 use std::net::UdpSocket;
@@ -12,11 +12,14 @@ use libc::{
 
 use super::set_option;
 
+const PADDING: u32 = 0x2000;
+
 /// Spreads neighbouring addresses and ports over all values (Fibonacci hashing).
 const GOLDEN_RATIO: u32 = 0x9E37_79B1;
 
-/// Sorts for the port of `socket`, which has `count` sockets so far. Those take RTP and DTLS. The next
-/// `count` to be bound take RTCP and STUN. Within each set, a peer always reaches the same socket.
+/// Sorts for the port of `socket`, which has `count` sockets so far. Those take RTP, DTLS, and RTCP that
+/// starts with a request. The next `count` to be bound take STUN, and RTCP that starts with a report or
+/// with transport-wide feedback. Within each set, a peer always reaches the same socket.
 pub(crate) fn steer(socket: &UdpSocket, count: usize) -> io::Result<()> {
     // From the start of the IP header: the end of the source address, and the source port.
     let (address, port) = if socket.local_addr()?.is_ipv4() { (12, 20) } else { (20, 40) };
@@ -32,11 +35,13 @@ pub(crate) fn steer(socket: &UdpSocket, count: usize) -> io::Result<()> {
         step(BPF_ALU | BPF_RSH | BPF_K, 16),
         step(BPF_ALU | BPF_MOD | BPF_K, count),
         step(BPF_MISC | BPF_TAX, 0),
-        // STUN starts with 0 to 3 (RFC 7983). RTCP has version 2 and a type of 192 to 223 (RFC 5761).
+        // By the first two bytes: STUN (RFC 7983), transport-wide feedback, and types 200 and 201.
         step(BPF_LD | BPF_H | BPF_ABS, 0),
-        jump(BPF_JMP | BPF_JGT | BPF_K, 0x03FF, 0, 4),
-        step(BPF_ALU | BPF_AND | BPF_K, 0xC0E0),
-        jump(BPF_JMP | BPF_JEQ | BPF_K, 0x80C0, 2, 0),
+        jump(BPF_JMP | BPF_JGT | BPF_K, 0x03FF, 0, 6),
+        step(BPF_ALU | BPF_AND | BPF_K, !PADDING),
+        jump(BPF_JMP | BPF_JEQ | BPF_K, 0x8FCD, 4, 0),
+        step(BPF_ALU | BPF_AND | BPF_K, 0xC0FE),
+        jump(BPF_JMP | BPF_JEQ | BPF_K, 0x80C8, 2, 0),
         step(BPF_MISC | BPF_TXA, 0),
         step(BPF_RET | BPF_A, 0),
         step(BPF_MISC | BPF_TXA, 0),
@@ -63,9 +68,9 @@ mod tests {
             steer(&sockets[0], 2).unwrap();
             sockets.extend([(); 2].map(|()| bind_shared(address).unwrap()));
             let places = |peer: &UdpSocket| {
-                let (rtp, marked_rtp, dtls) = ([0x90, 96], [0x80, 0xE0], [22, 0xFE]);
-                let (stun, report, feedback) = ([0, 1], [0x81, 201], [0x8F, 205]);
-                [rtp, marked_rtp, dtls, stun, report, feedback].map(|datagram| {
+                let (rtp, dtls, nack) = ([0x90, 0xE0], [22, 0xFE], [0x81, 205]);
+                let (stun, report, feedback) = ([0, 1], [0x81, 201], [0xAF, 205]);
+                [rtp, dtls, nack, stun, report, feedback].map(|datagram| {
                     peer.send_to(&datagram, address).unwrap();
                     (0..4).cycle().find(|i| sockets[*i].recv(&mut [0; 2]).is_ok()).unwrap()
                 })

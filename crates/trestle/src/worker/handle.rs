@@ -14,6 +14,7 @@ use super::load::Load;
 use super::mail::{Mail, Post};
 use super::outbox::{Outbox, Wires};
 use super::port::{Port, Sockets};
+use super::reports::Reading;
 use super::{Notice, Worker};
 use crate::config::Config;
 use crate::metrics::Metrics;
@@ -72,7 +73,7 @@ pub(crate) fn spawn_all(
             timers: <_>::default(),
             outbox: Outbox { links: <_>::default(), wires },
             load: Load::new(Instant::now()),
-            reports_due: [None; 2],
+            reports: [Reading::Watched(None); 2],
             plain: Vec::new(),
             clock,
             notices: notices.clone(),

@@ -37,6 +37,7 @@ use load::Load;
 use mail::Item;
 use outbox::Outbox;
 use pace::Pace;
+use reports::Reading;
 use rooms::Rooms;
 
 /// How long commands may run in one turn before media has its turn again.
@@ -66,8 +67,8 @@ pub(crate) struct Worker {
     timers: Timers<Timer>,
     outbox: Outbox,
     load: Load,
-    /// When each socket for reports is next read; `None` while the poller watches it.
-    reports_due: [Option<Instant>; 2],
+    /// For each IP version.
+    reports: [Reading; 2],
     /// The packet that was last decrypted.
     plain: Vec<u8>,
     clock: WallClock,
@@ -88,11 +89,12 @@ impl Worker {
             let behind = inbox.left_some() || backlog || ready.len() + 1 >= EVENTS;
             let rest = pace.rest(now).filter(|_| !behind).inspect(|rest| std::thread::sleep(*rest));
             let now = now + rest.unwrap_or_default();
+            let rounds = self.reports.map(Reading::due);
             let deadlines =
                 [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
             let deadline = deadlines
                 .into_iter()
-                .chain(self.reports_due)
+                .chain(rounds)
                 .flatten()
                 .fold(self.load.deadline(), Instant::min);
             backlog |= self.poller.wait(deadline.saturating_duration_since(now), &mut ready)?;
@@ -102,7 +104,7 @@ impl Worker {
                 now,
                 backlog
                     || !ready.is_empty()
-                    || self.reports_due != [None; 2]
+                    || rounds != [None; 2]
                     || self.outbox.wires.mail.waiting() > 0
                     || self.timers.next().is_some_and(|at| at <= now),
             );
@@ -113,7 +115,9 @@ impl Worker {
                     Token::Plain { link, session, channel } => {
                         _ = self.receive_plain((link, session, channel), &mut inbox);
                     }
-                    Token::Port(index @ REPORT_SOCKETS..) => self.notice_reports(index, now)?,
+                    Token::Port(index @ REPORT_SOCKETS..) => {
+                        self.notice_reports(index, &mut inbox, now)?
+                    }
                     Token::Port(index) => _ = self.receive_on_port(index, &mut inbox),
                     Token::Connection(id) => self.receive_on_connection(id),
                 }

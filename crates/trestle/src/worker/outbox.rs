@@ -154,6 +154,13 @@ impl Host for Outbox {
         number.map_or(0, |number| std::mem::replace(number, number.wrapping_add(1)))
     }
 
+    fn prepare(&mut self, path: Path) {
+        if let Some(bundle) = self.links.get_mut(path.link).and_then(Link::bundle) {
+            let pair = bundle.transport.sender().map(|(pair, _)| pair.connection);
+            std::hint::black_box((pair, bundle.transport_number));
+        }
+    }
+
     fn relay(&mut self, to: Address, note: Note, payload: &[u8]) -> bool {
         let (room, mail) = (RoomKey::at(to), &mut self.wires.mail);
         if note.is_packet() {

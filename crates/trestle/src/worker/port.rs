@@ -19,7 +19,7 @@ const MAX_FOREIGN_PAIRS: usize = 1 << 16;
 /// A ufrag starts with its worker's index in this many hexadecimal digits.
 const WORKER_DIGITS: usize = 3;
 
-/// One worker's sockets: for media over IPv4 and IPv6, and then the same for RTCP and STUN.
+/// One worker's sockets: for media over IPv4 and IPv6, and then the same for reports and checks.
 pub(crate) type Sockets = [Option<UdpSocket>; 4];
 
 /// Where the second two begin.

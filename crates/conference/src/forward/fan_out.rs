@@ -1,0 +1,53 @@
+//! Takes an encoding to all of its slots.
+
+use super::Slot;
+use crate::conference::{Conference, SlotKey, SourceKey, Sources};
+use crate::host::Io;
+
+/// A frame for a few hundred receivers pushes their state out of the core's caches, so each would
+/// begin with a chain of misses. Read in one tight loop, the misses of this many overlap.
+const FETCHED_TOGETHER: usize = 16;
+
+impl Conference {
+    /// Visits the slots that follow or await an encoding, and forgets those that no longer do.
+    pub(crate) fn fan_out(
+        &mut self,
+        (key, index): (SourceKey, usize),
+        io: &mut Io<'_>,
+        mut visit: impl FnMut(&mut Slot, &Sources, &mut Io<'_>),
+    ) {
+        let mut subscribers = std::mem::take(&mut self.sources[key].encodings[index].subscribers);
+        let mut kept = 0;
+        for at in 0..subscribers.len() {
+            if at % FETCHED_TOGETHER == 0 {
+                self.fetch(&subscribers[at..subscribers.len().min(at + FETCHED_TOGETHER)], io);
+            }
+            let subscriber = subscribers[at];
+            let slot =
+                self.legs.get_mut(subscriber.leg).and_then(|leg| leg.slot_mut(subscriber.line));
+            let Some(slot) = slot.filter(|slot| slot.subscribes_to((key, index))) else { continue };
+            let unsettled = slot.settled_at().is_none();
+            visit(slot, &self.sources, io);
+            if unsettled {
+                self.stirred_slots.push(subscriber);
+            }
+            subscribers[kept] = subscriber;
+            kept += 1;
+        }
+        subscribers.truncate(kept);
+        self.sources[key].encodings[index].subscribers = subscribers;
+    }
+
+    fn fetch(&self, slots: &[SlotKey], io: &mut Io<'_>) {
+        for (_, slot) in self.slots_at(slots) {
+            let terms = slot.terms();
+            std::hint::black_box((
+                slot.settled_at(),
+                slot.outlet.packets,
+                terms.webrtc,
+                terms.mid.is_some(),
+            ));
+        }
+        self.slots_at(slots).for_each(|(_, slot)| io.host.prepare(slot.outlet.path));
+    }
+}
