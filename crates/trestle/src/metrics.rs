@@ -263,6 +263,12 @@ impl Tally {
         }
     }
 
+    /// The packets dropped, and the RTP packets sent, since the counts were last published.
+    pub(crate) fn dropped_and_sent(&self) -> (u64, u64) {
+        let dropped = self.counters.dropped.iter().map(LocalIntCounter::get).sum();
+        (dropped, self.counters.packets_sent[Traffic::Rtp as usize].get())
+    }
+
     pub(crate) fn publish(&self) {
         self.counters.map(LocalIntCounter::flush);
         self.switch_delay.iter().chain([&self.forwarding_delay]).for_each(LocalHistogram::flush);

@@ -105,11 +105,12 @@ impl Timing {
             spread(Duration::from_secs_f64(seconds.clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL)));
         let reporting = self.is_report_due(now);
         if reporting {
-            let at =
-                now.saturating_duration_since(epoch) + spread(self.report_interval).max(interval);
-            let grid = REPORT_GRID.as_micros() as u64;
-            self.next_report =
-                epoch + Duration::from_micros((at.as_micros() as u64).next_multiple_of(grid));
+            let at = now + spread(self.report_interval).max(interval);
+            let micros = at.saturating_duration_since(epoch).as_micros();
+            let on_grid = epoch
+                + Duration::from_micros(micros.next_multiple_of(REPORT_GRID.as_micros()) as u64);
+            let latest = now + self.report_interval.mul_f64(1.5);
+            self.next_report = if on_grid <= latest { on_grid } else { at };
         }
         let regular = reporting
             || (self.next_regular..=self.next_regular + LATENESS).contains(&now)

@@ -15,6 +15,10 @@ const PUBLISH_INTERVAL: Duration = Duration::from_millis(50);
 /// The time over which the published load is taken.
 const WINDOW: Duration = Duration::from_secs(1);
 
+/// A turn that drops this many packets and sends no media has only cleared away a flood. Media does not
+/// wait behind such turns, so they are no reason to shed, or one peer could take everyone's video.
+const FLOOD: u64 = 16;
+
 /// The time that was spent busy since some instant.
 struct Span {
     start: Instant,
@@ -32,6 +36,8 @@ impl Span {
 
 pub(super) struct Load {
     counted: Instant,
+    /// The tally's drops and sends before this turn.
+    before: (u64, u64),
     window: Span,
     tick: Span,
     governor: Governor,
@@ -45,7 +51,7 @@ impl Load {
     pub(super) fn new(now: Instant) -> Self {
         let [window, tick] = [(); 2].map(|()| Span { start: now, busy: Duration::ZERO });
         let (governor, overloaded) = <_>::default();
-        Self { counted: now, window, tick, governor, overloaded, publish_at: None }
+        Self { counted: now, before: (0, 0), window, tick, governor, overloaded, publish_at: None }
     }
 
     pub(super) fn pressure(&self) -> Pressure {
@@ -61,10 +67,14 @@ impl Load {
     pub(super) fn sleep(&mut self, now: Instant, tally: &Tally) -> Option<Pressure> {
         let turn = now - std::mem::replace(&mut self.counted, now);
         self.window.busy += turn;
-        self.tick.busy += turn;
+        let (dropped, sent) = tally.dropped_and_sent();
+        if dropped < self.before.0 + FLOOD || sent > self.before.1 {
+            self.tick.busy += turn;
+        }
         if self.publish_at.take_if(|at| *at <= now).is_some() {
             tally.publish();
         }
+        self.before = tally.dropped_and_sent();
         if let Some((busy, whole)) = self.window.close(WINDOW, now) {
             tally.busy.inc_by(busy.as_secs_f64());
             tally.load.set(busy.div_duration_f64(whole));
@@ -88,5 +98,35 @@ impl Load {
         let tick_end = (self.pressure() > Pressure::NONE).then_some(self.tick.start + TICK);
         let publish_by = self.publish_at.map(|at| at + PUBLISH_INTERVAL);
         publish_by.into_iter().chain(tick_end).fold(self.window.start + WINDOW, Instant::min)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use trestle_conference::{DropReason, Fact};
+
+    use super::*;
+    use crate::metrics::{Metrics, Traffic};
+
+    /// Whether a worker is overloaded after a second without rest, if each turn drops a batch and
+    /// every `nth` sends media too.
+    fn is_overloaded_sending_every(nth: u32) -> bool {
+        let (start, tally) = (Instant::now(), Metrics::new().for_worker(0));
+        let mut load = Load::new(start);
+        for turn in 0..1000 {
+            load.wake(start + Duration::from_millis(1) * turn, true);
+            (0..32).for_each(|_| tally.record(Fact::Dropped(DropReason::Malformed)));
+            if turn % nth == 0 {
+                tally.sent(Traffic::Rtp, 1200);
+            }
+            load.sleep(start + Duration::from_millis(1) * (turn + 1), &tally);
+        }
+        load.overloaded.load(Ordering::Relaxed)
+    }
+
+    #[test]
+    fn a_flood_that_fills_a_workers_spare_time_sheds_nobodys_video() {
+        assert!(is_overloaded_sending_every(1));
+        assert!(!is_overloaded_sending_every(2));
     }
 }
