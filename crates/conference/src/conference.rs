@@ -161,7 +161,7 @@ impl Conference {
         self.legs.remove(key);
     }
 
-    /// The host can now reach this session of the leg, or reaches it somewhere new.
+    /// The host can now reach one RTP session of the leg, or reaches it somewhere new.
     pub fn path_up(&mut self, key: LegKey, session: u8, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         let moved = leg.set_reachable(session, true);
@@ -175,7 +175,7 @@ impl Conference {
         self.plan(key, io);
     }
 
-    /// The host can no longer reach this session of the leg.
+    /// The host can no longer reach one RTP session of the leg.
     pub fn path_down(&mut self, key: LegKey, session: u8, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         leg.set_reachable(session, false);
