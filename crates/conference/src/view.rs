@@ -206,9 +206,8 @@ impl Conference {
     fn source_view(&self, key: SourceKey, now: Instant) -> SourceView {
         let source = &self.sources[key];
         let feedback = source.format().feedback;
-        let own = self.demand(key, now);
-        let limits = source.demands(&own).flat_map(|demand| &demand.limits);
-        let tuples = limits.map(|(owner, tuple)| (owner, *tuple));
+        let mirrored = source.followers.iter().flat_map(|follower| &follower.demand.limits);
+        let tuples = self.limits(key).chain(mirrored.map(|(owner, tuple)| (owner, *tuple)));
         let bounds = bounding_set(tuples, feedback.smaxpr).into_iter().map(|bound| BoundView {
             owner: bound.owner.clone(),
             bitrate: bound.tuple.bitrate.0,

@@ -12,10 +12,7 @@ use crate::shard::Demand;
 
 impl Source {
     /// The demand of each shard, given that of its `own`.
-    pub(crate) fn demands<'a>(
-        &'a self,
-        own: &'a Demand,
-    ) -> impl Iterator<Item = &'a Demand> + Clone {
+    fn demands<'a>(&'a self, own: &'a Demand) -> impl Iterator<Item = &'a Demand> + Clone {
         std::iter::once(own).chain(self.followers.iter().map(|follower| &follower.demand))
     }
 }

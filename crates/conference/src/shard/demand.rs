@@ -51,17 +51,22 @@ impl Conference {
         self.slots_at(&self.sources[key].viewers).filter(move |(_, slot)| slot.source == Some(key))
     }
 
+    /// The limits of a source's viewers on this shard, with the ids of their legs.
+    pub(crate) fn limits(&self, key: SourceKey) -> impl Iterator<Item = (&String, Tuple)> {
+        self.viewers(key).flat_map(|(leg, slot)| slot.tuples().map(|tuple| (&leg.id, tuple)))
+    }
+
     /// What the legs of this shard need of a source.
     pub(crate) fn demand(&self, key: SourceKey, now: Instant) -> Demand {
-        let (source, mut demand, mut tuples) = (&self.sources[key], Demand::default(), Vec::new());
+        let (source, mut demand) = (&self.sources[key], Demand::default());
         for (leg, slot) in self.viewers(key) {
             demand.watched = true;
             demand.trade_offs.extend(slot.requests.trade_off.requested());
             demand.longest_rtt = demand.longest_rtt.max(leg.rtt.get());
-            tuples.extend(slot.tuples().map(|tuple| (&leg.id, tuple)));
         }
         // The API shows the set of all limits. The sender is held to the set of those that it heeds.
         let smaxpr = source.format().feedback.smaxpr;
+        let mut tuples: Vec<_> = self.limits(key).collect();
         let all = bounding_set(tuples.iter().copied(), smaxpr);
         tuples.retain(|(_, tuple)| heeded(*tuple, source, &self.settings));
         let bounds = all.into_iter().chain(bounding_set(tuples, smaxpr));
