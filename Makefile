@@ -1,4 +1,4 @@
-.PHONY: run build test lint test-tools loadtest bench
+.PHONY: run build test lint test-tools loadtest bench congestion
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -28,6 +28,9 @@ loadtest: build
 bench: build
 	scripts/install-packages scripts/bench-packages
 	target/release/trestle-load bench --json target/bench.json --markdown target/bench.md $(ARGS)
+
+congestion:
+	cargo test --workspace --locked --test sim write_the_results_page -- --ignored
 
 test-tools:
 	scripts/install-packages scripts/test-packages

@@ -42,8 +42,16 @@ fn conferences_are_created_listed_changed_and_deleted() {
         bridge.json("PATCH", "/v1/conferences/a", json!({"min_sender_bitrate": 5})).expect(200);
     assert_eq!(
         changed.json(),
-        json!({"id": "a", "rate_policy": "layered", "min_sender_bitrate": 5, "legs": 0})
+        json!({
+            "id": "a", "rate_policy": "layered", "min_sender_bitrate": 5, "legs": 0,
+            "report_estimator": "aimd", "min_estimate": 200_000, "max_estimate": null,
+            "playout_delay_ms": 400, "adaptive_key_frames": true,
+        })
     );
+    let change = |body| bridge.json("PATCH", "/v1/conferences/a", body);
+    change(json!({"playout_delay_ms": 2001})).problem(400, "playout_delay_ms");
+    change(json!({"min_estimate": 9, "max_estimate": 8})).problem(400, "above max_estimate");
+    change(json!({"report_estimator": "bbr"})).problem(400, "tfrc");
     let peer = Peer::join(&bridge, "sendrecv");
     bridge.call("DELETE", "/v1/conferences/a").expect(204);
     bridge.call("GET", &peer.path).problem(404, "no conference \"a\"");

@@ -26,12 +26,13 @@ fn summary(answer: &Description) -> String {
 fn every_offer_gets_its_answer_or_its_cause() {
     let (root, bridge) = (concat!(env!("CARGO_MANIFEST_DIR"), "/../.."), Bridge::start());
     let browser_audio = "audio opus G722 PCMU PCMA";
+    let parity = "red rtx ulpfec";
     for (file, expected) in [
         (
             "tests/data/chromium-simulcast.offer.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx q h f")),
+            Ok(format!("{browser_audio}, video VP8 rtx {parity} q h f")),
         ),
-        ("tests/data/firefox153-tmmbr.sdp", Ok(format!("{browser_audio}, video VP8 rtx"))),
+        ("tests/data/firefox153-tmmbr.sdp", Ok(format!("{browser_audio}, video VP8 rtx {parity}"))),
         ("tests/data/made-every-ccm.sdp", Ok("video VP8".into())),
         (
             "tests/data/made-room-system.sdp",
@@ -47,13 +48,16 @@ fn every_offer_gets_its_answer_or_its_cause() {
         ),
         (
             "../shared/data/sdp/chrome102-simulcast.sdp",
-            Ok(format!("video VP8 rtx high middle low, {browser_audio}, application")),
+            Ok(format!("video VP8 rtx {parity} high middle low, {browser_audio}, application")),
         ),
-        ("../shared/data/sdp/chromium-av.sdp", Ok(format!("{browser_audio}, video VP8 rtx"))),
+        (
+            "../shared/data/sdp/chromium-av.sdp",
+            Ok(format!("{browser_audio}, video VP8 rtx {parity}")),
+        ),
         ("../shared/data/sdp/ffmpeg-vp8-plain.sdp", Ok("video VP8".into())),
         (
             "../shared/data/sdp/firefox152-simulcast.sdp",
-            Ok(format!("video VP8 rtx h m l, {browser_audio}")),
+            Ok(format!("video VP8 rtx {parity} h m l, {browser_audio}")),
         ),
         (
             "../shared/data/sdp/gstreamer-webrtcbin-vp8-nobundle.sdp",
@@ -62,7 +66,7 @@ fn every_offer_gets_its_answer_or_its_cause() {
         ("../shared/data/sdp/obs-av.sdp", Ok("audio opus, video".into())),
         (
             "../shared/data/sdp/safari26-av-data.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx, application")),
+            Ok(format!("{browser_audio}, video VP8 rtx {parity}, application")),
         ),
     ] {
         let Ok(text) = std::fs::read_to_string(format!("{root}/{file}")) else {

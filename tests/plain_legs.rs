@@ -1,6 +1,6 @@
 //! Plain RTP over real sockets.
 
-use trestle_wire::rtcp::{Feedback, Fir, Packet, TmmbEntry};
+use trestle_wire::rtcp::{Feedback, Fir, Packet, ReportBlock, TmmbEntry};
 use trestle_wire::{Bitrate, Ssrc};
 
 use crate::support::*;
@@ -131,4 +131,31 @@ fn a_latching_leg_is_served_where_it_speaks_from_until_a_new_offer() {
     receiver.rtp = stray;
     sender.send(&frames[2]);
     assert_eq!(receiver.frame().data, data_of(&frames[2]));
+}
+
+#[test]
+fn reports_of_loss_show_in_the_legs_link_and_in_the_metrics() {
+    let bridge = Bridge::start();
+    let (receiver, sender) = (Peer::join(&bridge, "recvonly"), Peer::join(&bridge, "sendonly"));
+    assert_eq!(bridge.get(&receiver.path)["link"]["estimate"], Value::Null);
+    let ssrc = receiver.answer.media[0].ssrcs[0].0;
+    let block = ReportBlock { ssrc, fraction_lost: 64, jitter: 900, ..<_>::default() };
+    let mut frames = l1t3().into_iter();
+    let link = eventually("loss limits the leg", || {
+        sender.send(&frames.next()?);
+        receiver.send_rtcp(Packet::Report {
+            ssrc: Ssrc(1),
+            sender_info: None,
+            blocks: vec![block],
+        });
+        Some(bridge.get(&receiver.path)["link"].take()).filter(|link| link["limited_by"] == "loss")
+    });
+    assert_eq!((&link["method"], &link["jitter_ms"]), (&json!("reports"), &json!(10.0)));
+    assert!(
+        link["loss_percent"].as_f64() > Some(4.0) && link["estimate"].as_u64() >= Some(200_000)
+    );
+    bridge.await_metric("leg_seconds_total{limited_by=\"loss\"}", |seconds| seconds > 0.0);
+    for histogram in ["estimate_bits_per_second", "loss_ratio", "jitter_seconds"] {
+        bridge.await_metric(&format!("leg_{histogram}_sum"), |sum| sum > 0.0);
+    }
 }

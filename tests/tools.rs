@@ -88,6 +88,16 @@ fn the_cli_mirrors_the_api() {
     let json = |arguments: &str| serde_json::from_str::<Value>(&bridge.cli(arguments)).unwrap();
     assert_eq!(json("conference create b --rate-policy slowest")["rate_policy"], "slowest");
     assert_eq!(json("conference update b --min-sender-bitrate 7"), json("conference show b"));
+    let flags = "--report-estimator tfrc --min-estimate 1 --max-estimate 2 --playout-delay-ms 3 --adaptive-key-frames false";
+    let changed = json(&format!("conference update b {flags}"));
+    let fields = [
+        "report_estimator",
+        "min_estimate",
+        "max_estimate",
+        "playout_delay_ms",
+        "adaptive_key_frames",
+    ];
+    assert_eq!(json!(fields.map(|field| &changed[field])), json!(["tfrc", 1, 2, 3, false]));
     bridge.cli("conference delete a");
     assert_eq!(json("conference list")[0]["min_sender_bitrate"], 7);
 

@@ -37,6 +37,7 @@ pub(crate) enum Timer {
     // Sources first, so that what a review finds goes out in the same instant's RTCP.
     Source(SourceKey),
     Leg(LegKey),
+    Pacer(LegKey),
 }
 
 /// Ties the monotonic clock to the wall clock, once, so that reports never step.
@@ -144,7 +145,7 @@ impl Conference {
     /// Removes every leg, without seating anyone anew as the others go.
     pub fn close(&mut self, io: &mut Io<'_>) {
         for (_, leg) in self.legs.drain() {
-            self.events.push_back(Event::Left { link: leg.link, exit: Exit::Deleted });
+            self.events.push_back(Event::Left { link: leg.host_link, exit: Exit::Deleted });
             leg.say_goodbye(io);
         }
         self.sources.clear();
@@ -155,7 +156,7 @@ impl Conference {
     /// Removes a leg, and says goodbye to it.
     pub fn leave(&mut self, key: LegKey, exit: Exit, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get(key) else { return };
-        self.events.push_back(Event::Left { link: leg.link, exit });
+        self.events.push_back(Event::Left { link: leg.host_link, exit });
         leg.say_goodbye(io);
         self.renegotiate(key, LegTerms::default(), io);
         self.legs.remove(key);
@@ -257,6 +258,7 @@ impl Conference {
                         self.review(key, io);
                     }
                 }
+                Timer::Pacer(key) => self.pace(key, at, io),
                 Timer::Leg(key) => {
                     if self.legs.get_mut(key).is_some_and(|leg| leg.alarm.rings(at)) {
                         self.tend(key, io);

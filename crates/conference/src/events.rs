@@ -78,12 +78,12 @@ impl Conference {
         });
         let sources: Vec<_> = states.collect();
         let changed = std::mem::replace(&mut leg.announced, sources.clone()) != sources;
-        changed.then_some(Event::Sources { link: leg.link, sources })
+        changed.then_some(Event::Sources { link: leg.host_link, sources })
     }
 
     fn slot_event(&mut self, key: SlotKey) -> Option<Event> {
         let leg = self.legs.get_mut(key.leg)?;
-        let (link, slot) = (leg.link, leg.slot_mut(key.line)?);
+        let (link, slot) = (leg.host_link, leg.slot_mut(key.line)?);
         let now = (slot.source, slot.route().map(|route| route.place.source), slot.state());
         if std::mem::replace(&mut slot.announced, now) == now {
             return None;

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use trestle_wire::Ssrc;
 use trestle_wire::rtcp::Feedback;
 
+use crate::congestion::LinkSample;
 use crate::shard::{Address, Note};
 
 /// Sends a conference's packets and counts what it does.
@@ -100,6 +101,10 @@ pub enum Fact {
     Suppressed(FeedbackKind),
     /// A slot changed what it carries, this long after that was decided.
     Switched(Switch, Duration),
+    /// A packet was sent or recovered to mend a link or to measure it, or was not worth sending.
+    Repair(Repair),
+    /// A leg has reported, and this is the state of its link.
+    Link(LinkSample),
 }
 
 /// Declares an enum whose values are the values of a metric label.
@@ -174,6 +179,19 @@ labels! {
         Encoding = "encoding",
         /// Another source, or the first after a pause.
         Source = "source",
+    }
+}
+
+labels! {
+    /// What was done about a link, besides the resends that were sent.
+    Repair {
+        ParitySent = "fec_sent",
+        ParityReceived = "fec_received",
+        /// A sender's packet was put together from its parity.
+        Recovered = "fec_recovered",
+        /// A NACK was not answered, since the packet could no longer be in time.
+        TooLate = "resend_too_late",
+        Probe = "probe",
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use trestle_wire::Bitrate;
 
 use crate::conference::{Conference, Exit, LegKey, SourceKey, Timer};
+use crate::congestion::Downlink;
 use crate::events::SourceState;
 use crate::feedback::{Allowance, Rtt, Session};
 use crate::forward::Slot;
@@ -28,7 +29,8 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 pub(crate) struct Leg {
     pub(crate) id: String,
     pub(crate) name: Option<String>,
-    pub(crate) link: usize,
+    /// The host's own number for it.
+    pub(crate) host_link: usize,
     pub(crate) cname: String,
     /// Indexed as the m-lines are.
     pub(crate) lines: Vec<Option<Line>>,
@@ -42,6 +44,7 @@ pub(crate) struct Leg {
     /// The session-level `b=` limit.
     pub(crate) offered_limit: Option<Bitrate>,
     pub(crate) rtt: Rtt,
+    pub(crate) link: Downlink,
     pub(crate) clock_offset: ClockOffset,
     pub(crate) allowance: Allowance,
     /// When to fit the slots to their limits again; `None` while nothing limits them.
@@ -69,7 +72,7 @@ impl Leg {
         Self {
             id,
             name,
-            link,
+            host_link: link,
             cname: String::new(),
             lines: Vec::new(),
             sessions: Vec::new(),
@@ -79,6 +82,7 @@ impl Leg {
             caps: Caps::default(),
             offered_limit: None,
             rtt: Rtt::default(),
+            link: Downlink::new(now),
             clock_offset: ClockOffset::default(),
             allowance: Allowance::new(now),
             next_plan: None,
@@ -196,6 +200,11 @@ impl Conference {
         leg.supervised = terms.supervised;
         let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
         leg.senders = leg.lines.iter().flatten().filter_map(sender).collect();
+        let counted = leg
+            .video_slots()
+            .chain(leg.slots())
+            .find(|(_, slot)| slot.format().feedback.transport_cc);
+        leg.link.counted_session = counted.map(|(_, slot)| slot.terms().session);
         self.stirred_legs.push(key);
         if had_sources || leg.sources().next().is_some() {
             self.seat_everyone(io);
@@ -217,7 +226,7 @@ impl Conference {
             self.close_line(line, io);
         }
         let terms = terms?;
-        let path = Path { link: self.legs[key].link, session: terms.session };
+        let path = Path { link: self.legs[key].host_link, session: terms.session };
         let mut line = old.unwrap_or_else(|| Line {
             slot: Slot::new(terms.clone(), path, self.settings.mtu, &mut self.rng),
             source: None,
@@ -280,6 +289,7 @@ impl Conference {
     /// Makes sure that a leg is tended in time. Call it after anything that can make work due sooner.
     pub(crate) fn schedule(&mut self, key: LegKey, now: Instant) {
         let Some(leg) = self.legs.get_mut(key) else { return };
+        leg.link.schedule(key, &mut self.timers, now);
         let reachable = leg.sessions.iter().any(|session| session.reachable);
         leg.served = leg.served || (reachable && leg.slots().next().is_some());
         let end = leg.end(&self.settings).map(|(at, _)| at);

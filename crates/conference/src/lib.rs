@@ -4,11 +4,13 @@
 //! packets come out through a [`Host`], and [`Conference::next_deadline`] says when to call again.
 //!
 //! Media flows from `ingress` (parsed once, kept once) to `forward` (decided once a frame for each
-//! slot). Needs flow back through `feedback`, and `rate` fits the one to the other. `shard`
-//! spreads a conference over threads.
+//! slot). Needs flow back through `feedback`, and `rate` fits the one to the other. `congestion` finds
+//! what a leg's link carries, and `repair` makes up for what it loses. `shard` spreads a conference
+//! over threads.
 #![forbid(unsafe_code)]
 
 mod conference;
+mod congestion;
 pub mod events;
 mod feedback;
 mod forward;
@@ -19,6 +21,7 @@ mod layout;
 mod leg;
 pub mod negotiate;
 pub mod rate;
+mod repair;
 mod settings;
 mod shard;
 mod terms;
@@ -26,8 +29,8 @@ pub mod timers;
 pub mod view;
 
 pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
-pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Switch};
+pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Repair, Switch};
 pub use rate::Pressure;
-pub use settings::{Caps, RatePolicy, Settings, SlotWishes};
+pub use settings::{Caps, RatePolicy, ReportEstimator, Settings, SlotWishes};
 pub use shard::{Address, Note};
-pub use terms::{EncodingTerms, FormatTerms, LegTerms, LineTerms};
+pub use terms::{EncodingTerms, FecTerms, FormatTerms, LegTerms, LineTerms};

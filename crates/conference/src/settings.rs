@@ -18,6 +18,17 @@ pub enum RatePolicy {
     Slowest,
 }
 
+/// How the rate of a leg that gives only receiver reports is found.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum ReportEstimator {
+    /// An eighth off at each report while loss is over 4%, and 50 kbit/s more while it is under 2%.
+    #[default]
+    Aimd,
+    /// The TCP-friendly rate of RFC 5348.
+    Tfrc,
+}
+
 /// The settings of one conference.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Settings {
@@ -26,6 +37,16 @@ pub struct Settings {
     /// No video sender is asked below this; the leg that would need it pauses instead.
     /// `None` is the policy's own default.
     pub min_sender_bitrate: Option<Bitrate>,
+    /// How the rate of a leg that gives only receiver reports is found.
+    pub report_estimator: ReportEstimator,
+    /// The least that it comes to.
+    pub min_estimate: Bitrate,
+    /// The most that it comes to.
+    pub max_estimate: Option<Bitrate>,
+    /// How much later than its fellows a packet may reach a receiver, and still be played.
+    pub playout_delay: Duration,
+    /// Whether a leg that reports loss and can ask for nothing gets key frames at intervals.
+    pub adaptive_key_frames: bool,
     /// A leg that was heard from ends after this much silence.
     pub leg_timeout: Duration,
     /// A leg that is of no use until it is heard from ends if that takes this long.
@@ -52,6 +73,12 @@ impl Default for Settings {
         Self {
             rate_policy: RatePolicy::default(),
             min_sender_bitrate: None,
+            report_estimator: ReportEstimator::default(),
+            min_estimate: Bitrate::kbps(200),
+            max_estimate: None,
+            // Past this, people begin to talk over each other (ITU-T G.114).
+            playout_delay: Duration::from_millis(400),
+            adaptive_key_frames: true,
             leg_timeout: Duration::from_secs(120),
             // Long enough for a person to type the command that starts a sender.
             connect_timeout: Duration::from_secs(300),

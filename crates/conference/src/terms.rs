@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use trestle_wire::fec::red;
 use trestle_wire::payload::{Codec, Kind};
-use trestle_wire::rtp::Extension;
+use trestle_wire::rtp::{self, Extension};
 use trestle_wire::sdp::{Bandwidth, Direction, FeedbackSet};
-use trestle_wire::{Bitrate, Ssrc};
+use trestle_wire::{Bitrate, Malformed, Ssrc};
 
 /// The terms of a whole leg.
 #[derive(Debug, Clone, Default)]
@@ -40,6 +41,8 @@ pub struct LineTerms {
     pub direction: Direction,
     /// The payload types, best first. Never empty.
     pub formats: Vec<FormatTerms>,
+    /// The payload types of parity, where it was agreed.
+    pub fec: Option<FecTerms>,
     /// The id of each [`Extension`] that was agreed.
     pub extensions: [Option<u8>; Extension::ALL.len()],
     /// The bridge's SSRC: that of the slot, and the sender of the bridge's feedback.
@@ -69,9 +72,37 @@ impl LineTerms {
         self.formats.iter().find(|format| format.payload_type == payload_type)
     }
 
-    /// The format whose resends come under this payload type.
-    pub(crate) fn by_resend_type(&self, payload_type: u8) -> Option<&FormatTerms> {
-        self.formats.iter().find(|format| format.resend_type == Some(payload_type))
+    /// The payload type whose resends come under this one.
+    pub(crate) fn resent_as(&self, payload_type: u8) -> Option<u8> {
+        let formats = self.formats.iter().map(|format| (format.payload_type, format.resend_type));
+        let mut all = formats.chain(self.fec.map(|fec| (fec.red, fec.resend_type)));
+        all.find(|(_, resend)| *resend == Some(payload_type)).map(|(own, _)| own)
+    }
+
+    pub(crate) fn has_payload_type(&self, number: u8) -> bool {
+        self.by_payload_type(number).is_some()
+            || self.resent_as(number).is_some()
+            || self.fec.is_some_and(|fec| number == fec.red || number == fec.parity)
+    }
+
+    /// Replaces `out` with a packet as parity covers it, given whether it is in RED. Browsers compute
+    /// parity before they stamp a packet, and take the stamps out again before they use it.
+    pub(crate) fn as_protected(
+        &self,
+        (datagram, wrapped): (&[u8], bool),
+        out: &mut Vec<u8>,
+    ) -> Result<(), Malformed> {
+        match wrapped {
+            true => red::unwrap(datagram, out)?,
+            false => datagram.clone_into(out),
+        }
+        let stamps = [Extension::TransportNumber, Extension::SendTime];
+        for id in
+            stamps.into_iter().filter(|_| self.webrtc).filter_map(|stamp| self.extension(stamp))
+        {
+            rtp::blank_extension(out, id);
+        }
+        Ok(())
     }
 
     pub(crate) fn by_codec(&self, codec: Codec) -> Option<&FormatTerms> {
@@ -81,6 +112,17 @@ impl LineTerms {
     pub(crate) fn extension(&self, extension: Extension) -> Option<u8> {
         self.extensions[extension as usize]
     }
+}
+
+/// The payload types of parity in RED (RFC 5109 section 14.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct FecTerms {
+    /// That of the packets.
+    pub red: u8,
+    /// That of the parity blocks in them.
+    pub parity: u8,
+    /// That of the packets' resends.
+    pub resend_type: Option<u8>,
 }
 
 /// How the packets of one encoding are known, as far as the offer says.

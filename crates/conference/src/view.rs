@@ -1,11 +1,12 @@
 //! What the API shows of a leg. Rates are in bit/s.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::conference::{Conference, LegKey, SourceKey};
+pub use crate::congestion::{Limit, LinkSample, LinkView, Method};
 use crate::forward::Slot;
 use crate::ingress::Encoding;
 use crate::rate::bounding_set;
@@ -28,6 +29,9 @@ pub struct LegView {
     pub max_bitrate: Option<u64>,
     /// The round-trip time, once a report has told it.
     pub rtt_ms: Option<f64>,
+    /// What the way to the leg can carry, and what it loses.
+    #[serde(default)]
+    pub link: LinkView,
 }
 
 /// Audio or video that a leg sends.
@@ -74,8 +78,14 @@ pub struct EncodingView {
     pub packets: u64,
     /// Their payload bytes.
     pub bytes: u64,
-    /// Packets of the present stream that never came, or came only as RTX.
+    /// Packets of the present stream that never came, or came only as RTX or from parity.
     pub packets_lost: u64,
+    /// Lost packets that came as RTX.
+    #[serde(default)]
+    pub packets_resent: u64,
+    /// Lost packets that were put together from the sender's parity.
+    #[serde(default)]
+    pub packets_recovered: u64,
     /// Key frame requests sent, repeats included.
     pub key_frame_requests: u64,
 }
@@ -146,6 +156,14 @@ pub struct SlotView {
     pub bytes: u64,
     /// Packets sent again for NACKs.
     pub packets_resent: u64,
+    /// NACKed packets that could no longer be in time, and were not sent again.
+    #[serde(default)]
+    pub resends_too_late: u64,
+    /// Parity packets sent. They are among `packets` too.
+    #[serde(default)]
+    pub fec_packets: u64,
+    /// The interval at which key frames are asked for, for a receiver that loses packets and cannot ask.
+    pub key_frame_interval_ms: Option<f64>,
     /// Packets lost, as the receiver last reported.
     pub packets_lost: Option<i32>,
     /// Jitter, as the receiver last reported.
@@ -186,6 +204,8 @@ pub enum Restraint {
     Bitrate,
     /// The bridge has more to forward than it has time for.
     Overload,
+    /// The link to the leg carries no more.
+    Congestion,
 }
 
 impl Conference {
@@ -199,7 +219,8 @@ impl Conference {
             slots: leg.slots().map(|(index, slot)| self.slot_view(index, slot, now)).collect(),
             max_temporal_layer: leg.caps.max_temporal_layer,
             max_bitrate: leg.caps.max_bitrate.map(|rate| rate.0),
-            rtt_ms: leg.rtt.measured().map(|rtt| rounded(rtt.as_secs_f64() * 1000.0)),
+            rtt_ms: leg.rtt.measured().map(milliseconds),
+            link: leg.link_view(),
         })
     }
 
@@ -238,7 +259,6 @@ impl Conference {
         });
         let resolution = flowing.and_then(|(.., resolution)| resolution);
         let report = slot.requests.reception;
-        let clock_rate = f64::from(slot.format().codec.clock_rate());
         SlotView {
             index,
             mid: slot.terms().mid.clone(),
@@ -250,7 +270,11 @@ impl Conference {
             width: resolution.map(|size| size.width),
             height: resolution.map(|size| size.height),
             bitrate: flowing.map_or(0, |(_, rate, _)| rate.0),
-            limited_by: slot.fit.restraint,
+            limited_by: if slot.fit.congested {
+                Some(Restraint::Congestion)
+            } else {
+                slot.fit.restraint
+            },
             pin: slot.wishes.pin.clone(),
             max_height: slot.wishes.max_height,
             max_temporal_layer: slot.wishes.caps.max_temporal_layer,
@@ -258,8 +282,16 @@ impl Conference {
             packets: slot.outlet.packets,
             bytes: slot.outlet.bytes,
             packets_resent: slot.outlet.resent,
+            resends_too_late: slot.outlet.too_late,
+            fec_packets: slot.outlet.parity,
+            key_frame_interval_ms: slot
+                .requests
+                .key_frames
+                .get()
+                .filter(|_| self.settings.adaptive_key_frames)
+                .map(milliseconds),
             packets_lost: report.map(|block| block.cumulative_lost),
-            jitter_ms: report.map(|block| rounded(f64::from(block.jitter) * 1000.0 / clock_rate)),
+            jitter_ms: slot.jitter().map(milliseconds),
         }
     }
 }
@@ -283,10 +315,16 @@ fn encoding_view(encoding: &Encoding, now: Instant) -> Option<EncodingView> {
         packets: encoding.packets,
         bytes: encoding.bytes,
         packets_lost: stream.reception.lost(),
+        packets_resent: encoding.resent,
+        packets_recovered: encoding.recovered,
         key_frame_requests: encoding.key_frames.sent,
     })
 }
 
-fn rounded(value: f64) -> f64 {
+pub(crate) fn milliseconds(span: Duration) -> f64 {
+    rounded(span.as_secs_f64() * 1000.0)
+}
+
+pub(crate) fn rounded(value: f64) -> f64 {
     (value * 10.0).round() / 10.0
 }

@@ -11,6 +11,8 @@ use libloading::Library;
 /// `VPX_DECODER_ABI_VERSION` of libvpx 1.8 and later, which fixes the layout of [`Image`].
 const ABI_VERSION: c_int = 12;
 
+const VPXD_GET_LAST_QUANTIZER: c_int = 267;
+
 /// Why a decoder cannot be made.
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("libvpx 1.8 or later is not installed (on Debian: apt-get install vpx-tools)")]
@@ -46,6 +48,7 @@ struct Functions {
     init: unsafe extern "C" fn(*mut Context, *const c_void, *const c_void, c_long, c_int) -> c_int,
     decode: unsafe extern "C" fn(*mut Context, *const u8, c_uint, *mut c_void, c_long) -> c_int,
     get_frame: unsafe extern "C" fn(*mut Context, *mut *const c_void) -> *const Image,
+    control: unsafe extern "C" fn(*mut Context, c_int, ...) -> c_int,
     destroy: unsafe extern "C" fn(*mut Context) -> c_int,
     _library: Library,
 }
@@ -60,6 +63,7 @@ fn load() -> Option<Functions> {
             init: *library.get(b"vpx_codec_dec_init_ver").ok()?,
             decode: *library.get(b"vpx_codec_decode").ok()?,
             get_frame: *library.get(b"vpx_codec_get_frame").ok()?,
+            control: *library.get(b"vpx_codec_control_").ok()?,
             destroy: *library.get(b"vpx_codec_destroy").ok()?,
             _library: library,
         })
@@ -107,6 +111,20 @@ impl Decoder {
             }
         }
         Some(Picture { width: image.width, height: image.height, hash: hasher.finish() })
+    }
+
+    /// The base quantizer index of the last frame.
+    pub fn quantizer(&mut self) -> Option<i32> {
+        let mut index: c_int = 0;
+        // SAFETY: the context is initialised, and this control writes one int.
+        let status = unsafe {
+            (self.functions.control)(
+                &raw mut *self.context,
+                VPXD_GET_LAST_QUANTIZER,
+                &raw mut index,
+            )
+        };
+        (status == 0).then_some(index)
     }
 }
 

@@ -1,8 +1,9 @@
-//! The formats that Trestle speaks: RTP, RTCP, payload descriptors and SDP.
+//! The formats that Trestle speaks: RTP, RTCP, payload descriptors, parity and SDP.
 //!
-//! Nothing here keeps state, and no parser panics on any input.
+//! Only the parity decoder keeps state, and no parser panics on any input.
 #![forbid(unsafe_code)]
 
+pub mod fec;
 pub mod payload;
 pub mod rtcp;
 pub mod rtp;

@@ -1,7 +1,6 @@
 //! One socket of a participant, with all that is sent and received on it. A WebRTC leg is one
 //! peer; a plain or SDES leg is one for each m-line.
 
-mod arrivals;
 mod link;
 mod receive;
 mod screen;
@@ -13,6 +12,7 @@ mod stream;
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
+use trestle_endpoint::arrivals::Arrivals;
 use trestle_transport::dtls::Failure;
 use trestle_wire::Ssrc;
 
@@ -20,7 +20,6 @@ use crate::media::camera::Camera;
 use crate::media::microphone::Microphone;
 use crate::scenario::{Group, Video};
 use crate::tally::{Tally, count};
-use arrivals::Arrivals;
 use link::Impairment;
 use security::{Handshake, Keys};
 use storm::Storm;
@@ -159,7 +158,8 @@ impl Peer {
         self.release_delayed(now, shared);
         if let Some(storm) = self.storm.as_mut().filter(|storm| storm.due <= now) {
             let video = self.streams.iter().filter(|stream| stream.screen.is_some());
-            let streams: Vec<_> = video.map(|stream| (stream.ssrc, stream.highest())).collect();
+            let streams: Vec<_> =
+                video.map(|stream| (stream.ssrc, stream.at_participant.highest())).collect();
             if let Some(request) = storm.next(&streams, now) {
                 self.send_feedback(request, shared);
             }

@@ -136,7 +136,7 @@ impl Peer {
         rtcp::parse(datagram, |packet| match packet {
             Ok(rtcp::Packet::Report { ssrc, sender_info: Some(info), .. }) => {
                 if let Some(stream) = self.streams.iter_mut().find(|stream| stream.ssrc == ssrc) {
-                    stream.note_sender_report(info.ntp, now);
+                    stream.at_participant.note_sender_report(info.ntp, now);
                 }
             }
             Ok(rtcp::Packet::Feedback { sender, message }) => {

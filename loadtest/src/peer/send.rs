@@ -65,7 +65,8 @@ impl Peer {
         let ntp = NtpTime::from_system(SystemTime::now());
         let mut reports: Vec<_> = self.camera.iter().flat_map(|c| c.reports(now, ntp)).collect();
         reports.extend(self.microphone.as_ref().map(|microphone| microphone.report(now, ntp)));
-        let blocks: Vec<_> = self.streams.iter_mut().filter_map(|s| s.report(now)).collect();
+        let blocks: Vec<_> =
+            self.streams.iter_mut().filter_map(|s| s.at_participant.report(s.ssrc, now)).collect();
         let ssrc = self.terms.ssrc;
         let receiver_report = |blocks: &[_]| rtcp::Packet::Report {
             ssrc,

@@ -1,9 +1,9 @@
 //! One stream from the bridge: what reached the socket, and what the participant reports of it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use trestle_wire::rtcp::ReportBlock;
-use trestle_wire::{NtpTime, Ssrc, rtp};
+use trestle_endpoint::reception::Reception;
+use trestle_wire::{Ssrc, rtp};
 
 use super::screen::Screen;
 use crate::media::stamp::Stamp;
@@ -13,28 +13,6 @@ use crate::tally::{Tally, count};
 /// alone has every fourth frame.
 const LONGEST_THINNING: u16 = 8;
 
-/// Follows sequence numbers.
-#[derive(Default)]
-struct Sequence {
-    /// With its wraps.
-    highest: Option<u32>,
-    expected: u32,
-    received: u32,
-}
-
-impl Sequence {
-    /// Returns how far the packet moved the highest number on.
-    fn note(&mut self, number: u16) -> u16 {
-        let step = |highest: u32| (number.wrapping_sub(highest as u16) as i16).max(0) as u16;
-        let step = self.highest.map_or(1, step);
-        self.highest =
-            Some(self.highest.map_or(number.into(), |old| old.wrapping_add(step.into())));
-        self.expected = self.expected.wrapping_add(step.into());
-        self.received = self.received.wrapping_add(1);
-        step
-    }
-}
-
 pub(super) struct Stream {
     pub(super) ssrc: Ssrc,
     /// For video.
@@ -42,14 +20,11 @@ pub(super) struct Stream {
     /// It has carried media since this was last cleared.
     pub(super) flowing: bool,
     /// Before and after the participant's bad link.
-    at_socket: Sequence,
-    at_participant: Sequence,
+    at_socket: Reception,
+    pub(super) at_participant: Reception,
     /// The source and number of the last frame, if nothing was lost since.
     last_frame: Option<(Option<Ssrc>, u16)>,
     last_timestamp: u32,
-    /// Expected and received, at the last report.
-    reported: (u32, u32),
-    sender_report: Option<(NtpTime, Instant)>,
 }
 
 impl Stream {
@@ -58,12 +33,10 @@ impl Stream {
             ssrc,
             screen,
             flowing: false,
-            at_socket: Sequence::default(),
-            at_participant: Sequence::default(),
+            at_socket: Reception::default(),
+            at_participant: Reception::default(),
             last_frame: None,
             last_timestamp: 0,
-            reported: (0, 0),
-            sender_report: None,
         }
     }
 
@@ -101,31 +74,6 @@ impl Stream {
     /// Notes a packet that came through the participant's link. Returns how many it skipped.
     pub(super) fn note(&mut self, number: u16) -> u16 {
         self.at_participant.note(number).saturating_sub(1)
-    }
-
-    pub(super) fn highest(&self) -> u16 {
-        self.at_participant.highest.unwrap_or(0) as u16
-    }
-
-    pub(super) fn note_sender_report(&mut self, ntp: NtpTime, now: Instant) {
-        self.sender_report = Some((ntp, now));
-    }
-
-    pub(super) fn report(&mut self, now: Instant) -> Option<ReportBlock> {
-        let Sequence { highest, expected, received } = self.at_participant;
-        let before = std::mem::replace(&mut self.reported, (expected, received));
-        let due = u64::from(expected.wrapping_sub(before.0));
-        let lost = due.saturating_sub(received.wrapping_sub(before.1).into());
-        let since = |(_, at): (_, Instant)| ((now - at).as_secs_f64() * 65_536.0) as u32;
-        Some(ReportBlock {
-            ssrc: self.ssrc,
-            fraction_lost: (256 * lost / due.max(1)).min(255) as u8,
-            cumulative_lost: expected.wrapping_sub(received) as i32,
-            highest_sequence_number: highest?,
-            jitter: 0,
-            last_sender_report: self.sender_report.map_or(0, |(ntp, _)| ntp.compact()),
-            delay: self.sender_report.map_or(0, since),
-        })
     }
 }
 

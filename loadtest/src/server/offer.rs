@@ -115,6 +115,7 @@ impl<'a> Offer<'a> {
                 Extension::Rid | Extension::RepairedRid => kind == Kind::Video,
                 Extension::Mid => webrtc,
                 Extension::TransportNumber => transport_cc,
+                Extension::SendTime => false,
             });
         attributes
             .extend(offered.map(|(extension, id)| format!("extmap:{id} {}", extension.uri())));

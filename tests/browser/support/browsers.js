@@ -1,6 +1,6 @@
 // Real browsers, with fake cameras.
 
-import { existsSync, mkdtempSync } from 'node:fs';
+import { existsSync, mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 
@@ -29,8 +29,15 @@ async function launch(t, options) {
   return browser;
 }
 
-/** `camera` is `allowed`, `refused` or `missing`. */
-export function chromium(t, { camera = 'allowed' } = {}) {
+/** A script that runs a program at a far end. */
+function wrap(program, far) {
+  const script = join(mkdtempSync(join(tmpdir(), 'far-')), 'run');
+  writeFileSync(script, `#!/bin/sh\nexec ${far.enter} ${program} "$@"\n`, { mode: 0o700 });
+  return script;
+}
+
+/** `camera` is `allowed`, `refused` or `missing`. A browser at a `far` end trusts the `origin`. */
+export function chromium(t, { camera = 'allowed', far, origin } = {}) {
   const args = [
     // In the namespace every user is root, as whom Chromium will not start its sandbox.
     '--no-sandbox',
@@ -41,10 +48,10 @@ export function chromium(t, { camera = 'allowed' } = {}) {
     // The second fake camera is a depth camera that gives no frames here, so a choice needs a third.
     `--use-fake-device-for-media-stream=fps=30,device-count=${camera === 'missing' ? 0 : 3}`,
   ];
-  return launch(t, {
-    executablePath: onPath('chromium', 'chromium-browser', 'google-chrome'),
-    args,
-  });
+  const program = onPath('chromium', 'chromium-browser', 'google-chrome');
+  if (!far) return launch(t, { executablePath: program, args });
+  args.push(`--unsafely-treat-insecure-origin-as-secure=${origin}`);
+  return launch(t, { executablePath: wrap(program, far), args, pipe: true });
 }
 
 export function firefox(t) {

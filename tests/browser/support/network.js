@@ -1,6 +1,7 @@
 // The network namespace that tests/browser/run makes.
 
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
 
 if (!process.env.TRESTLE_TEST_NAMESPACE) {
   throw new Error(
@@ -25,4 +26,46 @@ export function block(t, port, protocols = ['udp', 'tcp']) {
   const lift = () => nft('add table inet blocked\ndelete table inet blocked\n');
   t.after(lift);
   return lift;
+}
+
+const run = (line, input) => execFileSync('sh', ['-ec', line], { input });
+
+/** A namespace of its own at the far end of a veth pair, for the length of a test. */
+export class FarEnd {
+  static BRIDGE = '198.51.100.1';
+
+  static async open(t) {
+    const holder = spawn('unshare', ['--net', 'sh', '-c', 'echo; exec sleep 280']);
+    t.after(() => {
+      run('ip link delete shaped');
+      holder.kill();
+    });
+    await once(holder.stdout, 'data');
+    const far = Object.assign(new FarEnd(), { enter: `nsenter --net --target ${holder.pid}` });
+    // Trains are cut before the link, as a network card would cut them.
+    run(`
+      ip link add shaped gso_max_segs 1 type veth peer name uplink netns ${holder.pid}
+      ip link set shaped addrgenmode none up
+      ip address add ${FarEnd.BRIDGE}/24 dev shaped
+      ${far.enter} ip link set lo up
+      ${far.enter} ip link set uplink addrgenmode none up
+      ${far.enter} ip address add 198.51.100.2/24 dev uplink
+      ${far.enter} ip route add default via ${FarEnd.BRIDGE}`);
+    return far;
+  }
+
+  /** Limits what reaches it, in bit/s. */
+  shape(rate) {
+    run(`tc qdisc replace dev shaped root tbf rate ${rate}bit burst 3000 latency 300ms`);
+  }
+
+  /** Drops this share of the UDP that comes to it (`input`) or leaves it (`output`). */
+  lose(percent, hook = 'input') {
+    // Refused on the way out, a packet would be an error to its sender rather than a loss.
+    const [where, match] = hook === 'input' ? [this.enter, ''] : ['', 'iifname "shaped"'];
+    const rule = `${match} meta l4proto udp numgen random mod 100 < ${percent} drop`;
+    const chain = `chain lose {\n type filter hook input priority 0\n ${rule}\n }`;
+    const table = percent ? `table inet lossy {\n ${chain}\n }` : '';
+    run(`${where} nft -f -`, `add table inet lossy\ndelete table inet lossy\n${table}\n`);
+  }
 }

@@ -15,22 +15,33 @@ function watchConnections() {
   };
 }
 
+/** Runs there too, and takes the lines that match out of every offer on its way to the bridge. */
+function editOffers(pattern) {
+  const { fetch } = window;
+  window.fetch = (url, init) => {
+    const isOffer = typeof init?.body === 'string' && init.body.startsWith('v=0');
+    const edited = () => init.body.replace(new RegExp(`^${pattern}\\r\\n`, 'gm'), '');
+    return fetch(url, isOffer ? { ...init, body: edited() } : init);
+  };
+}
+
 export class Tab {
   #errors = [];
 
-  static async open(browser, url) {
+  static async open(browser, url, { without } = {}) {
     const tab = new Tab();
     // A window of its own keeps it visible beside the others.
     tab.page = await (await browser.createBrowserContext()).newPage();
     tab.page.on('pageerror', (error) => tab.#errors.push(error.message));
     await tab.page.evaluateOnNewDocument(watchConnections);
+    if (without) await tab.page.evaluateOnNewDocument(editOffers, without);
     await tab.page.goto(url);
     return tab;
   }
 
   /** Opens a link, and joins with one click once the lobby is ready. */
-  static async join(browser, link) {
-    const tab = await Tab.open(browser, link);
+  static async join(browser, link, options) {
+    const tab = await Tab.open(browser, link, options);
     await tab.lobby();
     await tab.enter();
     return tab;

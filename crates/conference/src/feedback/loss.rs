@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 use super::key_frames::Cause;
 use super::receive::Heard;
 use crate::conference::Conference;
-use crate::host::Io;
+use crate::host::{Fact, Io, Repair};
 use crate::layers::LayerSet;
+use crate::repair::is_worth_resending;
 
 /// A PLI is taken to be about the packets that were NACKed within this time.
 const NACK_MEMORY: Duration = Duration::from_secs(2);
@@ -38,16 +39,38 @@ impl LossReports {
 
 impl Conference {
     pub(super) fn on_nack(&mut self, heard: Heard, lost: &[u16], io: &mut Io<'_>) -> bool {
-        let Some(slot) = heard.slot(&mut self.legs) else { return false };
-        let route =
-            slot.route().and_then(|route| Some((route, route.place.find(&self.sources)?.2)));
-        let Some((route, stream)) = route else { return false };
-        let harm = |lost: &u16| route.stream_number(*lost).map_or(Some(0), |n| stream.harm_of(n));
-        let before = slot.requests.loss.recent_harm(io.now).flatten();
-        let worst = lost.iter().filter_map(harm).chain(before).min();
-        slot.requests.loss.nacked = Some((worst, io.now));
-        slot.requests.loss.last = Some(io.now);
-        lost.iter().filter(|lost| slot.resend(**lost, &self.sources, io)).count() > 0
+        let found =
+            self.legs.get_mut(heard.slot.leg).and_then(|leg| leg.egress(heard.slot.line, io));
+        let Some((slot, mut egress)) = found else { return false };
+        let Some((_, _, stream)) = slot.route().and_then(|route| route.place.find(&self.sources))
+        else {
+            return false;
+        };
+        let (now, mut worst, mut resent) =
+            (heard.now, slot.requests.loss.recent_harm(heard.now).flatten(), false);
+        // A full link is better spent on the key frame that will replace this stream.
+        let outdated = slot.awaits().is_some() && egress.link.is_squeezed(now);
+        for &lost in lost {
+            let number = slot.route().and_then(|route| route.stream_number(lost));
+            let harm = number.map_or(Some(0), |number| stream.harm_of(number));
+            worst = worst.into_iter().chain(harm).min();
+            let age = number
+                .and_then(|number| stream.cache.packet(number))
+                .map(|packet| now - packet.arrived);
+            // The way there is as long for a resend as it was for the packet, but for any queue.
+            let (late, debt) =
+                (age.map(|age| age + egress.link.queue_delay()), egress.link.debt(now));
+            if late.is_none_or(|late| {
+                !outdated && is_worth_resending(late, harm == Some(0), debt, &self.settings)
+            }) {
+                resent |= slot.resend(lost, &self.sources, &mut egress);
+            } else {
+                slot.outlet.too_late += 1;
+                egress.host.record(Fact::Repair(Repair::TooLate));
+            }
+        }
+        (slot.requests.loss.nacked, slot.requests.loss.last) = (Some((worst, now)), Some(now));
+        resent
     }
 
     pub(super) fn on_pli(&mut self, heard: Heard) -> bool {

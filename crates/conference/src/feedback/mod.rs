@@ -22,6 +22,9 @@ pub(crate) mod tstr;
 
 use trestle_wire::rtcp::ReportBlock;
 
+use crate::congestion::Ledger;
+use crate::repair::KeyFrameInterval;
+
 pub(crate) use allowance::Allowance;
 pub(crate) use rtt::Rtt;
 pub(crate) use session::Session;
@@ -40,4 +43,6 @@ pub(crate) struct Requests {
     pub(crate) trade_off: tstr::SlotTradeOff,
     /// Its last report block.
     pub(crate) reception: Option<ReportBlock>,
+    ledger: Ledger,
+    pub(crate) key_frames: KeyFrameInterval,
 }

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use slotmap::SlotMap;
+use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{self, Feedback, Packet, ReportBlock, SenderInfo};
 use trestle_wire::{Bitrate, Ssrc};
 
@@ -15,7 +16,7 @@ use crate::leg::Leg;
 /// A feedback message about a slot.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Heard {
-    slot: SlotKey,
+    pub(super) slot: SlotKey,
     /// Of the slot's leg.
     pub(super) rtt: Rtt,
     pub(super) now: Instant,
@@ -44,7 +45,7 @@ impl Conference {
             return io.dropped(DropReason::FeedbackFlood);
         }
         let origin = Origin { leg: key, session };
-        let (mut heard, mut malformed, mut replan) = (false, false, false);
+        let (mut heard, mut malformed, mut replan, mut reported) = (false, false, false, false);
         // Most datagrams hold only transport-wide feedback, which makes nothing due any sooner.
         let mut reschedule = !leg.is_reporting();
         rtcp::parse(datagram, |packet| {
@@ -54,8 +55,10 @@ impl Conference {
             }
             reschedule |=
                 !matches!(packet, Packet::Feedback { message: Feedback::Transport(_), .. });
+            reported |= matches!(packet, Packet::Report { .. });
             replan |= self.on_packet(origin, packet, io);
         });
+        replan |= reported && self.close_round(key, session, io);
         if malformed {
             io.dropped(DropReason::Malformed);
         }
@@ -88,6 +91,11 @@ impl Conference {
             }
             Packet::Bye { ssrcs } => return self.on_bye(origin, &ssrcs, io.now),
             Packet::Cname { .. } => {}
+            Packet::Feedback { message: Feedback::Transport(feedback), .. } => {
+                io.host.record(Fact::Received(FeedbackKind::Transport));
+                return leg.link.counted_session == Some(origin.session)
+                    && leg.link.on_transport_feedback(&feedback, leg.rtt.get(), io.now);
+            }
             Packet::Feedback { sender, message } => {
                 let kind = FeedbackKind::from(&message);
                 io.host.record(Fact::Received(kind));
@@ -168,9 +176,17 @@ impl Conference {
         let Some(SlotKey { line, .. }) = self.slot_named(origin, block.ssrc) else { return };
         let leg = &mut self.legs[origin.leg];
         leg.rtt.sample(self.clock.at(now), block.last_sender_report, block.delay);
-        if let Some(slot) = leg.slot_mut(line) {
-            slot.requests.reception = Some(block);
+        let protected = leg.link.protection.is_on();
+        let Some(slot) = leg.slot_mut(line) else { return };
+        slot.requests.reception = Some(block);
+        let sample = slot.requests.ledger.settle(&block, slot.outlet.packets, slot.outlet.unsent);
+        if self.settings.adaptive_key_frames
+            && slot.terms().kind == Kind::Video
+            && sample.packets > 0.0
+        {
+            slot.adapt_key_frames(sample.loss(), protected, &self.sources, now);
         }
+        leg.link.on_report_block(sample);
     }
 
     fn on_sender_report(&mut self, origin: Origin, ssrc: Ssrc, info: SenderInfo, now: Instant) {

@@ -88,7 +88,7 @@ impl Leg {
         packets: impl Iterator<Item = Packet>,
         io: &mut Io<'_>,
     ) -> usize {
-        let path = Path { link: self.link, session };
+        let path = Path { link: self.host_link, session };
         let (mut datagram, mut sent) = (Vec::with_capacity(256), 0);
         for packet in packets {
             let start = datagram.len();

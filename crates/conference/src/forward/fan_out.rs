@@ -1,6 +1,6 @@
 //! Takes an encoding to all of its slots.
 
-use super::Slot;
+use super::{Egress, Slot};
 use crate::conference::{Conference, SlotKey, SourceKey, Sources};
 use crate::host::Io;
 
@@ -14,7 +14,7 @@ impl Conference {
         &mut self,
         (key, index): (SourceKey, usize),
         io: &mut Io<'_>,
-        mut visit: impl FnMut(&mut Slot, &Sources, &mut Io<'_>),
+        mut visit: impl FnMut(&mut Slot, &Sources, &mut Egress<'_>),
     ) {
         let mut subscribers = std::mem::take(&mut self.sources[key].encodings[index].subscribers);
         let mut kept = 0;
@@ -23,11 +23,14 @@ impl Conference {
                 self.fetch(&subscribers[at..subscribers.len().min(at + FETCHED_TOGETHER)], io);
             }
             let subscriber = subscribers[at];
-            let slot =
-                self.legs.get_mut(subscriber.leg).and_then(|leg| leg.slot_mut(subscriber.line));
-            let Some(slot) = slot.filter(|slot| slot.subscribes_to((key, index))) else { continue };
+            let Some(leg) = self.legs.get_mut(subscriber.leg) else { continue };
+            let found = leg
+                .egress(subscriber.line, io)
+                .filter(|(slot, _)| slot.subscribes_to((key, index)));
+            let Some((slot, mut egress)) = found else { continue };
             let unsettled = slot.settled_at().is_none();
-            visit(slot, &self.sources, io);
+            visit(slot, &self.sources, &mut egress);
+            leg.link.schedule(subscriber.leg, &mut self.timers, io.now);
             if unsettled {
                 self.stirred_slots.push(subscriber);
             }

@@ -14,6 +14,8 @@ pub(super) struct Position {
     pub(super) index: u64,
     /// Added to the stream's picture id here.
     pub(super) picture_offset: u16,
+    /// It goes in RED, so that parity can protect it.
+    pub(super) wrapped: bool,
 }
 
 impl Position {
@@ -47,18 +49,35 @@ impl History {
 
     /// Gives `number` the slot's next index. Numbers below `oldest` are of no more use.
     #[inline]
-    pub(super) fn push(&mut self, number: u64, picture_offset: u16, oldest: u64) -> Position {
-        let position = Position { number, index: self.next_index(), picture_offset };
-        if self.newest.first.plus(self.newest.len) == position {
-            self.newest.len += 1;
-        } else {
-            while self.earlier.front().is_some_and(|run| run.first.number + run.len <= oldest) {
-                self.earlier.pop_front();
-            }
-            let run = std::mem::replace(&mut self.newest, Run { first: position, len: 1 });
+    pub(super) fn push(
+        &mut self,
+        number: u64,
+        (picture_offset, wrapped): (u16, bool),
+        oldest: u64,
+    ) -> Position {
+        let position = Position { number, index: self.next_index(), picture_offset, wrapped };
+        if self.newest.first.plus(self.newest.len) != position {
+            self.begin_run(position, oldest);
+        }
+        self.newest.len += 1;
+        position
+    }
+
+    /// Takes the slot's next index for a packet of the bridge's own.
+    pub(super) fn skip(&mut self, oldest: u64) -> u64 {
+        let next = self.newest.first.plus(self.newest.len);
+        self.begin_run(Position { index: next.index + 1, ..next }, oldest);
+        next.index
+    }
+
+    fn begin_run(&mut self, first: Position, oldest: u64) {
+        while self.earlier.front().is_some_and(|run| run.first.number + run.len <= oldest) {
+            self.earlier.pop_front();
+        }
+        let run = std::mem::replace(&mut self.newest, Run { first, len: 0 });
+        if run.len > 0 {
             self.earlier.push_back(run);
         }
-        position
     }
 
     pub(super) fn forget(&mut self) {

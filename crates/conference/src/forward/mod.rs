@@ -1,5 +1,6 @@
 //! Media going out: which frames a slot takes, and under which numbers.
 
+mod egress;
 mod fan_out;
 mod gate;
 mod handover;
@@ -8,4 +9,5 @@ mod outlet;
 mod route;
 mod slot;
 
+pub(crate) use egress::Egress;
 pub(crate) use slot::{Aim, Slot};

@@ -4,13 +4,16 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
-use trestle_wire::Ssrc;
 use trestle_wire::payload::{Indices, Kind};
 use trestle_wire::rtp::{Extension, Head, Header};
+use trestle_wire::{Ssrc, fec};
 
+use super::egress::Egress;
 use super::history::Position;
-use crate::host::{Fact, Io, OutPacket, Path};
-use crate::ingress::{Packet, Stream};
+use crate::congestion::{Downlink, Purpose};
+use crate::host::{Fact, OutPacket, Path, Repair};
+use crate::ingress::{Mark, Packet, Stream};
+use crate::repair::Protector;
 use crate::terms::{FormatTerms, LineTerms};
 
 /// Each forwarded packet earns one resend, so NACKs can at most double a slot's traffic.
@@ -36,6 +39,9 @@ pub(super) struct Rewrite {
 pub(super) enum Sending {
     First,
     Again,
+    Parity,
+    /// As RTX where that was agreed.
+    Probe,
 }
 
 /// What a packet has of its own.
@@ -44,6 +50,10 @@ struct Contents<'a> {
     /// In the stream's clock.
     timestamp: u32,
     marker: bool,
+    /// The payload type of its one block, if it goes in RED.
+    block: Option<u8>,
+    /// The layer to protect it with.
+    protected: Option<u8>,
     audio_level: Option<u8>,
     body: &'a [u8],
     padding: u8,
@@ -59,6 +69,10 @@ pub(crate) struct Outlet {
     /// Payload only, as a sender report counts.
     pub(crate) bytes: u64,
     pub(crate) resent: u64,
+    pub(crate) too_late: u64,
+    pub(crate) parity: u64,
+    /// Numbers that have gone by with no packet, less packets that went under an earlier number.
+    pub(crate) unsent: i64,
     /// The length of the last RTP header.
     pub(crate) header_len: u16,
     pub(crate) last_sent: Option<Instant>,
@@ -70,6 +84,7 @@ pub(crate) struct Outlet {
     /// Packets below this index name their m-line.
     mid_until: u64,
     resends_acknowledged: bool,
+    protector: Option<Box<Protector>>,
 }
 
 impl Outlet {
@@ -86,6 +101,9 @@ impl Outlet {
             packets: 0,
             bytes: 0,
             resent: 0,
+            too_late: 0,
+            parity: 0,
+            unsent: 0,
             header_len: 16,
             last_sent: None,
             last_key_frame: None,
@@ -94,7 +112,21 @@ impl Outlet {
             next_resend_index: first_resend_index,
             mid_until: u64::MAX,
             resends_acknowledged: false,
+            protector: None,
         }
+    }
+
+    pub(super) fn renew(&mut self, terms: Arc<LineTerms>) {
+        (self.path.session, self.terms, self.protector) = (terms.session, terms, None);
+    }
+
+    /// Whether a stream with packets like `mark` gets parity. Without picture ids, a browser would
+    /// take a lost parity packet for a lost frame.
+    #[inline]
+    pub(super) fn protects(&self, mark: &Mark, link: &Downlink) -> bool {
+        link.protection.is_on()
+            && self.terms.fec.is_some()
+            && (mark.picture.is_some() || !self.terms.webrtc)
     }
 
     /// Whether a packet may be sent again. One that carried a transport-wide number cannot be sent as
@@ -123,18 +155,22 @@ impl Outlet {
         (stream, packet): (&Stream, &Packet),
         (rewrite, position): (&Rewrite, Position),
         sending: Sending,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) {
         let (mark, codec) = (&packet.mark, rewrite.format.codec);
         let new_speaker = position.index == rewrite.first_index && codec.kind() == Kind::Audio;
         let contents = Contents {
             timestamp: mark.timestamp,
             marker: packet.marker || new_speaker,
+            block: position.wrapped.then_some(rewrite.format.payload_type),
+            protected: (position.wrapped && sending == Sending::First).then_some(mark.unit.layer),
             audio_level: packet.audio_level,
             body: &packet.payload[mark.unit.descriptor_len.into()..],
             // Not every room system strips padding from the middle of a frame.
             padding: if self.terms.webrtc { packet.padding } else { 0 },
-            arrived: (sending == Sending::First).then_some(packet.arrived),
+            // The wait for a slow link is no delay of the bridge's.
+            arrived: (sending == Sending::First && !io.link.pacer.is_on())
+                .then_some(packet.arrived),
         };
         let indices = Indices {
             picture: mark.picture.unwrap_or(0).wrapping_add(position.picture_offset),
@@ -142,7 +178,7 @@ impl Outlet {
             key: mark.unit.key_index.unwrap_or(0).wrapping_add(rewrite.key_offset),
         };
         let descriptor = |head: &mut Head| codec.write_descriptor(&packet.payload, indices, head);
-        let size = self.emit((rewrite, position), &contents, descriptor, sending, io);
+        let size = self.emit((rewrite, position.index), &contents, descriptor, sending, io);
         if size + usize::from(self.terms.overhead) > self.mtu {
             self.note_oversize(stream, size, io);
         }
@@ -158,18 +194,53 @@ impl Outlet {
     /// so that the receiver stops waiting for it.
     pub(super) fn fill(
         &mut self,
-        at: (&Rewrite, Position),
+        (rewrite, at): (&Rewrite, Position),
         timestamp: u32,
         sending: Sending,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) {
-        self.emit(
-            at,
-            &Contents { timestamp, padding: FILLER_PADDING, ..<_>::default() },
-            |_| {},
-            sending,
-            io,
-        );
+        let contents = Contents { timestamp, padding: FILLER_PADDING, ..<_>::default() };
+        self.emit((rewrite, at.index), &contents, |_| {}, sending, io);
+    }
+
+    /// Sends padding for a probe: under `index`, or without one as RTX.
+    pub(super) fn pad(
+        &mut self,
+        format: FormatTerms,
+        (index, timestamp): (Option<u64>, u32),
+        io: &mut Egress<'_>,
+    ) {
+        let rewrite = Rewrite {
+            format,
+            csrc: None,
+            first_index: 0,
+            timestamp_offset: 0,
+            base_offset: 0,
+            key_offset: 0,
+        };
+        let contents = Contents { timestamp, padding: u8::MAX, ..<_>::default() };
+        self.emit((&rewrite, index.unwrap_or(0)), &contents, |_| {}, Sending::Probe, io);
+    }
+
+    /// Sends the parity that is due after a frame, under the indices that `spare` gives.
+    #[inline]
+    pub(super) fn end_frame(
+        &mut self,
+        (rewrite, timestamp): (&Rewrite, u32),
+        mut spare: impl FnMut() -> u64,
+        io: &mut Egress<'_>,
+    ) {
+        let Some((mut protector, fec)) =
+            self.protector.take().and_then(|p| Some((p, self.terms.fec?)))
+        else {
+            return;
+        };
+        let protection = io.link.protection;
+        protector.end_frame(self.next_index, protection, io.now, |body| {
+            let contents = Contents { timestamp, block: Some(fec.parity), body, ..<_>::default() };
+            self.emit((rewrite, spare()), &contents, |_| {}, Sending::Parity, io);
+        });
+        self.protector = protection.is_on().then_some(protector);
     }
 
     /// Returns the packet's length. Without RTX a resend is the same packet to the last bit, as SRTP
@@ -177,62 +248,104 @@ impl Outlet {
     #[inline]
     fn emit(
         &mut self,
-        (rewrite, position): (&Rewrite, Position),
+        (rewrite, own_index): (&Rewrite, u64),
         contents: &Contents<'_>,
         descriptor: impl FnOnce(&mut Head),
         sending: Sending,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) -> usize {
         let (terms, format) = (&*self.terms, &rewrite.format);
-        let resend_type = format.resend_type.filter(|_| sending == Sending::Again);
+        let resend_type =
+            format.resend_type.filter(|_| matches!(sending, Sending::Again | Sending::Probe));
         let (ssrc, index, names_mid) = match resend_type {
             Some(_) => (terms.resend_ssrc, self.next_resend_index, !self.resends_acknowledged),
-            None => (terms.ssrc, position.index, position.index < self.mid_until),
+            None => (terms.ssrc, own_index, own_index < self.mid_until),
         };
+        let block = contents.block.filter(|_| resend_type.is_none());
+        let red = block.and_then(|_| Some(terms.fec?.red));
         let header = Header {
             marker: contents.marker,
-            payload_type: resend_type.unwrap_or(format.payload_type),
+            payload_type: resend_type.or(red).unwrap_or(format.payload_type),
             sequence_number: index as u16,
             timestamp: contents.timestamp.wrapping_add(rewrite.timestamp_offset),
             ssrc,
         };
-        let counted =
-            terms.extension(Extension::TransportNumber).is_some() && !format.resends_in_place();
-        let number = counted.then(|| io.host.next_transport_number(self.path).to_be_bytes());
-        let mut extensions = ArrayVec::<(u8, &[u8]), 3>::new();
+        let stamps = |extension| terms.extension(extension).is_some() && !format.resends_in_place();
+        let number =
+            stamps(Extension::TransportNumber).then(|| io.host.next_transport_number(self.path));
+        let send_time = stamps(Extension::SendTime).then(|| io.link.send_time(io.now));
+        let number_bytes = number.map(u16::to_be_bytes);
+        // The stamps come first, and so at one place in every packet. Then it harms no payload if a
+        // receiver differs from the bridge on whether parity covers them.
+        let mut extensions = ArrayVec::<(u8, &[u8]), 4>::new();
         let mut add = |extension, value| extensions.extend(terms.extension(extension).zip(value));
+        add(Extension::TransportNumber, number_bytes.as_ref().map(|number| &number[..]));
+        add(Extension::SendTime, send_time.as_ref().map(|time| &time[..]));
         add(Extension::Mid, terms.mid.as_deref().filter(|_| names_mid).map(str::as_bytes));
-        add(Extension::TransportNumber, number.as_ref().map(|number| &number[..]));
         add(Extension::AudioLevel, contents.audio_level.as_ref().map(std::slice::from_ref));
 
-        let mut head = Head::new();
-        header.write(rewrite.csrc, &extensions, contents.padding > 0, &mut head);
-        let header_len = head.len();
-        if resend_type.is_some() {
-            head.extend((position.index as u16).to_be_bytes());
-        }
-        descriptor(&mut head);
         let Contents { body, padding, arrived, .. } = *contents;
+        let mut head = Head::new();
+        header.write(rewrite.csrc, &extensions, padding > 0, &mut head);
+        drop(extensions);
+        let header_len = head.len();
+        if resend_type.is_some() && (sending == Sending::Again || !body.is_empty()) {
+            head.extend((own_index as u16).to_be_bytes());
+        }
+        head.extend(block);
+        descriptor(&mut head);
         let packet = OutPacket { ssrc, index, head: &head, header_len, body, padding, arrived };
         io.host.send_rtp(self.path, &packet);
-
-        if sending == Sending::Again {
-            self.resent += 1;
-            io.host.record(Fact::Resent);
+        let size = (packet.size() + usize::from(terms.overhead)) as u32;
+        let purpose = self.count(sending, io);
+        io.link.sent(purpose, size, (self.path.session, number), io.now);
+        if let Some(layer) = contents.protected {
+            self.protect(&packet, layer, io.now);
         }
+
         if resend_type.is_some() {
             self.next_resend_index += 1;
         } else {
+            let next_index = self.next_index.max(index + 1);
+            self.unsent +=
+                if self.packets == 0 { 0 } else { (next_index - self.next_index) as i64 - 1 };
+            self.next_index = next_index;
             self.packets += 1;
             self.bytes += (head.len() - header_len + body.len()) as u64;
             (self.last_sent, self.header_len) = (Some(io.now), header_len as u16);
-            self.next_index = self.next_index.max(index + 1);
         }
         packet.size()
     }
 
+    #[inline]
+    fn count(&mut self, sending: Sending, io: &mut Egress<'_>) -> Purpose {
+        let (fact, purpose) = match sending {
+            Sending::First => return Purpose::Media,
+            Sending::Again => (Fact::Resent, Purpose::Repair),
+            Sending::Parity => (Fact::Repair(Repair::ParitySent), Purpose::Repair),
+            Sending::Probe => (Fact::Repair(Repair::Probe), Purpose::Probe),
+        };
+        self.resent += u64::from(sending == Sending::Again);
+        self.parity += u64::from(sending == Sending::Parity);
+        io.host.record(fact);
+        purpose
+    }
+
+    /// Keeps a packet for parity, unless that would outgrow the MTU.
+    fn protect(&mut self, packet: &OutPacket<'_>, layer: u8, now: Instant) {
+        let parity_len = packet.header_len + packet.size() + fec::MAX_GROWTH;
+        if parity_len + usize::from(self.terms.overhead) <= self.mtu {
+            let protector = self.protector.get_or_insert_default();
+            protector.scratch.clear();
+            packet.write(&mut protector.scratch);
+            protector.add((packet.index, layer), now, |sent, out| {
+                _ = self.terms.as_protected((sent, true), out)
+            });
+        }
+    }
+
     #[cold]
-    fn note_oversize(&self, stream: &Stream, size: usize, io: &mut Io<'_>) {
+    fn note_oversize(&self, stream: &Stream, size: usize, io: &mut Egress<'_>) {
         io.host.record(Fact::Oversize);
         if !stream.warned_of_size.replace(true) {
             tracing::warn!(

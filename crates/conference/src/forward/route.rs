@@ -8,14 +8,15 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
-use trestle_wire::payload::{Indices, PictureId};
+use trestle_wire::payload::{Indices, Kind, PictureId};
 
+use super::egress::Egress;
 use super::gate::Gate;
 use super::handover::{Handover, Moment};
 use super::history::{History, Position};
 use super::outlet::{Outlet, Rewrite, Sending};
 use crate::conference::Sources;
-use crate::host::{Fact, Io, Switch};
+use crate::host::{Fact, Switch};
 use crate::ingress::{Gap, Mark, Packet, Place, Source, Stream};
 use crate::layers::LayerSet;
 use crate::terms::FormatTerms;
@@ -58,6 +59,8 @@ pub(crate) struct Route {
     last: Mark,
     last_arrived: Instant,
     last_forwarded: bool,
+    /// When the next packet reached the bridge, if the pacer is holding it back.
+    pub(crate) held_since: Option<Instant>,
     history: History,
     holes: VecDeque<Hole>,
     /// The stream's pictures that the receiver has acknowledged by RPSI, oldest first.
@@ -99,7 +102,13 @@ impl Route {
             last,
             last_arrived: key.arrived,
             last_forwarded: false,
-            history: History::starting_at(Position { number: mark.number, index, picture_offset }),
+            held_since: None,
+            history: History::starting_at(Position {
+                number: mark.number,
+                index,
+                picture_offset,
+                wrapped: false,
+            }),
             holes: VecDeque::new(),
             acknowledged: ArrayVec::new(),
         }
@@ -111,7 +120,7 @@ impl Route {
         let (last, rewrite, before) = (self.last, self.rewrite, handover.indices);
         let captured =
             |(source, _, stream): (&Source, _, _)| source.captured(stream, last.timestamp);
-        let cut_short = self.last_forwarded && !last.unit.ends_frame;
+        let cut_short = self.is_inside_frame();
         *handover = Handover {
             next_index: self.history.next_index() + u64::from(cut_short),
             timestamp: last.timestamp.wrapping_add(rewrite.timestamp_offset),
@@ -170,7 +179,17 @@ impl Route {
 
     /// Whether more of a frame that the receiver has begun to get is still to be expected.
     pub(super) fn is_mid_frame(&self, stream: &Stream) -> bool {
-        self.last_forwarded && !self.last.unit.ends_frame && stream.newest.0.same_frame(&self.last)
+        self.is_inside_frame()
+            && (self.held_since.is_some() || stream.newest.0.same_frame(&self.last))
+    }
+
+    fn is_inside_frame(&self) -> bool {
+        self.last_forwarded && !self.last.unit.ends_frame
+    }
+
+    /// Whether the packet `number` has been decided on.
+    pub(super) fn has_passed(&self, number: u64) -> bool {
+        number <= self.last.number
     }
 
     /// Decides on and forwards all that the stream has released since the last call.
@@ -179,10 +198,13 @@ impl Route {
         stream: &Stream,
         top: u8,
         outlet: &mut Outlet,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) {
         let oldest = stream.cache.first();
+        let (paced, wrapped) =
+            (outlet.terms.kind == Kind::Video, outlet.protects(&self.last, io.link));
         let mut missing = 0;
+        self.held_since = None;
         for number in (self.last.number + 1).max(oldest)..=stream.released {
             let Some(packet) = stream.cache.packet(number) else {
                 missing += usize::from(stream.cache.is_missing(number));
@@ -195,6 +217,9 @@ impl Route {
                 None if new_frame => return,
                 cap => cap.unwrap_or(0),
             };
+            if paced && io.link.pacer.holds(packet.arrived, io.now) {
+                return self.held_since = Some(packet.arrived);
+            }
             let gap = (missing > 0).then(|| Gap::between(&self.last, mark, missing));
             let passing = self.gate.passing(cap);
             if gap.is_some_and(|gap| gap.frames != Some(0)) {
@@ -207,8 +232,15 @@ impl Route {
                 self.number_hole(gap, Hole { before, after: (*mark, forward), passing }, stream);
             }
             if forward {
-                let position = self.history.push(number, self.picture_offset, oldest);
+                let position = self.history.push(number, (self.picture_offset, wrapped), oldest);
                 outlet.send((stream, packet), (&self.rewrite, position), Sending::First, io);
+                if mark.unit.ends_frame {
+                    outlet.end_frame(
+                        (&self.rewrite, mark.timestamp),
+                        || self.history.skip(oldest),
+                        io,
+                    );
+                }
             } else {
                 let new_picture = mark.picture != self.last.picture;
                 self.picture_offset = self.picture_offset.wrapping_sub(new_picture.into());
@@ -220,7 +252,7 @@ impl Route {
     }
 
     #[inline]
-    fn admit(&mut self, mark: &Mark, (cap, top): (u8, u8), io: &mut Io<'_>) -> bool {
+    fn admit(&mut self, mark: &Mark, (cap, top): (u8, u8), io: &mut Egress<'_>) -> bool {
         let passes = self.gate.admit(&mark.unit, cap);
         let layer = self.layer(top);
         if let Some((before, since)) = self.recapped.take_if(|_| layer == cap.min(top))
@@ -242,7 +274,7 @@ impl Route {
         let oldest = stream.cache.first();
         let numbers = (hole.before.0.number + 1).max(oldest)..hole.after.0.number;
         for number in numbers.filter(|number| stream.cache.is_missing(*number)) {
-            self.history.push(number, self.picture_offset, oldest);
+            self.history.push(number, (self.picture_offset, false), oldest);
         }
         while self.holes.front().is_some_and(|old| old.after.0.number <= oldest) {
             self.holes.pop_front();
@@ -256,7 +288,13 @@ impl Route {
     }
 
     /// Takes a packet that came after the stream had gone past it.
-    pub(super) fn late(&self, stream: &Stream, number: u64, outlet: &mut Outlet, io: &mut Io<'_>) {
+    pub(super) fn late(
+        &self,
+        stream: &Stream,
+        number: u64,
+        outlet: &mut Outlet,
+        io: &mut Egress<'_>,
+    ) {
         if let Some(position) = self.history.by_number(number) {
             self.send(stream, position, Sending::First, outlet, io);
         }
@@ -268,7 +306,7 @@ impl Route {
         stream: &Stream,
         sequence_number: u16,
         outlet: &mut Outlet,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) -> bool {
         let held = |at: &Position| {
             at.number >= stream.cache.first() && !stream.cache.is_missing(at.number)
@@ -278,13 +316,38 @@ impl Route {
         position.map(|position| self.send(stream, position, Sending::Again, outlet, io)).is_some()
     }
 
+    /// Sends the newest packet once more as RTX, if it is a full one. Returns whether it did.
+    pub(super) fn repeat(
+        &self,
+        stream: &Stream,
+        least_len: usize,
+        outlet: &mut Outlet,
+        io: &mut Egress<'_>,
+    ) -> bool {
+        let is_full = |at: &Position| {
+            stream.cache.packet(at.number).is_some_and(|p| p.payload.len() >= least_len)
+        };
+        let newest = self.history.recent(stream.cache.first()).next().filter(is_full);
+        newest.map(|at| self.send(stream, at, Sending::Probe, outlet, io)).is_some()
+    }
+
+    /// The slot's timestamp where it stands.
+    pub(super) fn timestamp(&self) -> u32 {
+        self.slot_timestamp(self.last.timestamp)
+    }
+
+    /// Takes an index for padding, unless that would part a frame.
+    pub(super) fn spare_index(&mut self, stream: &Stream) -> Option<u64> {
+        (!self.is_inside_frame()).then(|| self.history.skip(stream.cache.first()))
+    }
+
     fn send(
         &self,
         stream: &Stream,
         at: Position,
         sending: Sending,
         outlet: &mut Outlet,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) {
         let hole = self.hole_around(at.number);
         let packet = stream.cache.packet(at.number);

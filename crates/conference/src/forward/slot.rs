@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::egress::Egress;
 use super::handover::Handover;
 use super::outlet::Outlet;
 use super::route::Route;
 use crate::conference::{SourceKey, Sources};
 use crate::feedback::Requests;
-use crate::host::{Fact, Io, Path, Switch};
+use crate::host::{Fact, Path, Switch};
 use crate::ingress::{HOLD, KeyFrame, Place};
 use crate::rate::Fit;
 use crate::settings::SlotWishes;
@@ -17,6 +18,9 @@ use crate::view::SlotState;
 
 /// How long a key frame waits for the old stream to finish its frame: about one frame's time.
 const FINISH_FRAME: Duration = Duration::from_millis(40);
+
+/// A probe is made of copies of media where it has this much to fill, and else of padding.
+const FULL_PROBE: usize = 600;
 
 /// What a slot should carry.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -112,8 +116,7 @@ impl Slot {
                 None => self.end_route(sources),
             }
         }
-        self.outlet.path.session = terms.session;
-        self.outlet.terms = terms;
+        self.outlet.renew(terms);
     }
 
     pub(crate) fn route(&self) -> Option<&Route> {
@@ -183,7 +186,7 @@ impl Slot {
 
     /// Forwards all that can be forwarded, and completes a switch if it can be completed.
     #[inline]
-    pub(crate) fn pump(&mut self, sources: &Sources, io: &mut Io<'_>) {
+    pub(crate) fn pump(&mut self, sources: &Sources, io: &mut Egress<'_>) {
         let State::Switching { from, to } = &mut self.state else { return self.flow(sources, io) };
         let (target, key) = (*to, to.key_frame(sources));
         let same_source = from.as_ref().is_some_and(|old| old.place.source == target.place.source);
@@ -206,7 +209,7 @@ impl Slot {
 
     /// Advances the route, and ends it if it is over.
     #[inline]
-    fn flow(&mut self, sources: &Sources, io: &mut Io<'_>) {
+    fn flow(&mut self, sources: &Sources, io: &mut Egress<'_>) {
         let Some(route) = self.state.route_mut() else { return };
         if let Some((_, encoding, stream)) = route.place.find(sources) {
             route.advance(stream, encoding.meter.top_layer(), &mut self.outlet, io);
@@ -242,7 +245,7 @@ impl Slot {
         encoding: (SourceKey, usize),
         number: u64,
         sources: &Sources,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) {
         if let Some(route) = self.state.route_mut().filter(|route| route.place.is_in(encoding))
             && let Some((_, _, stream)) = route.place.find(sources)
@@ -250,7 +253,8 @@ impl Slot {
             route.late(stream, number, &mut self.outlet, io);
             // Only its first packet shows a key frame, and the rest may have been withheld for their
             // layer. All that follows needs it, so the slot starts again from there.
-            let key = stream.key_frame.filter(|key| key.number == number);
+            let key =
+                stream.key_frame.filter(|key| key.number == number && route.has_passed(number));
             let missed =
                 key.and(stream.cache.packet(number)).is_some_and(|key| !route.forwarded(&key.mark));
             if let (true, Some(cap), State::Forwarding(route)) = (missed, route.cap(), &self.state)
@@ -267,11 +271,39 @@ impl Slot {
         &mut self,
         sequence_number: u16,
         sources: &Sources,
-        io: &mut Io<'_>,
+        io: &mut Egress<'_>,
     ) -> bool {
         let Some(route) = self.state.route_mut() else { return false };
         let stream = route.place.find(sources).map(|(_, _, stream)| stream);
         stream.is_some_and(|stream| route.resend(stream, sequence_number, &mut self.outlet, io))
+    }
+
+    /// Sends one packet of a probe that has `owed` bytes to fill. Returns whether it could.
+    pub(crate) fn probe(&mut self, owed: usize, sources: &Sources, io: &mut Egress<'_>) -> bool {
+        let (format, outlet) = (*self.format(), &mut self.outlet);
+        let as_rtx = format.resend_type.is_some();
+        let Some(route) = self.state.route_mut() else {
+            let index = (!as_rtx).then_some(self.handover.next_index);
+            self.handover.next_index += u64::from(!as_rtx);
+            outlet.pad(format, (index, self.handover.timestamp), io);
+            return true;
+        };
+        let Some((_, _, stream)) = route.place.find(sources) else { return false };
+        if as_rtx && owed >= FULL_PROBE && route.repeat(stream, FULL_PROBE, outlet, io) {
+            return true;
+        }
+        let index = if as_rtx { None } else { route.spare_index(stream) };
+        let possible = as_rtx || index.is_some();
+        if possible {
+            outlet.pad(format, (index, route.timestamp()), io);
+        }
+        possible
+    }
+
+    /// As the receiver last reported it.
+    pub(crate) fn jitter(&self) -> Option<Duration> {
+        let ticks = self.requests.reception?.jitter;
+        Some(Duration::from_secs(ticks.into()) / self.format().codec.clock_rate())
     }
 }
 

@@ -27,9 +27,7 @@ pub(super) fn find(
     packet: &Packet<'_>,
 ) -> Option<Found> {
     let Header { ssrc, payload_type, .. } = packet.header;
-    let resend_of = |source: &Source| {
-        source.terms.by_resend_type(payload_type).map(|format| format.payload_type)
-    };
+    let resend_of = |source: &Source| source.terms.resent_as(payload_type);
     let known = keys.clone().find_map(|key| {
         let is_own =
             |encoding: &Encoding| encoding.ssrc == Some(ssrc) || encoding.resend_ssrc == Some(ssrc);
@@ -61,9 +59,7 @@ fn place_stranger(
         let (terms, number) = (&sources[*key].terms, packet.header.payload_type);
         match value(&sources[*key], Extension::Mid) {
             Some(mid) => terms.mid.as_ref().is_some_and(|own| own.as_bytes() == mid),
-            None => {
-                alone || terms.by_payload_type(number).or(terms.by_resend_type(number)).is_some()
-            }
+            None => alone || terms.has_payload_type(number),
         }
     });
     let mut places =
@@ -77,7 +73,7 @@ fn place_stranger(
         match value(source, Extension::Rid).or(value(source, Extension::RepairedRid)) {
             Some(rid) => own_rid == Some(rid),
             // A resend with no label shows whose it is by the packet that it brings.
-            None if source.terms.by_resend_type(packet.header.payload_type).is_some() => {
+            None if source.terms.resent_as(packet.header.payload_type).is_some() => {
                 let number = packet.payload.first_chunk().copied().map(u16::from_be_bytes);
                 encoding
                     .stream

@@ -7,6 +7,7 @@ use trestle_wire::payload::{Kind, Unit};
 
 use super::challenger::Challenger;
 use super::meter::Meter;
+use super::recovery::Recovery;
 use super::stream::{Arrival, Insertion, Misfit, Standing, Stream};
 use crate::conference::SlotKey;
 use crate::feedback::key_frames::KeyFrames;
@@ -48,6 +49,10 @@ pub(crate) struct Encoding {
     pub(crate) overhead: f32,
     pub(crate) packets: u64,
     pub(crate) bytes: u64,
+    /// Packets that were missing, and came as RTX or from parity.
+    pub(crate) resent: u64,
+    pub(crate) recovered: u64,
+    pub(super) recovery: Recovery,
     /// The longest recent time between two frames.
     cadence: Duration,
     epoch: u32,
@@ -68,6 +73,9 @@ impl Encoding {
             overhead: 0.0,
             packets: 0,
             bytes: 0,
+            resent: 0,
+            recovered: 0,
+            recovery: Recovery::default(),
             cadence: SLOWEST_CADENCE,
             epoch: 0,
             challenger: Challenger::default(),

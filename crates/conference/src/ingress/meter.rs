@@ -23,6 +23,8 @@ const TRUSTED_AGE: Duration = Duration::from_millis(1500);
 pub(crate) struct Load {
     /// Payload only.
     pub(crate) net: Bitrate,
+    /// The part of that which is key frames, past their first packets.
+    pub(crate) keys: Bitrate,
     pub(crate) packet_rate: f64,
     pub(crate) frame_rate: f64,
 }
@@ -38,6 +40,7 @@ impl std::iter::Sum for Load {
     fn sum<I: Iterator<Item = Self>>(loads: I) -> Self {
         loads.fold(Self::default(), |sum, load| Self {
             net: sum.net + load.net,
+            keys: sum.keys + load.keys,
             packet_rate: sum.packet_rate + load.packet_rate,
             frame_rate: sum.frame_rate + load.frame_rate,
         })
@@ -47,6 +50,7 @@ impl std::iter::Sum for Load {
 #[derive(Debug, Clone, Copy, Default)]
 struct Tally {
     bytes: u32,
+    key_bytes: u32,
     packets: u32,
     frames: u32,
 }
@@ -59,11 +63,18 @@ pub(crate) struct Meter {
     buckets: [[Tally; LAYERS]; BUCKETS],
     /// The layers that the buckets held when they were last written to.
     pub(crate) layers: LayerSet,
+    in_key_frame: bool,
 }
 
 impl Meter {
     pub(super) fn new(now: Instant) -> Self {
-        Self { started: now, newest: 0, buckets: <_>::default(), layers: LayerSet::only(0) }
+        Self {
+            started: now,
+            newest: 0,
+            buckets: <_>::default(),
+            layers: LayerSet::only(0),
+            in_key_frame: false,
+        }
     }
 
     fn bucket_at(&self, now: Instant) -> usize {
@@ -85,6 +96,11 @@ impl Meter {
         self.layers = self.layers | LayerSet::only(unit.layer);
         let tally = &mut self.buckets[self.newest % BUCKETS][usize::from(unit.layer)];
         tally.bytes = tally.bytes.saturating_add(bytes as u32);
+        if unit.starts_frame {
+            self.in_key_frame = unit.refresh_point;
+        } else if self.in_key_frame && unit.layer == 0 {
+            tally.key_bytes = tally.key_bytes.saturating_add(bytes as u32);
+        }
         tally.packets += 1;
         tally.frames += u32::from(unit.starts_frame);
     }
@@ -110,6 +126,7 @@ impl Meter {
             (oldest..=self.newest).flat_map(|n| &self.buckets[n % BUCKETS][..=top.into()]);
         let load = |tally: &Tally| Load {
             net: Bitrate((f64::from(tally.bytes) * 8.0 / seconds) as u64),
+            keys: Bitrate((f64::from(tally.key_bytes) * 8.0 / seconds) as u64),
             packet_rate: f64::from(tally.packets) / seconds,
             frame_rate: f64::from(tally.frames) / seconds,
         };

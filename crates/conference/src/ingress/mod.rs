@@ -9,6 +9,7 @@ mod gap;
 mod meter;
 mod missing;
 mod reception;
+mod recovery;
 mod review;
 mod source;
 mod stream;
@@ -27,7 +28,8 @@ pub(crate) use stream::{Arrival, KeyFrame, Standing, Stream};
 
 use crate::conference::{Conference, LegKey, SourceKey};
 use crate::forward::Slot;
-use crate::host::{DropReason, Io};
+use crate::host::{DropReason, Fact, Io, Repair};
+use recovery::Unwrapped;
 use stream::Insertion;
 
 /// How long packets wait for the end of their frame, so that the frame leaves as one train.
@@ -68,30 +70,54 @@ impl Conference {
                 true => DropReason::Foreign,
             });
         };
-        let encoding = (found.source, found.encoding);
-        let Some(original) = found.resend_of else {
-            return self.ingest(encoding, (datagram, &packet), (now, Standing::Fresh), io);
-        };
-        let repaired = &self.sources[found.source].encodings[found.encoding];
-        match demux::unwrap_resend(packet, original, repaired) {
-            Ok(packet) => self.ingest(encoding, (datagram, &packet), (now, Standing::Resent), io),
-            Err(reason) => io.dropped(reason),
+        let (source, index) = (found.source, found.encoding);
+        let encoding = &self.sources[source].encodings[index];
+        let (packet, standing) =
+            match found.resend_of.map(|own| demux::unwrap_resend(packet, own, encoding)) {
+                None => (packet, Standing::Fresh),
+                Some(Ok(packet)) => (packet, Standing::Resent),
+                Some(Err(reason)) => return io.dropped(reason),
+            };
+        let stored = self.ingest((source, index), (datagram, packet), (now, standing), io);
+        self.sources[source].encodings[index].resent +=
+            u64::from(stored && standing == Standing::Resent);
+        while let Some(datagram) = self.sources[source].encodings[index].recovery.recover() {
+            let Ok(packet) = rtp::Packet::parse(&datagram) else { continue };
+            let encoding = &self.sources[source].encodings[index];
+            let lacked = encoding.stream.as_ref().is_some_and(|stream| stream.lacks(packet.header));
+            if lacked
+                && self.ingest((source, index), (&datagram, packet), (now, Standing::Resent), io)
+            {
+                self.sources[source].encodings[index].recovered += 1;
+                io.host.record(Fact::Repair(Repair::Recovered));
+            }
         }
     }
 
+    /// Returns whether the packet was stored.
     fn ingest(
         &mut self,
         (key, index): (SourceKey, usize),
-        (datagram, packet): (&[u8], &rtp::Packet<'_>),
+        (datagram, packet): (&[u8], rtp::Packet<'_>),
         (at, standing): (Instant, Standing),
         io: &mut Io<'_>,
-    ) {
+    ) -> bool {
         let source = &mut self.sources[key];
-        let level = source.terms.extension(Extension::AudioLevel);
+        let original = (standing != Standing::Resent).then_some(datagram);
         let headers = (datagram.len() - packet.payload.len()) as u16;
+        let (packet, is_parity) =
+            match source.encodings[index].recovery.unwrap((packet, original), &source.terms) {
+                Ok(Unwrapped::Media(packet)) => (packet, false),
+                Ok(Unwrapped::Parity(packet)) => (packet, true),
+                Err(_) => {
+                    io.dropped(DropReason::Malformed);
+                    return false;
+                }
+            };
+        let level = source.terms.extension(Extension::AudioLevel);
         let arrival = Arrival {
             header: packet.header,
-            media: source.read(packet),
+            media: source.read(&packet),
             payload: packet.payload,
             size: packet.payload.len(),
             audio_level: level.and_then(|id| packet.extensions.get(id)?.first().copied()),
@@ -102,17 +128,21 @@ impl Conference {
         let encoding = &mut source.encodings[index];
         let (insertion, reshaped) = match encoding.accept(&arrival, datagram, io.now) {
             Outcome::Stored { insertion, reshaped } => (insertion, reshaped),
-            Outcome::Refused(reason) => return io.dropped(reason),
+            Outcome::Refused(reason) => {
+                io.dropped(reason);
+                return false;
+            }
             Outcome::Overthrown(packets) => {
                 for (at, datagram) in packets {
                     if let Ok(packet) = rtp::Packet::parse(&datagram) {
-                        self.ingest((key, index), (&datagram, &packet), (at, Standing::Vetted), io);
+                        self.ingest((key, index), (&datagram, packet), (at, Standing::Vetted), io);
                     }
                 }
-                return;
+                return true;
             }
         };
         match arrival.media {
+            Err(_) if is_parity => io.host.record(Fact::Repair(Repair::ParityReceived)),
             Err(reason) => io.dropped(reason),
             Ok(_) if reshaped || !(source.is_live() || source.muted) => {
                 self.reshape(key, index, io)
@@ -123,6 +153,7 @@ impl Conference {
             self.relay((key, index), &arrival, io);
         }
         self.hand_out((key, index), insertion, io);
+        true
     }
 
     /// Lets the slots have a packet that was just stored, now or at the end of its frame.

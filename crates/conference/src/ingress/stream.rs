@@ -57,7 +57,7 @@ impl Arrival<'_> {
 pub(crate) enum Standing {
     /// If it is of another stream, that one may come to take over.
     Fresh,
-    /// It came as RTX, so it starts no stream, and its own stream's reports still count it as lost.
+    /// It came as RTX or from parity, so it starts no stream, and reports still count it as lost.
     Resent,
     /// It has been through a challenge already, here or on its owner's shard, and makes no other.
     Vetted,
@@ -91,6 +91,10 @@ pub(crate) struct KeyFrame {
     /// The number of its first packet.
     pub(crate) number: u64,
     pub(crate) seen: Instant,
+    /// How long after the one before it.
+    pub(crate) after: Option<Duration>,
+    /// Its quantizer, as a share of the range.
+    pub(crate) coarseness: Option<f32>,
 }
 
 pub(crate) struct Stream {
@@ -161,6 +165,10 @@ impl Stream {
         })
     }
 
+    pub(super) fn lacks(&self, header: Header) -> bool {
+        header.ssrc == self.ssrc && self.missing.has(header.sequence_number)
+    }
+
     fn number_of(&self, new: &Arrival<'_>) -> Result<u64, Misfit> {
         let highest = self.cache.end() - 1;
         let ahead = new.header.sequence_number.wrapping_sub(highest as u16) as i16;
@@ -208,7 +216,9 @@ impl Stream {
             self.newest = (mark, new.at);
         }
         if new.opens_key_frame() && self.key_frame.is_none_or(|key| key.number < number) {
-            self.key_frame = Some(KeyFrame { number, seen: now });
+            let after = self.key_frame.map(|last| now - last.seen);
+            let coarseness = format.codec.coarseness(new.payload);
+            self.key_frame = Some(KeyFrame { number, seen: now, after, coarseness });
             self.resolution = format.codec.resolution(new.payload).or(self.resolution);
         }
         Ok(Packet {

@@ -53,6 +53,10 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
     let counted = &mut extensions[Extension::TransportNumber as usize];
     *counted = counted.filter(|_| formats.iter().any(|format| format.feedback.transport_cc));
     formats.iter_mut().for_each(|format| format.feedback.transport_cc &= counted.is_some());
+    // A receiver that reports arrivals has no use for send times.
+    if counted.is_some() || !formats.iter().any(|format| format.feedback.remb) {
+        extensions[Extension::SendTime as usize] = None;
+    }
     let any_feedback = formats.iter().any(|format| format.feedback != <_>::default());
     let ipv6 = matches!(offered.address, Some(Host::Ip(IpAddr::V6(_))));
     Ok(LineTerms {
@@ -61,6 +65,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
         session: if webrtc { 0 } else { place.index as u8 },
         direction,
         formats,
+        fec: formats::fec(offered, kind),
         extensions,
         ssrc: place.ssrcs[0],
         resend_ssrc: place.ssrcs[1],
@@ -103,7 +108,7 @@ fn extension_id(offered: &Media, kind: Kind, extension: Extension) -> Option<u8>
         Extension::AudioLevel => (kind == Kind::Audio, true),
         Extension::Mid => (offered.mid.as_ref().is_some_and(|mid| mid.len() <= MAX_MID_LEN), true),
         Extension::Rid | Extension::RepairedRid => (kind == Kind::Video, false),
-        Extension::TransportNumber => (true, true),
+        Extension::TransportNumber | Extension::SendTime => (true, true),
     };
     let map = offered.extensions.iter().find(|map| applies && map.uri == extension.uri())?;
     let covers_line = (map.direction.sends() || !offered.direction.sends())

@@ -24,6 +24,9 @@ const RISE_MARGIN: f64 = 1.05;
 const RISE_MARGIN_AFTER_FALL: f64 = 1.2;
 const AFTER_FALL: Duration = Duration::from_secs(2);
 
+/// The same goes for much longer for an encoding that was regretted, since each try costs two key frames.
+const AFTER_REGRET: Duration = Duration::from_secs(60);
+
 /// A sender that was asked to fit a limit hovers around it, and is not told of changes under 10%.
 const OBLIGING_DISCOUNT: f64 = 0.9;
 
@@ -132,13 +135,15 @@ impl Situation<'_> {
         let obliging = self.sender_obliges()
             && (last_resort || self.settings.rate_policy == RatePolicy::Slowest);
         let in_grace = fit.over_since.is_none_or(|since| self.now < since + GRACE);
+        let wary = fit.fell.is_some_and(|at| self.now < at + AFTER_FALL)
+            || fit
+                .regret
+                .is_some_and(|(rank, at)| rung.rank >= rank && self.now < at + AFTER_REGRET);
         match (last_resort, obliging, rising) {
             _ if self.source.terms.kind == Kind::Audio => 0.0,
             (true, true, true) => OBLIGING_DISCOUNT,
             (false, true, true) => 1.0,
-            (_, false, true) if fit.fell.is_some_and(|at| self.now < at + AFTER_FALL) => {
-                RISE_MARGIN_AFTER_FALL
-            }
+            (_, false, true) if wary => RISE_MARGIN_AFTER_FALL,
             (_, false, true) => RISE_MARGIN,
             (true, true, false) if in_grace => 0.0,
             (true, _, false) if !rung.trusted => UNTRUSTED_DISCOUNT,
@@ -191,6 +196,12 @@ fn fits(rung: &Rung, factor: f64, limit: &Tuple) -> bool {
 }
 
 impl Bid {
+    /// What it costs to stay on the rung of this rank and layer, and to go down to the lowest.
+    pub(super) fn holding(&self, rung: (u8, u8)) -> Option<(Bitrate, Bitrate)> {
+        let held = self.rungs.iter().rposition(|other| (other.rank, other.layer) <= rung);
+        Some((self.steps.get(held.unwrap_or(0))?.cost, self.steps[0].cost))
+    }
+
     /// Keeps the rungs that pass `test`, which also sees the lowest of them.
     fn keep(&mut self, restraint: Restraint, test: impl Fn(&Rung, &Rung) -> bool) {
         let (Some(&lowest), count) = (self.rungs.first(), self.rungs.len()) else { return };

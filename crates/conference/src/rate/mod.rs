@@ -4,6 +4,7 @@ mod allocate;
 mod bid;
 mod bounding_set;
 mod ladder;
+mod limits;
 mod plan;
 mod policy;
 mod shedding;

@@ -8,7 +8,9 @@ use trestle_wire::payload::{Kind, TOP_LAYER};
 use super::allocate::allocate;
 use super::bid::{Bid, Situation};
 use super::bounding_set::Tuple;
+use super::limits::tightest;
 use crate::conference::{Conference, LegKey, SlotKey};
+use crate::congestion::Appetite;
 use crate::feedback::key_frames::Cause;
 use crate::forward::{Aim, Slot};
 use crate::host::Io;
@@ -19,16 +21,25 @@ use crate::view::Restraint;
 /// As often as the sources are measured.
 const PLAN_INTERVAL: Duration = Duration::from_millis(250);
 
+/// An encoding that is given up this soon after it was taken was too close a fit.
+const SHORT_STAY: Duration = Duration::from_secs(30);
+
 /// What a slot's last plan came to.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Fit {
     /// The rank and layer that were chosen.
     pub(super) rung: Option<(u8, u8)>,
     pub(crate) restraint: Option<Restraint>,
+    /// If that is rate, whether it is the rate of the link.
+    pub(crate) congested: bool,
     /// The tightest limit besides the slot's TMMBR, its share of the leg's rate included.
     ceiling: Option<Bitrate>,
     /// When rate last forced it down.
     pub(super) fell: Option<Instant>,
+    /// When it last went to a larger encoding.
+    rose: Option<Instant>,
+    /// The rank of an encoding that the link could not keep up with for long, and when that showed.
+    pub(super) regret: Option<(u8, Instant)>,
     /// Since when even the lowest layer has been too much.
     pub(super) over_since: Option<Instant>,
 }
@@ -51,32 +62,14 @@ impl Slot {
     }
 }
 
-impl Leg {
-    /// The limit on all slots together. A REMB is one only where they share its session.
-    fn budget(&self) -> Option<Bitrate> {
-        let remb = if let [only] = &self.sessions[..] { only.remb } else { None };
-        tightest([self.caps.max_bitrate, self.offered_limit, remb])
-    }
-
-    /// The limit on one slot, besides its TMMBR.
-    fn own_limit(&self, slot: &Slot) -> Option<Bitrate> {
-        let remb = self.session(slot.terms().session).and_then(|session| session.remb);
-        let stopped = self.budget().filter(|budget| *budget == Bitrate::ZERO);
-        tightest([slot.wishes.caps.max_bitrate, slot.terms().bandwidth.limit(), remb, stopped])
-    }
-}
-
-fn tightest<const N: usize>(limits: [Option<Bitrate>; N]) -> Option<Bitrate> {
-    limits.into_iter().flatten().min()
-}
-
 impl Conference {
     /// Decides what each slot of a leg carries, and sets that going.
     pub(crate) fn plan(&mut self, key: LegKey, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         leg.lines.iter_mut().flatten().for_each(|line| line.slot.requests.limit.settle(io.now));
-        let mut decisions = self.decide(key, io.now);
+        let (mut decisions, appetite) = self.decide(key, io.now);
         let leg = &mut self.legs[key];
+        leg.link.planned(appetite, leg.remb(), io.now);
         let limited = decisions
             .iter()
             .any(|(line, ..)| leg.line(*line).is_some_and(|l| leg.is_limited(&l.slot)));
@@ -90,7 +83,7 @@ impl Conference {
     }
 
     /// The m-line, aim and fit of each slot that has a source and can be reached.
-    fn decide(&self, key: LegKey, now: Instant) -> Vec<(usize, Option<Aim>, Fit)> {
+    fn decide(&self, key: LegKey, now: Instant) -> (Vec<(usize, Option<Aim>, Fit)>, Appetite) {
         let leg = &self.legs[key];
         let mut situations: Vec<_> = (leg.slots())
             .filter(|(_, slot)| leg.session(slot.terms().session).is_some_and(|s| s.reachable))
@@ -102,8 +95,15 @@ impl Conference {
         });
         let bids: Vec<Bid> = situations.iter().map(|(.., situation)| situation.bid()).collect();
         let steps: Vec<_> = bids.iter().map(|bid| &bid.steps[..]).collect();
-        let budget = leg.budget();
-        let choices = allocate(budget.unwrap_or(Bitrate::MAX), &steps);
+        let flowing =
+            situations.iter().zip(&bids).filter_map(|((.., s), bid)| bid.holding(s.slot.fit.rung?));
+        let (held, least) =
+            (flowing.clone().map(|(held, _)| held).sum(), flowing.map(|(_, least)| least).sum());
+        let allowance = leg.link.allowance(held, least, now);
+        let spendable = tightest([leg.budget(), allowance]);
+        let choices = allocate(spendable.unwrap_or(Bitrate::MAX), &steps);
+        // Senders are asked to fit the estimate itself, whatever the slots may spend for the moment.
+        let budget = tightest([leg.budget(), leg.for_media(leg.link.own_estimate())]);
 
         let is_video = |i: &usize| situations[*i].2.slot.terms().kind == Kind::Video;
         let cost = |i: usize| choices[i].map_or(Bitrate::ZERO, |step| steps[i][step].cost);
@@ -123,9 +123,16 @@ impl Conference {
             let short_of_rate = restraint == Some(Restraint::Bitrate);
             let chosen = rung.map(|rung| (rung.rank, rung.layer));
             let share = budget.filter(|_| is_video(&i)).map(|budget| share(i, budget));
+            let congested = outbid && allowance.is_some() && allowance == spendable;
+            let [rank, old_rank] = [chosen, before.rung].map(|rung| rung.map(|(rank, _)| rank));
+            let short_stay =
+                congested && rank < old_rank && before.rose.is_some_and(|at| now < at + SHORT_STAY);
             let fit = Fit {
                 rung: chosen,
                 restraint,
+                congested,
+                rose: if rank > old_rank && before.congested { Some(now) } else { before.rose },
+                regret: old_rank.filter(|_| short_stay).map(|rank| (rank, now)).or(before.regret),
                 ceiling: tightest([leg.own_limit(situation.slot), share]),
                 fell: if short_of_rate && chosen < before.rung { Some(now) } else { before.fell },
                 over_since: situation.is_overdrawn().then(|| before.over_since.unwrap_or(now)),
@@ -136,7 +143,18 @@ impl Conference {
             });
             (*line, aim, fit)
         };
-        situations.iter().enumerate().map(decide).collect()
+        let decisions: Vec<_> = situations.iter().enumerate().map(decide).collect();
+        let fits = || (0..bids.len()).filter(is_video).map(|i| decisions[i].2);
+        let short = fits().any(|fit| fit.restraint == Some(Restraint::Bitrate));
+        let keys = (0..bids.len()).filter_map(|i| Some(bids[i].rungs[choices[i]?].load.keys)).sum();
+        let appetite = Appetite {
+            spent: spent - keys,
+            wanted: steps.iter().filter_map(|steps| steps.last()).map(|step| step.cost).sum(),
+            short,
+            paused: short && fits().all(|fit| fit.rung.is_none()),
+            ceiling: leg.ceiling(audio),
+        };
+        (decisions, appetite)
     }
 
     fn situation<'a>(&'a self, leg: &Leg, slot: &'a Slot, now: Instant) -> Option<Situation<'a>> {
@@ -154,13 +172,13 @@ impl Conference {
     }
 
     fn carry_out(&mut self, key: SlotKey, aim: Option<Aim>, fit: Fit, io: &mut Io<'_>) {
-        let Some(slot) = self.legs[key.leg].slot_mut(key.line) else { return };
+        let Some((slot, mut egress)) = self.legs[key.leg].egress(key.line, io) else { return };
         let before = std::mem::replace(&mut slot.fit, fit);
         let old_cap = slot.route().and_then(|route| route.cap());
         let subscribed =
             aim.is_some_and(|aim| slot.subscribes_to((aim.place.source, aim.place.encoding)));
-        slot.aim(aim, &self.sources, io.now);
-        slot.pump(&self.sources, io);
+        slot.aim(aim, &self.sources, egress.now);
+        slot.pump(&self.sources, &mut egress);
 
         self.stirred_slots.push(key);
         let (source, needs_key_frame) = (slot.source, slot.needs_key_frame(&self.sources));
@@ -180,16 +198,5 @@ impl Conference {
         if let Some(source) = source.filter(|_| recapped || tightened) {
             self.review_soon(source, io.now);
         }
-    }
-}
-
-impl Leg {
-    /// Whether what the slot carries depends on measured rates, which keep changing.
-    fn is_limited(&self, slot: &Slot) -> bool {
-        let format = slot.format();
-        tightest([self.budget(), self.own_limit(slot)]).is_some()
-            || slot.requests.limit.tuple().is_some()
-            || format.max_frame_rate.is_some()
-            || format.feedback.smaxpr.is_some()
     }
 }

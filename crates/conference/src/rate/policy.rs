@@ -28,7 +28,11 @@ pub(super) fn rate_for(tuple: Tuple, source: &Source, settings: &Settings) -> Op
     // would stop the sender; asked for a little, it sends fewer packets and the sum recovers.
     let total = total.max(tuple.bitrate.scaled(0.25));
     let floor = if source.terms.kind == Kind::Video { settings.floor() } else { Bitrate::ZERO };
-    (tuple.bitrate > Bitrate::ZERO && total >= floor).then_some(total)
+    // A simulcast sender gives up its larger encodings before it shrinks the smallest, so all that
+    // anyone would be left with is about what this receiver can take.
+    let is_simulcast = source.ladder.0.last().is_some_and(|rung| rung.rank > 0);
+    let left = if is_simulcast && growth > 1.0 { tuple.bitrate } else { total };
+    (tuple.bitrate > Bitrate::ZERO && left >= floor).then_some(total)
 }
 
 /// Whether the sender is to be asked to meet `tuple`.

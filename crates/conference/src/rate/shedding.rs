@@ -44,7 +44,7 @@ impl Pressure {
     }
 
     pub(super) fn on(self, leg: &Leg) -> Shed {
-        let turn = (leg.link % usize::from(STEPS_A_STAGE)) as u8;
+        let turn = (leg.host_link % usize::from(STEPS_A_STAGE)) as u8;
         match (self.0 + turn) / STEPS_A_STAGE {
             0 => Shed::Nothing,
             1 => Shed::TopLayer,

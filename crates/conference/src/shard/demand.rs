@@ -95,6 +95,10 @@ impl Conference {
                 continue;
             };
             if slot.settled_at().is_some() {
+                if self.settings.adaptive_key_frames && slot.requests.key_frames.is_due(stream, now)
+                {
+                    demand.key_frame = demand.key_frame.max(Some(Cause::Loss));
+                }
                 let (to_join, to_mend) = route.awaited();
                 demand.to_join = demand.to_join | to_join;
                 demand.to_mend = demand.to_mend | to_mend;

@@ -1,6 +1,6 @@
 //! NACK both ways, and what PLI and SLI come to.
 
-use trestle_conference::Fact;
+use trestle_conference::{Fact, Settings};
 use trestle_wire::payload::vp8::Descriptor;
 
 use crate::support::FeedbackKind as Kind;
@@ -26,7 +26,7 @@ fn sli(picture: u16) -> impl FnOnce(Ssrc) -> Feedback {
 
 #[test]
 fn a_nack_is_answered_from_the_cache_and_the_sender_hears_nothing() {
-    let mut sim = Sim::new();
+    let mut sim = Sim::with(1, Settings { playout_delay: secs(2), ..Settings::default() });
     let (sender, receiver) = sim.call_between(ALL_FEEDBACK, "nack");
     sim.cap_layer(receiver, 1);
     sim.run(ms(1000));

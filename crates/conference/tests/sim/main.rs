@@ -7,9 +7,11 @@ mod audio;
 mod bad_input;
 mod bounding_set;
 mod bundle;
+mod congestion;
 mod decoding;
 mod dissection;
 mod fast_path;
+mod figures;
 mod key_frames;
 mod layer_refresh;
 mod layers;
@@ -18,12 +20,14 @@ mod loss;
 mod numbering;
 mod rate_limits;
 mod reference_pictures;
+mod repair;
 mod reports;
 mod seating;
 mod shards;
 mod shedding;
 mod simulcast;
 mod trade_off;
+mod trials;
 
 /// The same behaviours again, with the peers on three shards.
 #[path = "."]
@@ -33,6 +37,7 @@ mod spread {
     mod bad_input;
     mod bounding_set;
     mod bundle;
+    mod congestion;
     mod decoding;
     mod key_frames;
     mod layer_refresh;
@@ -42,6 +47,7 @@ mod spread {
     mod numbering;
     mod rate_limits;
     mod reference_pictures;
+    mod repair;
     mod reports;
     mod seating;
     mod simulcast;

@@ -40,6 +40,21 @@ pub(super) struct Settings {
     /// No video sender is asked below this many bit/s; `none` is the policy's default
     #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
     min_sender_bitrate: Option<Value>,
+    /// How the rate of a leg that gives only receiver reports is found
+    #[arg(long, value_parser = ["aimd", "tfrc"])]
+    report_estimator: Option<String>,
+    /// The least that it comes to, in bit/s
+    #[arg(long, value_name = "RATE")]
+    min_estimate: Option<u64>,
+    /// The most that it comes to, in bit/s, or `none`
+    #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
+    max_estimate: Option<Value>,
+    /// How late a packet may be and still be played
+    #[arg(long, value_name = "MS")]
+    playout_delay_ms: Option<u64>,
+    /// Whether a leg that reports loss and can ask for nothing gets key frames at intervals
+    #[arg(long, value_name = "BOOL")]
+    adaptive_key_frames: Option<bool>,
 }
 
 impl Settings {
@@ -48,6 +63,11 @@ impl Settings {
             ("id", id.map(Value::from)),
             ("rate_policy", self.rate_policy.map(Value::from)),
             ("min_sender_bitrate", self.min_sender_bitrate),
+            ("report_estimator", self.report_estimator.map(Value::from)),
+            ("min_estimate", self.min_estimate.map(Value::from)),
+            ("max_estimate", self.max_estimate),
+            ("playout_delay_ms", self.playout_delay_ms.map(Value::from)),
+            ("adaptive_key_frames", self.adaptive_key_frames.map(Value::from)),
         ])
     }
 }

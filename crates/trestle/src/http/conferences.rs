@@ -1,11 +1,13 @@
 //! `/v1/conferences`
 
+use std::time::Duration;
+
 use axum::Json;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
-use trestle_conference::{Exit, RatePolicy, Settings};
+use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings};
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
@@ -17,6 +19,9 @@ use crate::random;
 
 const MAX_ID_CHARS: usize = 64;
 
+/// No packet is kept for longer.
+const MAX_PLAYOUT_DELAY_MS: u64 = 2000;
+
 /// A set of legs that hear and see each other.
 #[derive(Serialize, ToSchema)]
 pub(super) struct Conference {
@@ -25,13 +30,32 @@ pub(super) struct Conference {
     rate_policy: RatePolicy,
     /// No video sender is asked below this.
     min_sender_bitrate: u64,
+    report_estimator: ReportEstimator,
+    /// The least that `report_estimator` comes to.
+    min_estimate: u64,
+    /// The most that it comes to.
+    max_estimate: Option<u64>,
+    /// How late a packet may be and still be played. It decides between resends and parity.
+    playout_delay_ms: u64,
+    /// Whether a leg that reports loss and can ask for nothing gets key frames at intervals.
+    adaptive_key_frames: bool,
     /// How many legs it has.
     legs: usize,
 }
 
 impl From<Summary> for Conference {
     fn from(Summary { id, settings, legs }: Summary) -> Self {
-        Self { id, rate_policy: settings.rate_policy, min_sender_bitrate: settings.floor().0, legs }
+        Self {
+            id,
+            rate_policy: settings.rate_policy,
+            min_sender_bitrate: settings.floor().0,
+            report_estimator: settings.report_estimator,
+            min_estimate: settings.min_estimate.0,
+            max_estimate: settings.max_estimate.map(|rate| rate.0),
+            playout_delay_ms: settings.playout_delay.as_millis() as u64,
+            adaptive_key_frames: settings.adaptive_key_frames,
+            legs,
+        }
     }
 }
 
@@ -43,6 +67,15 @@ pub(super) struct NewConference {
     rate_policy: Option<RatePolicy>,
     /// No video sender is asked below this. The default is 100000 under `layered`, 0 under `slowest`.
     min_sender_bitrate: Option<u64>,
+    report_estimator: Option<ReportEstimator>,
+    /// The least that `report_estimator` comes to. The default is 200000.
+    min_estimate: Option<u64>,
+    /// The most that it comes to. The default is no bound.
+    max_estimate: Option<u64>,
+    /// How late a packet may be and still be played, up to 2000. The default is 400.
+    playout_delay_ms: Option<u64>,
+    /// The default is true.
+    adaptive_key_frames: Option<bool>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -52,12 +85,44 @@ pub(super) struct ConferencePatch {
     /// `null` goes back to the policy's default.
     #[serde(default, deserialize_with = "nullable")]
     min_sender_bitrate: Option<Option<u64>>,
+    report_estimator: Option<ReportEstimator>,
+    min_estimate: Option<u64>,
+    /// `null` lifts the bound.
+    #[serde(default, deserialize_with = "nullable")]
+    max_estimate: Option<Option<u64>>,
+    /// Up to 2000.
+    playout_delay_ms: Option<u64>,
+    adaptive_key_frames: Option<bool>,
 }
 
 impl ConferencePatch {
+    fn check(&self) -> Result<(), Problem> {
+        let problem = match *self {
+            Self { playout_delay_ms: Some(delay), .. } if delay > MAX_PLAYOUT_DELAY_MS => {
+                format!(
+                    "playout_delay_ms: expected 0 to {MAX_PLAYOUT_DELAY_MS}, since no packet is kept for longer"
+                )
+            }
+            Self { min_estimate: Some(least), max_estimate: Some(Some(most)), .. }
+                if least > most =>
+            {
+                format!("min_estimate: {least} is above max_estimate, {most}")
+            }
+            _ => return Ok(()),
+        };
+        Err(Problem::bad_request(problem))
+    }
+
     fn apply(self, settings: &mut Settings) {
         settings.rate_policy = self.rate_policy.unwrap_or(settings.rate_policy);
         patch(&mut settings.min_sender_bitrate, self.min_sender_bitrate, Bitrate);
+        settings.report_estimator = self.report_estimator.unwrap_or(settings.report_estimator);
+        settings.min_estimate = self.min_estimate.map_or(settings.min_estimate, Bitrate);
+        patch(&mut settings.max_estimate, self.max_estimate, Bitrate);
+        settings.playout_delay =
+            self.playout_delay_ms.map_or(settings.playout_delay, Duration::from_millis);
+        settings.adaptive_key_frames =
+            self.adaptive_key_frames.unwrap_or(settings.adaptive_key_frames);
     }
 }
 
@@ -92,7 +157,13 @@ pub(super) async fn create(
     let choices = ConferencePatch {
         rate_policy: new.rate_policy,
         min_sender_bitrate: Some(new.min_sender_bitrate),
+        report_estimator: new.report_estimator,
+        min_estimate: new.min_estimate,
+        max_estimate: Some(new.max_estimate),
+        playout_delay_ms: new.playout_delay_ms,
+        adaptive_key_frames: new.adaptive_key_frames,
     };
+    choices.check()?;
     let created = bridge.create_conference(id, |settings| choices.apply(settings)).await?;
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], Json(Conference::from(created))))
 }
@@ -134,6 +205,7 @@ pub(super) async fn update(
     Path(id): Path<String>,
     Body(changes): Body<ConferencePatch>,
 ) -> Result<Json<Conference>, Problem> {
+    changes.check()?;
     Ok(Json(bridge.configure(&id, |settings| changes.apply(settings)).await?.into()))
 }
 

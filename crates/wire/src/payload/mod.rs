@@ -178,6 +178,11 @@ impl Codec {
         (self == Self::Vp8).then(|| vp8::resolution(payload))?
     }
 
+    /// The quantizer as a share of its range, from the payload of a refresh point.
+    pub fn coarseness(self, payload: &[u8]) -> Option<f32> {
+        (self == Self::Vp8).then(|| vp8::coarseness(payload))?
+    }
+
     /// Whether the frame that this payload starts is kept as a long-term reference, which is what
     /// an RPSI acknowledges.
     pub fn is_long_term_reference(self, payload: &[u8]) -> bool {

@@ -150,6 +150,11 @@ pub(super) fn resolution(payload: &[u8]) -> Option<Resolution> {
     Some(Resolution { width: side([w0, w1]), height: side([h0, h1]) })
 }
 
+pub(super) fn coarseness(payload: &[u8]) -> Option<f32> {
+    let (_, frame) = Descriptor::parse(payload).ok()?;
+    Some(f32::from(vp8_header::key_frame_quantizer(frame)?) / 127.0)
+}
+
 pub(super) fn is_long_term_reference(payload: &[u8]) -> bool {
     Descriptor::parse(payload).is_ok_and(|(descriptor, frame)| {
         descriptor.starts_frame()

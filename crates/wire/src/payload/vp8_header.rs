@@ -1,23 +1,39 @@
-//! Just enough of a VP8 frame header to see which buffers a frame replaces (RFC 6386 section 19.2).
+//! Just enough of a VP8 frame header to see how coarse a frame is, and which buffers it replaces
+//! (RFC 6386 section 19.2).
 
 /// The length of the uncompressed tag before an interframe's header.
 const TAG_LEN: usize = 3;
 
+/// A key frame's tag is followed by a start code and its size.
+const KEY_FRAME_PREFIX_LEN: usize = TAG_LEN + 7;
+
 /// Whether an interframe becomes the golden or the alternate reference frame.
 pub(super) fn refreshes_golden_or_altref(interframe: &[u8]) -> bool {
     let mut header = Bits::new(interframe.get(TAG_LEN..).unwrap_or_default());
+    read_to_quantizer(&mut header);
+    header.skip_optional(5, 4 + 1);
+    let (golden, altref) = (header.flag(), header.flag());
+    golden || altref
+}
+
+/// The base quantizer index of a key frame, from 0 for the finest to 127.
+pub(super) fn key_frame_quantizer(key_frame: &[u8]) -> Option<u8> {
+    let mut header = Bits::new(key_frame.get(KEY_FRAME_PREFIX_LEN..)?);
+    header.skip(2); // colour space and clamping
+    Some(read_to_quantizer(&mut header))
+}
+
+fn read_to_quantizer(header: &mut Bits<'_>) -> u8 {
     if header.flag() {
-        skip_segmentation(&mut header);
+        skip_segmentation(header);
     }
     header.skip(1 + 6 + 3); // filter type, level and sharpness
     let adjusts_filter = header.flag();
     if adjusts_filter && header.flag() {
         header.skip_optional(8, 6 + 1);
     }
-    header.skip(2 + 7); // partition count and base quantizer
-    header.skip_optional(5, 4 + 1);
-    let (golden, altref) = (header.flag(), header.flag());
-    golden || altref
+    header.skip(2); // partition count
+    (0..7).fold(0, |index, _| index << 1 | u8::from(header.flag()))
 }
 
 fn skip_segmentation(header: &mut Bits<'_>) {

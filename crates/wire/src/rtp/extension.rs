@@ -23,12 +23,20 @@ pub enum Extension {
     RepairedRid,
     /// Counts the packets of all streams on a transport, for transport-wide feedback.
     TransportNumber,
+    /// When the packet left, for a receiver that estimates the rate itself.
+    SendTime,
 }
 
 impl Extension {
     /// Every extension, in the order of their discriminants.
-    pub const ALL: [Self; 5] =
-        [Self::AudioLevel, Self::Mid, Self::Rid, Self::RepairedRid, Self::TransportNumber];
+    pub const ALL: [Self; 6] = [
+        Self::AudioLevel,
+        Self::Mid,
+        Self::Rid,
+        Self::RepairedRid,
+        Self::TransportNumber,
+        Self::SendTime,
+    ];
 
     /// The name in `a=extmap`.
     pub fn uri(self) -> &'static str {
@@ -40,6 +48,7 @@ impl Extension {
             Self::TransportNumber => {
                 "http://www.ietf.org/id/draft-holmer-rmcat-transport-wide-cc-extensions-01"
             }
+            Self::SendTime => "http://www.webrtc.org/experiments/rtp-hdrext/abs-send-time",
         }
     }
 }

@@ -85,6 +85,15 @@ pub fn header_len(datagram: &[u8]) -> Option<usize> {
     (len <= datagram.len()).then_some(len)
 }
 
+/// Zeroes the value of the header extension `id`, if the packet has it.
+pub fn blank_extension(datagram: &mut [u8], id: u8) {
+    let value = Packet::parse(datagram).ok().and_then(|packet| packet.extensions.get(id));
+    if let Some(value) = value {
+        let (start, len) = (value.as_ptr().addr() - datagram.as_ptr().addr(), value.len());
+        datagram[start..start + len].fill(0);
+    }
+}
+
 /// Whether a datagram on a shared port is RTCP rather than RTP (RFC 5761 section 4).
 pub fn is_rtcp(datagram: &[u8]) -> bool {
     matches!(datagram, [_, 192..=223, ..])

@@ -10,6 +10,9 @@ use trestle_wire::payload::vp8::{Descriptor, is_key_frame};
 use trestle_wire::rtcp::{Feedback, TmmbEntry, TradeOff};
 use trestle_wire::rtp::{Head, Header};
 
+/// Enough of a coded header to reach past the quantizer, with every option before it set.
+const HEADER_LEN: usize = 26;
+
 /// The layers of the frames after each key frame, over and over: a digit for TID or `-` for none,
 /// then `y` for a sync frame and `n` for one that nothing refers to.
 #[derive(Debug, Clone)]
@@ -48,6 +51,10 @@ pub(crate) struct Camera {
     /// Packets in a frame of each layer.
     pub(crate) packets: [usize; 4],
     pub(crate) packet_len: usize,
+    /// What a key frame's coded header is made of. At 0 its quantizer is the finest, at 255 the coarsest.
+    pub(crate) filler: u8,
+    /// Makes frames vary in size by a fifth, and key frames four times as large.
+    pub(crate) lifelike: Option<fastrand::Rng>,
     /// When it next sends by itself.
     pub(crate) next_frame: Option<Duration>,
     pub(crate) key_due: bool,
@@ -79,6 +86,8 @@ impl Camera {
             interval: Duration::from_micros(33_333),
             packets: [8, 4, 4, 4],
             packet_len: Self::FULL_PACKET,
+            lifelike: None,
+            filler: 0,
             next_frame: None,
             key_due: true,
             obeys: true,
@@ -103,7 +112,7 @@ impl Camera {
 
     /// The serial number of a frame that a camera made.
     pub(crate) fn serial_of(frame: &Frame) -> u32 {
-        u32::from_be_bytes(frame.data[10..14].try_into().unwrap())
+        u32::from_be_bytes(frame.data[10 + HEADER_LEN..][..4].try_into().unwrap())
     }
 
     /// The packets of the next frame.
@@ -115,13 +124,25 @@ impl Camera {
             data = vec![0, 0, 0, 0x9D, 0x01, 0x2A];
             data.extend([self.size.0, self.size.1].map(u16::to_le_bytes).as_flattened());
         }
+        data.extend([self.filler; HEADER_LEN]);
         data.extend(self.serial.to_be_bytes());
-        let count = self.packets[usize::from(descriptor.tid.unwrap_or(0))];
+        let (mut count, mut len) =
+            (self.packets[usize::from(descriptor.tid.unwrap_or(0))], self.packet_len);
+        if let Some(rng) = &mut self.lifelike {
+            (count, len) = (if key { count * 4 } else { count }, len * rng.usize(80..=120) / 100);
+        }
         let mut packets = self.packetize(descriptor, &vec![&data[..]; count]);
+        packets.iter_mut().for_each(|packet| packet.resize(packet.len().max(12 + len), 0));
         packets
-            .iter_mut()
-            .for_each(|packet| packet.resize(packet.len().max(12 + self.packet_len), 0));
-        packets
+    }
+
+    /// The bit/s of Chromium's pattern up to a layer, with `overhead` bytes on each payload.
+    pub(crate) fn wire_rate(&self, layer: usize, overhead: usize) -> f64 {
+        let packets: usize =
+            self.packets.iter().zip([1, 1, 2]).take(layer + 1).map(|(n, frames)| n * frames).sum();
+        let header = if self.extensions.is_empty() { 0 } else { 8 };
+        (packets * (self.packet_len - header + overhead) * 8) as f64
+            / (4.0 * self.interval.as_secs_f64())
     }
 
     /// The packets of a real frame, as the next in the pattern.
@@ -194,7 +215,8 @@ impl Camera {
         match *message {
             _ if !self.obeys => {}
             Feedback::Fir(fir) if fir.ssrc != self.ssrc => {}
-            Feedback::Pli { .. } | Feedback::Vbcm(_) => self.key_due = true,
+            Feedback::Pli { media } => self.key_due |= media == self.ssrc,
+            Feedback::Vbcm(_) => self.key_due = true,
             // As browsers do, it ignores the repeat of a number.
             Feedback::Fir(fir) => {
                 self.key_due |= self.last_fir.replace(fir.number) != Some(fir.number)

@@ -1,15 +1,22 @@
 //! The simulator: a conference, its peers, and the links between them.
 
+mod bottleneck;
 mod camera;
 mod data;
+mod links;
 mod peer;
+mod playout;
+mod viewer;
 
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
+pub(crate) use bottleneck::Bottleneck;
 pub(crate) use camera::{Camera, Ids, Pattern};
 pub(crate) use data::{Judge, own_capture, shared_file};
+pub(crate) use links::*;
 pub(crate) use peer::{Peer, Received};
+pub(crate) use playout::{Playout, Shown};
 pub(crate) use str0m_netem::NetemConfig;
 use trestle_conference::events::Event;
 use trestle_conference::negotiate::Rights;
@@ -94,7 +101,9 @@ impl Host for Wire {
     }
 
     fn record(&mut self, fact: Fact) {
-        *self.facts.entry(fact).or_default() += 1;
+        if !matches!(fact, Fact::Link(_)) {
+            *self.facts.entry(fact).or_default() += 1;
+        }
     }
 }
 
@@ -207,6 +216,9 @@ impl Sim {
             );
         }
         for (path, bytes) in self.wire.out.drain(..) {
+            if let Some(viewer) = &mut self.peers[path.link].viewer {
+                viewer.tap(&bytes, self.now - self.start);
+            }
             self.peers[path.link].down.send(self.now, path.session, bytes);
         }
         while let Some(event) = self.shards.iter_mut().find_map(Conference::next_event) {

@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use str0m_netem::{Input, Netem, NetemConfig, Output};
 use trestle_conference::events::Event;
 use trestle_conference::negotiate::Agreement;
+use trestle_conference::timers::earliest;
 use trestle_conference::{Exit, LegKey};
 use trestle_endpoint::assembler::{Assembler, Frame};
 use trestle_endpoint::capture::Captured;
 use trestle_wire::rtcp::{self, Feedback, Packet, ReportBlock};
 use trestle_wire::{Ssrc, rtp};
 
-use super::{Camera, ME, compound};
+use super::viewer::Viewer;
+use super::{Bottleneck, Camera, ME, compound};
 
 /// How often a receiver that repairs loss asks for what it lacks.
 const NACK_INTERVAL: Duration = Duration::from_millis(40);
@@ -27,27 +29,45 @@ impl AsRef<[u8]> for InFlight {
 }
 
 /// One direction of a leg.
-pub(crate) struct Link(Netem<InFlight>);
+pub(crate) struct Link {
+    /// Comes first, and then the delay and loss of `netem`.
+    pub(crate) bottleneck: Option<Bottleneck>,
+    queued: VecDeque<(Instant, InFlight)>,
+    netem: Netem<InFlight>,
+}
 
 impl Link {
     pub(crate) fn set(&mut self, config: NetemConfig) {
-        self.0.set_config(config);
+        self.netem.set_config(config);
     }
 
     pub(super) fn send(&mut self, now: Instant, session: u8, bytes: Vec<u8>) {
-        self.0.handle_input(Input::Packet(now, InFlight(session, bytes)));
+        match &mut self.bottleneck {
+            Some(narrow) => self
+                .queued
+                .extend(narrow.pass(bytes.len(), now).map(|at| (at, InFlight(session, bytes)))),
+            None => self.netem.handle_input(Input::Packet(now, InFlight(session, bytes))),
+        }
     }
 
     pub(super) fn receive(&mut self, now: Instant) -> Option<(u8, Vec<u8>)> {
-        self.0.handle_input(Input::Timeout(now));
-        match self.0.poll_output()? {
+        self.bottleneck.iter_mut().for_each(|narrow| narrow.advance(now));
+        while self.queued.front().is_some_and(|(at, _)| *at <= now) {
+            self.netem.handle_input(Input::Packet(now, self.queued.pop_front()?.1));
+        }
+        self.netem.handle_input(Input::Timeout(now));
+        match self.netem.poll_output()? {
             Output::Packet(InFlight(session, bytes)) => Some((session, bytes)),
             Output::Timeout(_) => None,
         }
     }
 
     fn next_deadline(&self) -> Option<Instant> {
-        (!self.0.is_empty()).then(|| self.0.poll_timeout())
+        earliest([
+            (!self.netem.is_empty()).then(|| self.netem.poll_timeout()),
+            self.queued.front().map(|(at, _)| *at),
+            self.bottleneck.as_ref().and_then(Bottleneck::next_deadline),
+        ])
     }
 }
 
@@ -89,6 +109,8 @@ pub(crate) struct Peer {
     pub(crate) repairs: bool,
     /// It answers each sender report at once, which tells the bridge the round-trip time.
     pub(crate) reports: bool,
+    /// If there is one, it takes all that comes.
+    pub(crate) viewer: Option<Viewer>,
     pub(crate) rtp: Vec<Received>,
     pub(crate) rtcp: Vec<Received>,
     /// Of the first slot's video.
@@ -105,7 +127,11 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(super) fn new(leg: LegKey, agreement: Agreement) -> Self {
-        let link = || Link(Netem::new(NetemConfig::new()));
+        let link = || Link {
+            bottleneck: None,
+            queued: VecDeque::new(),
+            netem: Netem::new(NetemConfig::new()),
+        };
         Self {
             leg,
             agreement,
@@ -116,6 +142,7 @@ impl Peer {
             script: VecDeque::new(),
             repairs: false,
             reports: false,
+            viewer: None,
             rtp: Vec::new(),
             rtcp: Vec::new(),
             assembler: Assembler::keeping_data(),
@@ -158,7 +185,8 @@ impl Peer {
     }
 
     pub(super) fn next_deadline(&self, start: Instant) -> Option<Instant> {
-        let own = [self.camera.next_frame, self.script.front().map(|next| next.at)];
+        let beat = self.viewer.as_ref().map(|viewer| viewer.next_beat);
+        let own = [self.camera.next_frame, self.script.front().map(|next| next.at), beat];
         let own = own
             .into_iter()
             .chain(self.more_cameras.iter().map(|camera| camera.next_frame))
@@ -171,7 +199,9 @@ impl Peer {
         let at = now - start;
         while let Some((session, bytes)) = self.down.receive(now) {
             let received = Received { at, session, bytes };
-            if rtp::is_rtcp(&received.bytes) {
+            if let Some(viewer) = &mut self.viewer {
+                viewer.receive(&received.bytes, at, now);
+            } else if rtp::is_rtcp(&received.bytes) {
                 received
                     .rtcp()
                     .into_iter()
@@ -182,7 +212,7 @@ impl Peer {
                 self.rtp.push(received);
             }
         }
-        let mut due: Vec<Vec<u8>> = Vec::new();
+        let mut due = Vec::from_iter(self.viewer.as_mut().and_then(|viewer| viewer.beat(at, now)));
         for camera in [&mut self.camera].into_iter().chain(&mut self.more_cameras) {
             if camera.next_frame.is_some_and(|next| next <= at) {
                 camera.next_frame = Some(at + camera.interval);

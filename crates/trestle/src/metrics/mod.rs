@@ -1,5 +1,7 @@
 //! The Prometheus metrics. Every series exists from the start, and none names a leg or a conference.
 
+mod links;
+
 use std::time::Duration;
 
 use prometheus::core::Collector;
@@ -9,7 +11,9 @@ use prometheus::{
     Counter, CounterVec, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter,
     IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
-use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, Switch};
+use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, Repair, Switch};
+
+use links::{Links, LocalLinks};
 
 trestle_conference::labels! {
     /// What a datagram holds.
@@ -43,6 +47,7 @@ pub(crate) struct Metrics {
     counters: Counters<IntCounter>,
     switch_delay: Vec<Histogram>,
     forwarding_delay: Histogram,
+    links: Links,
     worker_busy: CounterVec,
     worker_load: GaugeVec,
     worker_shedding: GaugeVec,
@@ -59,6 +64,7 @@ struct Counters<C> {
     feedback_sent: Vec<C>,
     feedback_suppressed: Vec<C>,
     switches: Vec<C>,
+    repair: Vec<C>,
     withheld: C,
     resent: C,
     oversize: C,
@@ -78,6 +84,7 @@ impl<C> Counters<C> {
             feedback_sent: all(&self.feedback_sent),
             feedback_suppressed: all(&self.feedback_suppressed),
             switches: all(&self.switches),
+            repair: all(&self.repair),
             withheld: each(&self.withheld),
             resent: each(&self.resent),
             oversize: each(&self.oversize),
@@ -150,6 +157,11 @@ impl Metrics {
                 ("type", Switch::LABELS),
                 "Changes in what a slot carries.",
             ),
+            repair: b.counters(
+                "repair_packets_total",
+                ("type", Repair::LABELS),
+                "Parity, probes, and resends that would have been late.",
+            ),
             withheld: b.counter("packets_withheld_total", "Packets kept from a slot by thinning."),
             resent: b.counter("packets_resent_total", "Packets sent again for a NACK."),
             oversize: b.counter("packets_oversize_total", "Packets sent that outgrew the MTU."),
@@ -188,6 +200,7 @@ impl Metrics {
                 .map(|v| switch_delay.with_label_values(&[v]))
                 .collect(),
             forwarding_delay: b.add(Histogram::with_opts(forwarding_delay)),
+            links: Links::new(&b),
             worker_busy: b.add(CounterVec::new(busy, &["worker"])),
             worker_load: b.add(GaugeVec::new(load, &["worker"])),
             worker_shedding: b.add(GaugeVec::new(shedding, &["worker"])),
@@ -205,6 +218,7 @@ impl Metrics {
             counters: self.counters.map(IntCounter::local),
             switch_delay: self.switch_delay.iter().map(Histogram::local).collect(),
             forwarding_delay: self.forwarding_delay.local(),
+            links: self.links.local(),
             busy: self.worker_busy.with_label_values(&label),
             load: self.worker_load.with_label_values(&label),
             shedding: self.worker_shedding.with_label_values(&label),
@@ -217,6 +231,7 @@ pub(crate) struct Tally {
     counters: Counters<LocalIntCounter>,
     switch_delay: Vec<LocalHistogram>,
     forwarding_delay: LocalHistogram,
+    links: LocalLinks,
     pub(crate) busy: Counter,
     pub(crate) load: Gauge,
     pub(crate) shedding: Gauge,
@@ -256,6 +271,8 @@ impl Tally {
             Fact::Received(kind) => counters.feedback_received[kind as usize].inc(),
             Fact::Sent(kind) => counters.feedback_sent[kind as usize].inc(),
             Fact::Suppressed(kind) => counters.feedback_suppressed[kind as usize].inc(),
+            Fact::Repair(kind) => counters.repair[kind as usize].inc(),
+            Fact::Link(sample) => self.links.record(sample),
             Fact::Switched(switch, delay) => {
                 counters.switches[switch as usize].inc();
                 self.switch_delay[switch as usize].observe(delay.as_secs_f64());
@@ -271,6 +288,7 @@ impl Tally {
 
     pub(crate) fn publish(&self) {
         self.counters.map(LocalIntCounter::flush);
+        self.links.publish();
         self.switch_delay.iter().chain([&self.forwarding_delay]).for_each(LocalHistogram::flush);
     }
 }

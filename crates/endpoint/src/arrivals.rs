@@ -8,8 +8,9 @@ use trestle_wire::rtcp::TransportFeedback;
 /// One message must fit a datagram, at up to two bytes and a bit for each packet.
 const MAX_PACKETS: usize = 500;
 
+/// The packets of one transport that are yet to be reported.
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub struct Arrivals {
     /// The number of the first packet that has not been reported.
     base: Option<u16>,
     /// In the message's ticks.
@@ -18,7 +19,8 @@ pub(super) struct Arrivals {
 }
 
 impl Arrivals {
-    pub(super) fn note(&mut self, number: u16, at: Duration) {
+    /// Notes the packet with this transport-wide number.
+    pub fn note(&mut self, number: u16, at: Duration) {
         let base = *self.base.get_or_insert(number);
         let Ok(offset) = usize::try_from(number.wrapping_sub(base) as i16) else { return };
         if offset >= self.times.len() {
@@ -29,7 +31,7 @@ impl Arrivals {
     }
 
     /// The next message, while there is anything to report.
-    pub(super) fn report(&mut self, media: Ssrc) -> Option<TransportFeedback> {
+    pub fn report(&mut self, media: Ssrc) -> Option<TransportFeedback> {
         let unit = u64::from(TransportFeedback::REFERENCE_TICKS);
         let (base, reference) = (self.base?, self.times.iter().flatten().next()? / unit);
         let (count, mut previous) = (self.times.len().min(MAX_PACKETS), reference * unit);

@@ -1,0 +1,99 @@
+//! The packets that await transport-wide feedback, and what it says became of them.
+
+use std::collections::VecDeque;
+
+use trestle_wire::rtcp::TransportFeedback;
+
+/// A time in microseconds, by the bridge's clock or by a receiver's, or the span between two.
+pub(super) type Micros = i64;
+
+pub(super) const MILLISECOND: Micros = 1000;
+
+/// Two seconds at 20 Mbit/s. Feedback on older packets is ignored.
+const MAX_PACKETS: usize = 4096;
+
+#[derive(Debug, Clone, Copy)]
+struct Sent {
+    /// The low bits of the time.
+    at: u32,
+    size: u32,
+}
+
+/// What became of one packet.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Fate {
+    pub(super) sent: Micros,
+    /// Down to IP, with the bytes before it that no feedback covers.
+    pub(super) size: u32,
+    /// By the receiver's clock; `None` if it was lost.
+    pub(super) arrived: Option<Micros>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct SentLog {
+    /// The transport-wide number of the oldest.
+    first: u16,
+    packets: VecDeque<Sent>,
+    /// Bytes since the newest that carried no number.
+    unnumbered: u32,
+    /// The receiver's last reference time, with its wraps.
+    reference: i64,
+}
+
+impl SentLog {
+    #[inline]
+    pub(super) fn push(&mut self, number: u16, at: Micros, size: u32) {
+        if number != self.first.wrapping_add(self.packets.len() as u16) {
+            self.packets.clear();
+            self.first = number;
+        } else if self.packets.len() == MAX_PACKETS {
+            self.packets.pop_front();
+            self.first = self.first.wrapping_add(1);
+        }
+        let size = size.saturating_add(std::mem::take(&mut self.unnumbered));
+        self.packets.push_back(Sent { at: at as u32, size });
+    }
+
+    #[inline]
+    pub(super) fn push_unnumbered(&mut self, size: u32) {
+        self.unnumbered = self.unnumbered.saturating_add(size).min(u16::MAX.into());
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    /// Hands on each packet that `feedback` is the first to speak of. Returns whether there was any.
+    pub(super) fn settle(
+        &mut self,
+        feedback: &TransportFeedback,
+        now: Micros,
+        mut each: impl FnMut(Fate),
+    ) -> bool {
+        let start = isize::from(feedback.base.wrapping_sub(self.first) as i16);
+        let end = (start + feedback.deltas.len() as isize).min(self.packets.len() as isize);
+        if end <= start.max(0) {
+            return false;
+        }
+        let step = (feedback.reference_time.wrapping_sub(self.reference as u32) << 8) as i32 >> 8;
+        // Only a receiver that lies comes round, and that then looks like a jump of its clock.
+        self.reference = (self.reference + i64::from(step)) % (1 << 32);
+        let mut ticks = self.reference * i64::from(TransportFeedback::REFERENCE_TICKS);
+        // A message that was lost says nothing against its packets.
+        let skipped = self.packets.drain(..start.max(0) as usize);
+        let mut unreported = skipped.fold(0, |sum: u32, sent| sum.saturating_add(sent.size));
+        for (at, delta) in (start..end).zip(&feedback.deltas) {
+            ticks += i64::from(delta.unwrap_or(0));
+            let Some(sent) = (at >= 0).then(|| self.packets.pop_front()).flatten() else {
+                continue;
+            };
+            each(Fate {
+                sent: now - Micros::from((now as u32).wrapping_sub(sent.at)),
+                size: sent.size.saturating_add(std::mem::take(&mut unreported)),
+                arrived: delta.map(|_| ticks * Micros::from(TransportFeedback::TICK_MICROS)),
+            });
+        }
+        self.first = self.first.wrapping_add(end as u16);
+        true
+    }
+}

@@ -1,0 +1,84 @@
+//! How the links to the legs are doing. Each leg that reports adds a sample about once a second.
+
+use prometheus::local::{LocalCounter, LocalHistogram};
+use prometheus::{Counter, CounterVec, Histogram, HistogramOpts, Opts};
+use trestle_conference::view::{Limit, LinkSample};
+
+use super::Builder;
+
+const RATE_BUCKETS: [f64; 8] = [5e4, 1.5e5, 3e5, 6e5, 1.2e6, 2.5e6, 5e6, 1e7];
+const LOSS_BUCKETS: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2];
+const RTT_BUCKETS: [f64; 7] = [0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8];
+const JITTER_BUCKETS: [f64; 6] = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1];
+
+pub(super) struct Links {
+    /// Estimate, loss, round trip and jitter.
+    histograms: [Histogram; 4],
+    /// Indexed by [`Limit`], with one more for none.
+    seconds: Vec<Counter>,
+}
+
+pub(super) struct LocalLinks {
+    histograms: [LocalHistogram; 4],
+    seconds: Vec<LocalCounter>,
+}
+
+impl Links {
+    pub(super) fn new(b: &Builder) -> Self {
+        let histogram = |name: &str, buckets: &[f64], help: &str| {
+            b.add(Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.to_vec())))
+        };
+        let seconds = Opts::new(
+            "leg_seconds_total",
+            "Time spent by legs that report, by what limits their rate.",
+        );
+        let seconds = b.add(CounterVec::new(seconds, &["limited_by"]));
+        Self {
+            histograms: [
+                histogram(
+                    "leg_estimate_bits_per_second",
+                    &RATE_BUCKETS,
+                    "The rate that a leg may be sent.",
+                ),
+                histogram(
+                    "leg_loss_ratio",
+                    &LOSS_BUCKETS,
+                    "The loss on the way to a leg, before repair.",
+                ),
+                histogram("leg_rtt_seconds", &RTT_BUCKETS, "The round trip to a leg."),
+                histogram("leg_jitter_seconds", &JITTER_BUCKETS, "The jitter that a leg reports."),
+            ],
+            seconds: Limit::LABELS
+                .iter()
+                .chain(&["nothing"])
+                .map(|label| seconds.with_label_values(&[label]))
+                .collect(),
+        }
+    }
+
+    pub(super) fn local(&self) -> LocalLinks {
+        LocalLinks {
+            histograms: self.histograms.each_ref().map(Histogram::local),
+            seconds: self.seconds.iter().map(Counter::local).collect(),
+        }
+    }
+}
+
+impl LocalLinks {
+    pub(super) fn record(&self, sample: LinkSample) {
+        let [rtt, jitter] =
+            [sample.rtt, sample.jitter].map(|span| span.map(|span| span.as_secs_f64()));
+        let values =
+            [Some(sample.estimate.0 as f64), Some(f64::from(sample.loss) / 1e6), rtt, jitter];
+        for (histogram, value) in self.histograms.iter().zip(values) {
+            value.inspect(|value| histogram.observe(*value));
+        }
+        let limit = sample.limited_by.map_or(Limit::LABELS.len(), |limit| limit as usize);
+        self.seconds[limit].inc_by(sample.span.as_secs_f64());
+    }
+
+    pub(super) fn publish(&self) {
+        self.histograms.iter().for_each(LocalHistogram::flush);
+        self.seconds.iter().for_each(LocalCounter::flush);
+    }
+}
