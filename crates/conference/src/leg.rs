@@ -204,7 +204,7 @@ impl Conference {
             .video_slots()
             .chain(leg.slots())
             .find(|(_, slot)| slot.format().feedback.transport_cc);
-        leg.link.counted_session = counted.map(|(_, slot)| slot.terms().session);
+        leg.link.count_session(counted.map(|(_, slot)| slot.terms().session));
         self.stirred_legs.push(key);
         if had_sources || leg.sources().next().is_some() {
             self.seat_everyone(io);
@@ -277,6 +277,7 @@ impl Conference {
         if leg.limits_end().is_some_and(|at| at <= io.now) {
             leg.reported = None;
             leg.lift_limits(|_| true, io.now);
+            leg.link.forget(io.now);
             leg.next_plan = Some(io.now);
         }
         if leg.next_plan.is_some_and(|at| at <= io.now) {

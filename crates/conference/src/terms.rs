@@ -96,9 +96,10 @@ impl LineTerms {
             true => red::unwrap(datagram, out)?,
             false => datagram.clone_into(out),
         }
-        let stamps = [Extension::TransportNumber, Extension::SendTime];
-        for id in
-            stamps.into_iter().filter(|_| self.webrtc).filter_map(|stamp| self.extension(stamp))
+        for id in Extension::STAMPS
+            .into_iter()
+            .filter(|_| self.webrtc)
+            .filter_map(|stamp| self.extension(stamp))
         {
             rtp::blank_extension(out, id);
         }

@@ -287,7 +287,7 @@ impl Conference {
             key_frame_interval_ms: slot
                 .requests
                 .key_frames
-                .get()
+                .get(now)
                 .filter(|_| self.settings.adaptive_key_frames)
                 .map(milliseconds),
             packets_lost: report.map(|block| block.cumulative_lost),

@@ -82,6 +82,7 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
         ),
         row("viewers-100", "", trestle, webinar(100)),
         row("viewers-1000", "", trestle, webinar(1000)),
+        row("floor-1500", "encrypt, GSO trains", Subject::Floor(Mode::Trains), webinar(1500)),
         row("viewers-1500", "", trestle, webinar(1500)),
         row("conferences-10", "5 viewers in each", trestle, webinars(10, 5)),
         row("conferences-100", "5 viewers in each", trestle, webinars(100, 5)),

@@ -37,6 +37,9 @@ use transport::{TransportEstimator, USABLE, Verdict};
 /// A leg that goes on reporting for this long without transport-wide feedback has stopped giving it.
 const FEEDBACK_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// After this long without it, what the last of it showed is over.
+const SILENCE: Duration = Duration::from_secs(1);
+
 /// Probes go on until the estimate is this far above all that the slots could take, since their
 /// senders may be holding back for this very leg.
 const HEADROOM: f64 = 1.3;
@@ -100,6 +103,8 @@ pub(crate) struct Appetite {
     pub(crate) wanted: Bitrate,
     /// Some slot gets less for want of rate.
     pub(crate) short: bool,
+    /// And a higher estimate would give it more.
+    pub(crate) starved: bool,
     pub(crate) paused: bool,
     /// What TMMBR, `b=` and the operator allow in all, repair included.
     pub(crate) ceiling: Option<(Bitrate, Limit)>,
@@ -112,7 +117,7 @@ pub(crate) struct Downlink {
     pub(crate) pacer: Pacer,
     pub(crate) protection: Protection,
     /// The session whose transport-wide feedback is used. What the others carry is counted in with it.
-    pub(crate) counted_session: Option<u8>,
+    counted_session: Option<u8>,
     log: SentLog,
     traffic: Traffic,
     transport: TransportEstimator,
@@ -148,6 +153,19 @@ impl Downlink {
             squeeze: None,
             roomy_since: None,
             alarm: Alarm::default(),
+        }
+    }
+
+    /// Drops the estimates of a leg that has fallen silent.
+    pub(crate) fn forget(&mut self, now: Instant) {
+        (self.fed, self.transport) = (None, TransportEstimator::default());
+        (self.reporting, self.reports, self.protection) =
+            (false, Reports::new(now), Protection::NONE);
+    }
+
+    pub(crate) fn count_session(&mut self, session: Option<u8>) {
+        if std::mem::replace(&mut self.counted_session, session) != session {
+            (self.fed, self.transport, self.log) = (None, <_>::default(), <_>::default());
         }
     }
 
@@ -232,6 +250,11 @@ impl Downlink {
         Duration::from_micros(self.fed.map_or(0, |_| self.transport.queue.delay()) as u64)
     }
 
+    /// The longest that the pacer may have held any packet back.
+    pub(crate) fn longest_wait(&self) -> Duration {
+        if self.pacer.is_on() { pacer::LONGEST_WAIT } else { Duration::ZERO }
+    }
+
     /// Whether it has just been found full.
     pub(crate) fn is_squeezed(&self, now: Instant) -> bool {
         self.squeeze.is_some_and(|(until, _)| now < until)
@@ -250,10 +273,13 @@ impl Downlink {
     /// Returns whether the slots should be planned again at once.
     pub(crate) fn on_transport_feedback(
         &mut self,
-        feedback: &TransportFeedback,
+        (session, feedback): (u8, &TransportFeedback),
         rtt: Duration,
         now: Instant,
     ) -> bool {
+        if self.counted_session != Some(session) {
+            return false;
+        }
         let (micros, Self { log, transport, prober, .. }) = (self.micros(now), &mut *self);
         let observe = |fate| {
             transport.observe(fate);
@@ -307,6 +333,9 @@ impl Downlink {
     /// Takes the outcome of a plan and the leg's REMB, and paces and probes to suit.
     pub(crate) fn planned(&mut self, appetite: Appetite, remb: Option<Bitrate>, now: Instant) {
         (self.appetite, self.remb) = (appetite, remb);
+        if self.fed.is_some_and(|at| now > at + SILENCE) {
+            self.transport.rest();
+        }
         self.traffic.measure(now);
         let gross = |media: Bitrate| media.scaled(1.0 / self.media_share());
         let (spent, goal) = (gross(appetite.spent), gross(appetite.wanted).scaled(HEADROOM));
@@ -331,7 +360,7 @@ impl Downlink {
             Some(Method::TransportCc) if rate < goal && !self.transport.has_rival() => {
                 (Style::MEASURED, ceiling.min(goal.scaled(1.2)))
             }
-            Some(Method::Remb) if appetite.short && rate > Bitrate::ZERO => {
+            Some(Method::Remb) if appetite.starved && rate > Bitrate::ZERO => {
                 self.prober.answered(rate, now);
                 (Style::SUSTAINED, ceiling)
             }

@@ -11,7 +11,7 @@ use trestle_wire::Bitrate;
 const BURST: Duration = Duration::from_millis(20);
 
 /// A packet that has waited this long goes regardless, well before the cache forgets it.
-const LONGEST_WAIT: Duration = Duration::from_millis(700);
+pub(super) const LONGEST_WAIT: Duration = Duration::from_millis(700);
 
 #[derive(Debug)]
 pub(crate) struct Pacer {

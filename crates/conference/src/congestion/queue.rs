@@ -54,6 +54,8 @@ pub(super) struct Queue {
     /// A ring, of which `count` have been begun.
     stretches: [Stretch; STRETCHES],
     count: usize,
+    /// The stretches before this one were followed by a silence, and say nothing of the present.
+    fresh_from: usize,
     totals: Totals,
     last_arrival: Micros,
     /// The least delay of the present and the previous period, and when the present one began.
@@ -72,7 +74,7 @@ impl Queue {
         let (delay, newest) = (arrived - fate.sent, *self.back(0));
         if self.count == 0 || (delay - newest.least_delay).abs() > CLOCK_JUMP {
             (self.count, self.base, self.base_since) = (0, [delay; 2], fate.sent);
-            self.last_arrival = arrived;
+            (self.fresh_from, self.last_arrival) = (0, arrived);
         }
         if self.count == 0 || arrived >= newest.arrived + STRETCH {
             self.stretches[self.count % STRETCHES] =
@@ -88,6 +90,11 @@ impl Queue {
         self.last_arrival = self.last_arrival.max(arrived);
     }
 
+    /// Nothing has come for long enough that any queue has drained.
+    pub(super) fn forget(&mut self) {
+        self.fresh_from = self.count;
+    }
+
     /// The stretch that is `age` before the newest.
     fn back(&self, age: usize) -> &Stretch {
         &self.stretches[(self.count + STRETCHES - 1 - age) % STRETCHES]
@@ -95,8 +102,10 @@ impl Queue {
 
     /// The least queue over some of the stretches; none if there are not that many.
     fn least(&self, ages: std::ops::Range<usize>) -> Micros {
-        let delay =
-            ages.clone().filter(|_| ages.end <= self.count).map(|age| self.back(age).least_delay);
+        let delay = ages
+            .clone()
+            .filter(|_| ages.end <= self.count - self.fresh_from)
+            .map(|age| self.back(age).least_delay);
         delay.min().map_or(0, |delay| delay - self.base[0].min(self.base[1]))
     }
 
@@ -122,7 +131,7 @@ impl Queue {
             let (newer, older) = (self.back(newer), self.back(older));
             (newer.least_delay - older.least_delay) as f64 / (newer.arrived - older.arrived) as f64
         };
-        let surges = self.count > 3
+        let surges = self.count - self.fresh_from > 3
             && gradient(0, 3) > SURGE_GRADIENT
             && (0..3).all(|age| gradient(age, age + 1) > LEAST_GRADIENT);
         // The older stretches may be from before the link narrowed. The longer measure is the finer.

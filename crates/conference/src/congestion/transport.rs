@@ -85,6 +85,12 @@ impl TransportEstimator {
         }
     }
 
+    /// There has been no feedback for a while, most likely since nothing is being sent.
+    pub(super) fn rest(&mut self) {
+        self.queue.forget();
+        self.rival = None;
+    }
+
     pub(super) fn has_rival(&self) -> bool {
         self.rival.is_some()
     }

@@ -51,6 +51,9 @@ impl Conference {
         // A full link is better spent on the key frame that will replace this stream.
         let outdated = slot.awaits().is_some() && egress.link.is_squeezed(now);
         for &lost in lost {
+            if slot.route().is_some_and(|route| route.was_own(lost)) {
+                continue;
+            }
             let number = slot.route().and_then(|route| route.stream_number(lost));
             let harm = number.map_or(Some(0), |number| stream.harm_of(number));
             worst = worst.into_iter().chain(harm).min();

@@ -93,8 +93,11 @@ impl Conference {
             Packet::Cname { .. } => {}
             Packet::Feedback { message: Feedback::Transport(feedback), .. } => {
                 io.host.record(Fact::Received(FeedbackKind::Transport));
-                return leg.link.counted_session == Some(origin.session)
-                    && leg.link.on_transport_feedback(&feedback, leg.rtt.get(), io.now);
+                return leg.link.on_transport_feedback(
+                    (origin.session, &feedback),
+                    leg.rtt.get(),
+                    io.now,
+                );
             }
             Packet::Feedback { sender, message } => {
                 let kind = FeedbackKind::from(&message);

@@ -9,10 +9,10 @@ use arrayvec::ArrayVec;
 use trestle_wire::payload::PictureId;
 
 use super::receive::Heard;
-use super::rtt::Rtt;
 use crate::conference::Conference;
 use crate::forward::Slot;
 use crate::ingress::{Encoding, Mark, Stream};
+use crate::leg::Leg;
 
 /// On top of a round trip: the time that a receiver takes to notice a loss and say so.
 const COMPLAINT_TIME: Duration = Duration::from_millis(100);
@@ -91,14 +91,16 @@ impl Candidate {
 
     /// Whether a slot's receiver has this picture. For one without RPSI the bridge stands in: it has
     /// the picture if it was sent all of it and reported no loss in the time that a report takes.
-    pub(crate) fn is_held_by(&self, slot: &Slot, rtt: Rtt, stream: &Stream, now: Instant) -> bool {
+    pub(crate) fn is_held_by(&self, slot: &Slot, leg: &Leg, stream: &Stream, now: Instant) -> bool {
         let Some(route) = slot.route() else { return false };
         if route.format().feedback.rpsi() {
             return self.mark.picture.is_some_and(|picture| route.acknowledged.contains(&picture));
         }
         route.forwarded(&self.mark)
-            && stream.whole_frame(self.mark.number).is_some()
-            && now >= self.since + rtt.get() + COMPLAINT_TIME
+            && stream
+                .whole_frame(self.mark.number)
+                .is_some_and(|frame| route.has_passed(*frame.end()))
+            && now >= self.since + leg.link.longest_wait() + leg.rtt.get() + COMPLAINT_TIME
             && slot.requests.loss.last.is_none_or(|reported| reported < self.since)
     }
 }

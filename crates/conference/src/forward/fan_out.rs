@@ -19,7 +19,7 @@ impl Conference {
         let mut subscribers = std::mem::take(&mut self.sources[key].encodings[index].subscribers);
         let mut kept = 0;
         for at in 0..subscribers.len() {
-            if at % FETCHED_TOGETHER == 0 {
+            if at % FETCHED_TOGETHER == 0 && at + 1 < subscribers.len() {
                 self.fetch(&subscribers[at..subscribers.len().min(at + FETCHED_TOGETHER)], io);
             }
             let subscriber = subscribers[at];
@@ -42,10 +42,12 @@ impl Conference {
     }
 
     fn fetch(&self, slots: &[SlotKey], io: &mut Io<'_>) {
-        for (_, slot) in self.slots_at(slots) {
+        for (leg, slot) in self.slots_at(slots) {
             let terms = slot.terms();
             std::hint::black_box((
                 slot.settled_at(),
+                leg.link.protection.is_on(),
+                leg.link.pacer.is_on(),
                 slot.outlet.packets,
                 terms.webrtc,
                 terms.mid.is_some(),

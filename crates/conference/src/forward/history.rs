@@ -91,9 +91,19 @@ impl History {
 
     /// The latest position whose index has these low 16 bits.
     pub(super) fn by_sequence_number(&self, sequence_number: u16) -> Option<Position> {
+        self.find(self.index_of(sequence_number)?, |position| position.index)
+    }
+
+    fn index_of(&self, sequence_number: u16) -> Option<u64> {
         let last = self.next_index().checked_sub(1)?;
-        let index = last.checked_sub((last as u16).wrapping_sub(sequence_number).into())?;
-        self.find(index, |position| position.index)
+        last.checked_sub((last as u16).wrapping_sub(sequence_number).into())
+    }
+
+    /// Whether it lately went to a packet of the bridge's own.
+    pub(super) fn was_skipped(&self, sequence_number: u16) -> bool {
+        let oldest = self.earlier.front().unwrap_or(&self.newest).first.index;
+        self.index_of(sequence_number).is_some_and(|index| index >= oldest)
+            && self.by_sequence_number(sequence_number).is_none()
     }
 
     fn find(&self, wanted: u64, key: impl Fn(&Position) -> u64) -> Option<Position> {

@@ -129,11 +129,12 @@ impl Outlet {
             && (mark.picture.is_some() || !self.terms.webrtc)
     }
 
-    /// Whether a packet may be sent again. One that carried a transport-wide number cannot be sent as
-    /// it was, so it needs RTX.
+    /// Whether a packet may be sent again. One that was stamped with a transport-wide number or a send
+    /// time cannot be sent as it was, so it needs RTX.
     pub(super) fn spend_resend_credit(&mut self, format: &FormatTerms) -> bool {
-        let counted = self.terms.extension(Extension::TransportNumber).is_some();
-        if counted && format.resend_type.is_none() && !format.resends_in_place() {
+        let stamped =
+            Extension::STAMPS.into_iter().any(|stamp| self.terms.extension(stamp).is_some());
+        if stamped && format.resend_type.is_none() && !format.resends_in_place() {
             return false;
         }
         let had = self.resend_credit > 0;

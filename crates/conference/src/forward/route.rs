@@ -188,7 +188,7 @@ impl Route {
     }
 
     /// Whether the packet `number` has been decided on.
-    pub(super) fn has_passed(&self, number: u64) -> bool {
+    pub(crate) fn has_passed(&self, number: u64) -> bool {
         number <= self.last.number
     }
 
@@ -201,8 +201,10 @@ impl Route {
         io: &mut Egress<'_>,
     ) {
         let oldest = stream.cache.first();
-        let (paced, wrapped) =
-            (outlet.terms.kind == Kind::Video, outlet.protects(&self.last, io.link));
+        let (paced, wrapped) = (
+            io.link.pacer.is_on() && outlet.terms.kind == Kind::Video,
+            outlet.protects(&self.last, io.link),
+        );
         let mut missing = 0;
         self.held_since = None;
         for number in (self.last.number + 1).max(oldest)..=stream.released {
@@ -217,8 +219,9 @@ impl Route {
                 None if new_frame => return,
                 cap => cap.unwrap_or(0),
             };
-            if paced && io.link.pacer.holds(packet.arrived, io.now) {
-                return self.held_since = Some(packet.arrived);
+            let due = paced.then(|| stream.cache.due(number)).flatten();
+            if due.is_some_and(|due| io.link.pacer.holds(due, io.now)) {
+                return self.held_since = due;
             }
             let gap = (missing > 0).then(|| Gap::between(&self.last, mark, missing));
             let passing = self.gate.passing(cap);
@@ -363,6 +366,11 @@ impl Route {
     /// The stream's number for one of the slot's.
     pub(crate) fn stream_number(&self, sequence_number: u16) -> Option<u64> {
         self.history.by_sequence_number(sequence_number).map(|position| position.number)
+    }
+
+    /// Whether one of the slot's numbers was that of parity or padding.
+    pub(crate) fn was_own(&self, sequence_number: u16) -> bool {
+        self.history.was_skipped(sequence_number)
     }
 
     /// Whether this packet of the stream was sent on.

@@ -117,6 +117,8 @@ impl Slot {
             }
         }
         self.outlet.renew(terms);
+        // The leg may now be able to ask.
+        self.requests.key_frames = <_>::default();
     }
 
     pub(crate) fn route(&self) -> Option<&Route> {

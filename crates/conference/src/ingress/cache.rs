@@ -77,6 +77,11 @@ impl Cache {
         self.entries.get(number.checked_sub(self.first)? as usize).map(|(_, entry)| entry)
     }
 
+    /// When the packet came, or was first missed.
+    pub(crate) fn due(&self, number: u64) -> Option<Instant> {
+        self.entries.get(number.checked_sub(self.first)? as usize).map(|(at, _)| *at)
+    }
+
     pub(crate) fn entry_mut(&mut self, number: u64) -> Option<&mut Entry> {
         self.entries.get_mut(number.checked_sub(self.first)? as usize).map(|(_, entry)| entry)
     }

@@ -16,7 +16,23 @@ fn tightest_named<const N: usize>(
     limits.into_iter().filter_map(|(rate, name)| Some((rate?, name))).min_by_key(|(rate, _)| *rate)
 }
 
+impl Slot {
+    fn stated_limit(&self) -> Option<(Bitrate, Limit)> {
+        tightest_named([
+            (self.requests.limit.in_force().map(|tuple| tuple.bitrate), Limit::Tmmbr),
+            (self.wishes.caps.max_bitrate, Limit::Cap),
+            (self.terms().bandwidth.limit(), Limit::Offer),
+        ])
+    }
+}
+
 impl Leg {
+    /// Whether the tightest limit on a slot alone is its session's REMB.
+    pub(super) fn is_bound_by_remb(&self, slot: &Slot) -> bool {
+        let remb = self.session(slot.terms().session).and_then(|session| session.remb);
+        remb.is_some_and(|remb| slot.stated_limit().is_none_or(|(limit, _)| remb < limit))
+    }
+
     /// What repair leaves of a limit.
     pub(super) fn for_media(&self, limit: Option<Bitrate>) -> Option<Bitrate> {
         let share = self.link.media_share();
@@ -48,17 +64,10 @@ impl Leg {
 
     /// The most that the leg may ever be sent, if it is being sent `audio`.
     pub(super) fn ceiling(&self, audio: Bitrate) -> Option<(Bitrate, Limit)> {
-        let of_slot = |(_, slot): (usize, &Slot)| {
-            tightest_named([
-                (slot.requests.limit.in_force().map(|tuple| tuple.bitrate), Limit::Tmmbr),
-                (slot.wishes.caps.max_bitrate, Limit::Cap),
-                (slot.terms().bandwidth.limit(), Limit::Offer),
-            ])
-        };
         let add = |sum: Option<(Bitrate, Limit)>, next: Option<(Bitrate, Limit)>| {
             sum.zip(next).map(|((sum, name), (rate, _))| (sum + rate, name))
         };
-        let slots = self.video_slots().map(of_slot).reduce(add).flatten();
+        let slots = self.video_slots().map(|(_, slot)| slot.stated_limit()).reduce(add).flatten();
         tightest_named([
             (self.caps.max_bitrate, Limit::Cap),
             (self.offered_limit, Limit::Offer),

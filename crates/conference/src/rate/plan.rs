@@ -151,6 +151,11 @@ impl Conference {
             spent: spent - keys,
             wanted: steps.iter().filter_map(|steps| steps.last()).map(|step| step.cost).sum(),
             short,
+            starved: (0..bids.len()).filter(is_video).any(|i| {
+                let bound = bids[i].restraint == Some(Restraint::Bitrate)
+                    && leg.is_bound_by_remb(situations[i].2.slot);
+                bound || choices[i] != bids[i].rungs.len().checked_sub(1)
+            }),
             paused: short && fits().all(|fit| fit.rung.is_none()),
             ceiling: leg.ceiling(audio),
         };

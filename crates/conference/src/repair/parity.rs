@@ -1,7 +1,7 @@
 //! Makes the parity packets of one slot (RFC 5109).
 //!
-//! Packets are protected in groups that end with a frame, the base layer apart from the rest. Each
-//! packet is in two parity packets, and its neighbours are in other pairs. So a receiver can undo
+//! Packets are protected in groups that end with a frame, the base layer apart from the rest. From
+//! three parity packets on, each packet is in two of them, and its neighbours are in other pairs. So a receiver can undo
 //! scattered losses one by one, and a burst of nearly as many packets as there are parity packets.
 
 use std::time::{Duration, Instant};

@@ -29,6 +29,9 @@ const GOOD_RUN: u8 = 4;
 /// begin to scale down, it has none to spare.
 const COARSEST: f32 = 0.75;
 
+/// Key frames end when reports do: after three at their usual longest spacing are missed.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(16);
+
 /// The interval of a stream that has not shown one of its own.
 const NEVER: Duration = Duration::from_secs(3600);
 
@@ -43,15 +46,18 @@ const fn ms(millis: u64) -> Duration {
 pub(crate) struct KeyFrameInterval {
     step: Option<usize>,
     good_reports: u8,
+    reported: Option<Instant>,
 }
 
 impl KeyFrameInterval {
-    pub(crate) fn get(&self) -> Option<Duration> {
-        self.step.map(|step| INTERVALS[step])
+    pub(crate) fn get(&self, now: Instant) -> Option<Duration> {
+        self.step
+            .filter(|_| self.reported.is_some_and(|at| now < at + REPORT_TIMEOUT))
+            .map(|step| INTERVALS[step])
     }
 
     pub(crate) fn is_due(&self, stream: &Stream, now: Instant) -> bool {
-        self.get()
+        self.get(now)
             .zip(stream.key_frame)
             .is_some_and(|(interval, key)| now + LEAD >= key.seen + interval)
     }
@@ -105,7 +111,7 @@ impl Slot {
         let (meter, top) = (&encoding.meter, encoding.meter.top_layer());
         let (base, flowing) = (meter.load(0, now), meter.load(route.layer(top), now));
         let own = stream.key_frame.and_then(|key| Some(key.after?.max(now - key.seen)));
-        let interval = self.requests.key_frames.get().or(own).unwrap_or(NEVER).as_secs_f64();
+        let interval = self.requests.key_frames.get(now).or(own).unwrap_or(NEVER).as_secs_f64();
 
         // A frame needs the key frame, all base-layer packets since, and about a frame's worth more.
         let survival = |packets: f64| (1.0 - loss).powf(packets);
@@ -122,6 +128,7 @@ impl Slot {
         let good = decodable >= FLUENT.min(sent / 2.0).min(flowing.frame_rate * 0.9);
         let coarse =
             stream.key_frame.and_then(|key| key.coarseness).is_some_and(|share| share > COARSEST);
+        self.requests.key_frames.reported = Some(now);
         self.requests.key_frames.adapt(good, coarse);
     }
 }

@@ -104,7 +104,7 @@ impl Conference {
                 demand.to_mend = demand.to_mend | to_mend;
             }
             held.get_or_insert_with(|| encoding.references.candidates.clone())
-                .retain(|picture| picture.is_held_by(slot, leg.rtt, stream, now));
+                .retain(|picture| picture.is_held_by(slot, leg, stream, now));
         }
         demand.held = held.map(|held| held.iter().map(|picture| picture.timestamp()).collect());
         Some(demand)

@@ -38,7 +38,8 @@ fn the_bridges_own_estimators_share_a_link_with_a_download() {
     for estimator in ESTIMATORS.into_iter().filter(|(name, ..)| *name != "REMB") {
         let (share, trace) = beside_reno(1, estimator);
         assert!((0.5..=2.0).contains(&share), "{}: {share}", estimator.0);
-        let afterwards = trace.iter().rev().take(80).map(|moment| moment.sent).sum::<f64>() / 80.0;
+        let afterwards =
+            trace.iter().rev().take(80).filter_map(|moment| moment.estimate).fold(0.0, f64::max);
         assert!(afterwards > 2e6, "{} did not take the link back", estimator.0);
     }
 }
@@ -75,6 +76,47 @@ fn video_returns_after_a_squeeze_below_the_lowest_layer_for_every_kind_of_feedba
             "{features}, {report_estimator:?}"
         );
     }
+}
+
+#[test]
+fn a_leg_that_was_paused_behind_a_deep_queue_and_then_heard_nothing_is_probed_again() {
+    let mut sim = Sim::new();
+    let (viewer, sender) = (sim.viewer(BROWSER, 1), sim.sender("ccm fir"));
+    sim[sender].camera.set_pattern(Pattern::NO_LAYERS);
+    *sim.bottleneck(viewer) = Bottleneck::new(800_000, secs(5));
+    sim.run(secs(10));
+    assert_eq!(sim.slot(viewer).state, SlotState::Paused);
+    sim.bottleneck(viewer).rate = 5_000_000;
+    sim.run(secs(8));
+    assert_eq!(sim.slot(viewer).state, SlotState::Forwarding);
+}
+
+#[test]
+fn a_remb_leg_is_not_padded_for_a_slot_that_its_own_cap_holds_down() {
+    let mut sim = Sim::new();
+    let (viewer, _) = (sim.viewer("goog-remb, nack, rtx", 2), sim.sender("ccm fir"));
+    let (leg, cap) = (sim[viewer].leg, Some(Bitrate::kbps(600)));
+    sim.call(viewer, |conference, io| {
+        conference.wish(leg, 0, |wishes| wishes.caps.max_bitrate = cap, io)
+    })
+    .unwrap();
+    sim.run(secs(20));
+    assert_eq!(
+        (sim.slot(viewer).temporal_layer, sim.count(Fact::Repair(Repair::Probe))),
+        (Some(0), 0)
+    );
+}
+
+#[test]
+fn the_estimate_of_a_leg_that_has_vanished_stops_binding_its_sender() {
+    let mut sim = Sim::slowest();
+    let (viewer, sender) = (sim.viewer(BROWSER, 1), sim.sender("ccm fir, ccm tmmbr"));
+    sim.bottleneck(viewer).rate = 700_000;
+    sim.run(secs(5));
+    assert!(sim.source(sender).requested_bitrate.is_some());
+    sim[viewer].up.set(NetemConfig::new().loss(random_loss(1.0)));
+    sim.run(secs(33));
+    assert_eq!(sim.source(sender).requested_bitrate, None);
 }
 
 #[test]

@@ -112,6 +112,55 @@ fn without_rtx_a_resend_is_the_same_packet_whether_parity_has_begun_or_ended_sin
 }
 
 #[test]
+fn a_packet_with_a_send_time_is_never_resent_under_its_own_number() {
+    let mut sim = Sim::new();
+    let stamped = format!("goog-remb, a=extmap:2 {}", rtp::Extension::SendTime.uri());
+    let (_, receiver) = sim.call_between("", &stamped);
+    let last = sim[receiver].rtp.last().unwrap().clone();
+    assert!(last.rtp().extensions.get(2).is_some());
+    sim.run(ms(10));
+    sim.tell(receiver, |media| Feedback::Nack { media, lost: vec![last.number()] });
+    assert_eq!(sim.count(Fact::Resent), 0);
+}
+
+#[test]
+fn a_pli_after_a_nack_for_parity_costs_no_key_frame() {
+    let mut sim = Sim::with(1, Settings { playout_delay: ms(100), ..Settings::default() });
+    let (receiver, sender) =
+        (sim.join(&with_fec("recvonly", "nack, nack pli")), sim.sender("nack pli"));
+    sim[receiver].assembles = false;
+    sim.run(secs(1));
+    report(&mut sim, receiver, 0.05);
+    sim.run(secs(1));
+    let is_parity = |packet: &&Received| {
+        packet.rtp().header.payload_type == 98 && packet.rtp().payload[0] == 99
+    };
+    let lost = vec![sim[receiver].rtp.iter().rfind(is_parity).unwrap().number()];
+    sim.tell(receiver, |media| Feedback::Nack { media, lost });
+    sim.tell(receiver, pli);
+    sim.run(secs(1));
+    assert_eq!(sim[sender].feedback(), []);
+}
+
+#[test]
+fn forced_key_frames_end_when_the_leg_learns_to_ask_or_stops_reporting() {
+    for reoffers in [true, false] {
+        let mut sim = Sim::new();
+        let (sender, receiver) = sim.call_between("nack pli", "");
+        report(&mut sim, receiver, 0.03);
+        sim.run(secs(3));
+        assert_eq!(sim[sender].feedback().len(), 3);
+        match reoffers {
+            true => sim.reoffer(receiver, &video("recvonly", "nack pli")),
+            false => sim.run(secs(14)),
+        }
+        sim[sender].feedback();
+        sim.run(secs(3));
+        assert_eq!(sim[sender].feedback(), []);
+    }
+}
+
+#[test]
 fn packets_that_gstreamer_protected_are_recovered_and_go_on_without_its_parity() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let pipeline = "-q videotestsrc num-buffers=90 pattern=snow ! video/x-raw,width=160,height=90 ! vp8enc deadline=1 target-bitrate=800000 \

@@ -80,35 +80,8 @@ impl Worker {
         let (mut inbox, mut ready) = (ReceiveBatch::default(), Vec::new());
         let (mut pace, mut backlog) = (Pace::new(Instant::now()), false);
         loop {
-            let blocked = self.outbox.wires.mail.dispatch() || self.outbox.wires.tcp.has_backlog();
-            let now = Instant::now();
-            if let Some(pressure) = self.load.sleep(now, &self.outbox.wires.tally) {
-                self.shed(pressure);
-                continue;
-            }
-            let behind = inbox.left_some() || backlog || ready.len() + 1 >= EVENTS;
-            let rest = pace.rest(now).filter(|_| !behind).inspect(|rest| std::thread::sleep(*rest));
-            let now = now + rest.unwrap_or_default();
-            let rounds = self.reports.map(Reading::due);
-            let deadlines =
-                [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
-            let deadline = deadlines
-                .into_iter()
-                .chain(rounds)
-                .flatten()
-                .fold(self.load.deadline(), Instant::min);
-            backlog |= self.poller.wait(deadline.saturating_duration_since(now), &mut ready)?;
-            let now = Instant::now();
-            pace.begin_turn(now);
-            self.load.wake(
-                now,
-                backlog
-                    || !ready.is_empty()
-                    || rounds != [None; 2]
-                    || self.outbox.wires.mail.waiting() > 0
-                    || self.timers.next().is_some_and(|at| at <= now),
-            );
-
+            let behind = inbox.left_some() || ready.len() + 1 >= EVENTS;
+            let now = self.wait(&mut pace, (behind, &mut backlog), &mut ready)?;
             self.open_mail();
             for &token in &ready {
                 match Token::from(token) {
@@ -133,6 +106,41 @@ impl Worker {
             }
             self.settle();
         }
+    }
+
+    /// Waits until there is something to do, and returns the time. It does not rest while it is `behind`
+    /// with its sockets or has a `backlog` of commands, which a wake-up from the HTTP plane sets.
+    fn wait(
+        &mut self,
+        pace: &mut Pace,
+        (behind, backlog): (bool, &mut bool),
+        ready: &mut Vec<u64>,
+    ) -> std::io::Result<Instant> {
+        let blocked = self.outbox.wires.mail.dispatch() || self.outbox.wires.tcp.has_backlog();
+        if let Some(pressure) = self.load.sleep(Instant::now(), &self.outbox.wires.tally) {
+            self.shed(pressure);
+        }
+        let now = Instant::now();
+        let rest = pace
+            .rest(now)
+            .filter(|_| !behind && !*backlog)
+            .inspect(|rest| std::thread::sleep(*rest));
+        let now = now + rest.unwrap_or_default();
+        let rounds = self.reports.map(Reading::due);
+        let deadlines =
+            [self.timers.next(), backlog.then_some(now), blocked.then_some(now + RETRY)];
+        let deadline =
+            deadlines.into_iter().chain(rounds).flatten().fold(self.load.deadline(), Instant::min);
+        *backlog |= self.poller.wait(deadline.saturating_duration_since(now), ready)?;
+        let now = Instant::now();
+        pace.begin_turn(now);
+        let has_work = *backlog
+            || !ready.is_empty()
+            || rounds != [None; 2]
+            || self.outbox.wires.mail.waiting() > 0
+            || self.timers.next().is_some_and(|at| at <= now);
+        self.load.wake(now, has_work);
+        Ok(now)
     }
 
     fn open_mail(&mut self) {

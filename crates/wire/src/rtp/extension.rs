@@ -38,6 +38,9 @@ impl Extension {
         Self::SendTime,
     ];
 
+    /// Those that are written as a packet leaves, and so differ each time that it is sent.
+    pub const STAMPS: [Self; 2] = [Self::TransportNumber, Self::SendTime];
+
     /// The name in `a=extmap`.
     pub fn uri(self) -> &'static str {
         match self {

@@ -59,9 +59,7 @@ fn unwrapped(datagram: &[u8], terms: &LineTerms) -> (Vec<u8>, bool) {
     if terms.fec.is_some_and(|fec| fec.red == datagram[1] & 0x7F) {
         red::unwrap(datagram, &mut plain).unwrap();
     }
-    for id in [Extension::TransportNumber, Extension::SendTime]
-        .map(|stamp| terms.extensions[stamp as usize])
-    {
+    for id in Extension::STAMPS.map(|stamp| terms.extensions[stamp as usize]) {
         rtp::blank_extension(&mut plain, id.unwrap_or(0));
     }
     let is_parity = terms.fec.is_some_and(|fec| fec.parity == plain[1] & 0x7F);
