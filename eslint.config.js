@@ -24,6 +24,7 @@ export default [
     files: ['crates/trestle/web/*client*.js'],
     rules: { 'no-restricted-globals': ['error', 'document', 'window', 'location', 'localStorage'] },
   },
+  { files: ['examples/sip/*.js'], languageOptions: { globals: globals.node } },
   {
     // Tests run in Node and hand functions to the browser.
     files: ['tests/browser/**'],
