@@ -45,7 +45,10 @@ fn conferences_are_created_listed_changed_and_deleted() {
         json!({
             "id": "a", "rate_policy": "layered", "min_sender_bitrate": 5, "legs": 0,
             "report_estimator": "aimd", "min_estimate": 200_000, "max_estimate": null,
-            "playout_delay_ms": 400, "adaptive_key_frames": true,
+            "playout_delay_ms": 400, "adaptive_key_frames": true, "speaker": null,
+            "video_codecs": [
+                "VP8", "H264", "H264-SVC", "H265", "H263-2000", "H263-1998", "H263", "MP4V-ES", "H261",
+            ],
         })
     );
     let change = |body| bridge.json("PATCH", "/v1/conferences/a", body);

@@ -6,6 +6,7 @@ mod api;
 mod configuration;
 mod connections;
 mod life_cycle;
+mod mixing;
 mod offers;
 mod participants;
 mod plain_legs;

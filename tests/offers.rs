@@ -4,11 +4,13 @@ use trestle_wire::sdp::Description;
 
 use crate::support::*;
 
-/// Each m-line of an answer in a few words.
+/// Each m-line of an answer in a few words, with each format named once.
 fn summary(answer: &Description) -> String {
     let line = |media: &trestle_wire::sdp::Media| {
-        let formats =
-            media.formats.iter().map(|format| format.name.as_str()).filter(|_| media.port != 0);
+        let mut formats = Vec::new();
+        for name in media.formats.iter().map(|format| format.name.as_str()) {
+            formats.extend((media.port != 0 && !formats.contains(&name)).then_some(name));
+        }
         let rids = media.received_rids.iter().map(String::as_str);
         let suites = media.crypto.iter().map(|crypto| crypto.suite.as_str());
         [media.media.as_str()]
@@ -26,17 +28,21 @@ fn summary(answer: &Description) -> String {
 fn every_offer_gets_its_answer_or_its_cause() {
     let (root, bridge) = (concat!(env!("CARGO_MANIFEST_DIR"), "/../.."), Bridge::start());
     let browser_audio = "audio opus G722 PCMU PCMA";
-    let parity = "red rtx ulpfec";
+    let others = "H264 red ulpfec";
     for (file, expected) in [
         (
             "tests/data/chromium-simulcast.offer.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx {parity} q h f")),
+            Ok(format!("{browser_audio}, video VP8 rtx {others} q h f")),
         ),
-        ("tests/data/firefox153-tmmbr.sdp", Ok(format!("{browser_audio}, video VP8 rtx {parity}"))),
+        (
+            "tests/data/firefox153-tmmbr.sdp",
+            Ok(format!("{browser_audio}, video VP8 rtx red ulpfec")),
+        ),
         ("tests/data/made-every-ccm.sdp", Ok("video VP8".into())),
         (
             "tests/data/made-room-system.sdp",
-            Ok("audio G722 PCMU PCMA, video, application, application".into()),
+            Ok("audio G722 PCMU PCMA, video H264 H263-1998 H263 H261, application, application"
+                .into()),
         ),
         (
             "tests/data/made-softphone-sdes.sdp",
@@ -44,29 +50,29 @@ fn every_offer_gets_its_answer_or_its_cause() {
         ),
         (
             "../shared/data/sdp/bfcp-two-video.sdp",
-            Ok("audio G722, video, application, video".into()),
+            Ok("audio G722, video H264, application, video H264".into()),
         ),
         (
             "../shared/data/sdp/chrome102-simulcast.sdp",
-            Ok(format!("video VP8 rtx {parity} high middle low, {browser_audio}, application")),
+            Ok(format!("video VP8 rtx {others} high middle low, {browser_audio}, application")),
         ),
         (
             "../shared/data/sdp/chromium-av.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx {parity}")),
+            Ok(format!("{browser_audio}, video VP8 rtx {others}")),
         ),
         ("../shared/data/sdp/ffmpeg-vp8-plain.sdp", Ok("video VP8".into())),
         (
             "../shared/data/sdp/firefox152-simulcast.sdp",
-            Ok(format!("video VP8 rtx {parity} h m l, {browser_audio}")),
+            Ok(format!("video VP8 rtx red ulpfec h m l, {browser_audio}")),
         ),
         (
             "../shared/data/sdp/gstreamer-webrtcbin-vp8-nobundle.sdp",
             Err("bundle-policy=max-bundle"),
         ),
-        ("../shared/data/sdp/obs-av.sdp", Ok("audio opus, video".into())),
+        ("../shared/data/sdp/obs-av.sdp", Ok("audio opus, video H264".into())),
         (
             "../shared/data/sdp/safari26-av-data.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx {parity}, application")),
+            Ok(format!("{browser_audio}, video VP8 rtx H264 H265 red ulpfec, application")),
         ),
     ] {
         let Ok(text) = std::fs::read_to_string(format!("{root}/{file}")) else {
@@ -119,10 +125,11 @@ fn every_offer_gets_its_answer_or_its_cause() {
 fn whip_refuses_an_offer_whose_video_it_cannot_carry_and_names_the_codecs() {
     let bridge = Bridge::start();
     let mut client = Client::new("127.0.0.1", str0m::media::Direction::SendOnly);
-    client.offer = include_str!("data/firefox153-tmmbr.sdp").replace("VP8", "H264");
+    client.offer =
+        include_str!("data/firefox153-tmmbr.sdp").replace("VP8", "AV2").replace("H264", "H266");
     client
         .enter(&bridge, "whip", &bridge.token(json!({})))
-        .problem(422, "video m-line 2 offers only H264, rtx, VP9");
+        .problem(422, "video m-line 2 offers only AV2, rtx, VP9");
 }
 
 #[test]

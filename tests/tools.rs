@@ -1,20 +1,10 @@
 //! The CLI, with ffmpeg sending and ffmpeg and GStreamer receiving.
 
 use std::collections::HashSet;
-use std::process::Command;
 
 use crate::support::*;
 
 const FRAME_BYTES: usize = 320 * 180 * 3 / 2;
-
-fn shell(bridge: &Bridge, line: &str) -> Process {
-    Process::spawn(
-        Command::new("sh")
-            .arg("-c")
-            .arg(format!("exec {line}"))
-            .current_dir(bridge.directory.path()),
-    )
-}
 
 fn pictures(bridge: &Bridge, file: &str) -> Vec<Vec<u8>> {
     std::fs::read(bridge.path(file))
@@ -29,24 +19,23 @@ fn ffmpeg_and_gstreamer_decode_the_very_pictures_that_ffmpeg_sent() {
     let bridge = Bridge::start();
     let ffmpeg = "ffmpeg -v error";
     let encode = "-f lavfi -i testsrc2=size=320x180:rate=30 -t 4 -c:v libvpx -deadline realtime -b:v 1M -g 15";
-    shell(&bridge, &format!("{ffmpeg} {encode} clip.ivf")).succeeds();
-    shell(&bridge, &format!("{ffmpeg} -i clip.ivf -f rawvideo sent.yuv")).succeeds();
+    bridge.shell(&format!("{ffmpeg} {encode} clip.ivf")).succeeds();
+    bridge.shell(&format!("{ffmpeg} -i clip.ivf -f rawvideo sent.yuv")).succeeds();
 
     bridge.cli("leg add-receiver a --sdp ffmpeg.sdp");
     bridge.cli("leg add-receiver a --sdp gstreamer.sdp");
     let printed = bridge.cli("leg add-sender a");
     let url = printed.split('\'').nth(1).unwrap();
     // With ffmpeg's own packet size, which outgrows the MTU once the bridge names the source in it.
-    let _sender = shell(
-        &bridge,
-        &format!("{ffmpeg} -re -stream_loop 10 -i clip.ivf -c copy -f rtp {url} >/dev/null"),
-    );
+    let _sender = bridge.shell(&format!(
+        "{ffmpeg} -re -stream_loop 10 -i clip.ivf -c copy -f rtp {url} >/dev/null"
+    ));
     let receivers = [
         format!("{ffmpeg} -v fatal -protocol_whitelist file,udp,rtp -i ffmpeg.sdp -frames:v 60 -fps_mode passthrough -f rawvideo ffmpeg.yuv"),
         "gst-launch-1.0 -q filesrc location=gstreamer.sdp ! sdpdemux ! rtpvp8depay wait-for-keyframe=true ! vp8dec \
          ! video/x-raw,format=I420 ! identity eos-after=61 ! filesink location=gstreamer.yuv".to_owned(),
     ];
-    receivers.map(|line| shell(&bridge, &line)).iter_mut().for_each(Process::succeeds);
+    receivers.map(|line| bridge.shell(&line)).iter_mut().for_each(Process::succeeds);
 
     let sent = pictures(&bridge, "sent.yuv");
     for file in ["ffmpeg.yuv", "gstreamer.yuv"] {
@@ -62,10 +51,10 @@ fn the_printed_ffmpeg_command_sends_video_and_audio_that_the_written_file_receiv
     let bridge = Bridge::start();
     let printed = bridge.cli("leg add-sender a --audio");
     let command = printed.split_once("\nffmpeg").unwrap().1.trim_end();
-    let _sender = shell(&bridge, &format!("ffmpeg -v error {command} >/dev/null"));
+    let _sender = bridge.shell(&format!("ffmpeg -v error {command} >/dev/null"));
     bridge.cli("leg add-receiver a --audio");
     let receive = "-protocol_whitelist file,udp,rtp -i receiver.sdp -t 2 -f s16le -ac 1 tone.pcm -t 2 -s 320x180 -f rawvideo got.yuv";
-    shell(&bridge, &format!("ffmpeg -v fatal {receive}")).succeeds();
+    bridge.shell(&format!("ffmpeg -v fatal {receive}")).succeeds();
 
     // Video starts at the next key frame, up to a second after the audio.
     assert!(pictures(&bridge, "got.yuv").iter().collect::<HashSet<_>>().len() >= 25);

@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::media::clip::{self, Clip};
 
-pub(crate) const BUILT_IN: [(&str, &str); 8] = [
+pub(crate) const BUILT_IN: [(&str, &str); 9] = [
     ("meetings", include_str!("../scenarios/meetings.toml")),
     ("large-meeting", include_str!("../scenarios/large-meeting.toml")),
     ("webinar", include_str!("../scenarios/webinar.toml")),
     ("churn", include_str!("../scenarios/churn.toml")),
     ("feedback-storm", include_str!("../scenarios/feedback-storm.toml")),
     ("bad-links", include_str!("../scenarios/bad-links.toml")),
+    ("mixed", include_str!("../scenarios/mixed.toml")),
     ("audio", include_str!("../scenarios/audio.toml")),
     ("surge", include_str!("../scenarios/surge.toml")),
 ];

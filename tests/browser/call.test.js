@@ -48,6 +48,26 @@ test('three parties in Chromium and Firefox see and hear each other, and ffmpeg 
   }
 });
 
+test('the page marks who speaks, and not who beeps', async (t) => {
+  const conference = await startConference(t);
+  const link = (name) => conference.link({ name, height: 180 });
+  const listener = await Tab.join(await chromium(t), await link('Ada'));
+  const says = 'Shall we begin? I think that everyone who was invited is here by now.';
+  const speaker = await Tab.join(await chromium(t, { says }), await link('Bo'));
+  const marked = async (tab) =>
+    (await tab.tiles()).filter((tile) => tile.speaker).map(({ name }) => name);
+  await listener.tile('Bo', (tile) => tile.speaker);
+  assert.deepEqual(await marked(listener), ['Bo']);
+  await speaker.tile('Bo (you)', (tile) => tile.speaker);
+
+  await listener.page.reload();
+  await listener.lobby();
+  await listener.enter();
+  await listener.tile('Bo', (tile) => tile.speaker);
+  await speaker.page.click('#microphone');
+  await listener.until('nobody is marked', async () => (await marked(listener)).length === 0);
+});
+
 /** Runs in the page. Resolves to the milliseconds from a press of Join to a remote picture in its tile. */
 function timeFirstPicture() {
   return new Promise((resolve) => {

@@ -15,6 +15,7 @@ import { until } from './support/wait.js';
 
 /** What baresip offers: codecs by their names in SDP, and its `mediaenc`. And the conference's settings. */
 const CALLS = [
+  { video: 'H264', audio: 'PCMU', settings: { video_codecs: ['H264'] } },
   { video: 'VP8', audio: 'opus', settings: {} },
   { video: 'VP8', audio: 'opus', encryption: 'srtp-mand', settings: {} },
 ];

@@ -177,6 +177,16 @@ impl Bridge {
         self.directory.path().join(name)
     }
 
+    /// Starts a command in the bridge's folder.
+    pub(crate) fn shell(&self, line: &str) -> Process {
+        Process::spawn(
+            Command::new("sh")
+                .arg("-c")
+                .arg(format!("exec {line}"))
+                .current_dir(self.directory.path()),
+        )
+    }
+
     pub(crate) fn log(&self) -> String {
         std::fs::read_to_string(self.path("log")).unwrap()
     }

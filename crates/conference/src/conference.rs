@@ -6,6 +6,7 @@ use std::time::Instant;
 use slotmap::SlotMap;
 use trestle_wire::NtpTime;
 
+use crate::audio::Mixing;
 use crate::events::Event;
 use crate::feedback::key_frames::Cause;
 use crate::host::Io;
@@ -38,6 +39,7 @@ pub(crate) enum Timer {
     Source(SourceKey),
     Leg(LegKey),
     Pacer(LegKey),
+    Mixer,
 }
 
 /// Ties the monotonic clock to the wall clock, once, so that reports never step.
@@ -91,8 +93,14 @@ pub struct Conference {
     pub(crate) clock: WallClock,
     pub(crate) legs: SlotMap<LegKey, Leg>,
     pub(crate) sources: Sources,
-    /// The sources that are sending, in the order in which they began.
-    pub(crate) live: Vec<SourceKey>,
+    /// The audio and the video sources that have sent anything, the most wanted first.
+    pub(crate) voices: Vec<SourceKey>,
+    pub(crate) pictures: Vec<SourceKey>,
+    /// When the voices were last ranked.
+    pub(crate) ranked: Option<Instant>,
+    /// The voice of the dominant speaker.
+    pub(crate) floor: Option<SourceKey>,
+    pub(crate) mixing: Mixing,
     /// Its own name among its shards, and the others.
     pub(crate) address: Address,
     pub(crate) peers: Vec<Peer>,
@@ -115,7 +123,11 @@ impl Conference {
             clock,
             legs: SlotMap::default(),
             sources: SlotMap::default(),
-            live: Vec::new(),
+            voices: Vec::new(),
+            pictures: Vec::new(),
+            ranked: None,
+            floor: None,
+            mixing: Mixing::default(),
             address: Address::default(),
             peers: Vec::new(),
             pressure: Pressure::NONE,
@@ -149,7 +161,8 @@ impl Conference {
             leg.say_goodbye(io);
         }
         self.sources.clear();
-        self.live.clear();
+        self.voices.clear();
+        self.pictures.clear();
         self.held.clear();
     }
 
@@ -198,15 +211,19 @@ impl Conference {
         change: impl FnOnce(&mut SlotWishes),
         io: &mut Io<'_>,
     ) -> Result<(), NotFound> {
-        let leg = self.legs.get_mut(key).ok_or(NotFound::Leg)?;
-        let slot = leg.slot_mut(line).filter(|slot| slot.is_open()).ok_or(NotFound::Slot(line))?;
+        let leg = self.legs.get(key).ok_or(NotFound::Leg)?;
+        let slot = leg
+            .line(line)
+            .map(|line| &line.slot)
+            .filter(|slot| slot.is_open())
+            .ok_or(NotFound::Slot(line))?;
         let mut wishes = slot.wishes.clone();
         change(&mut wishes);
         if let Some(pin) = wishes.pin.as_ref().filter(|_| wishes.pin != slot.wishes.pin) {
-            let fits = |source: &Source| source.id == *pin && slot.can_carry(key, source);
+            let fits = |source: &Source| source.id == *pin && self.can_carry(key, slot, source);
             self.sources.values().find(|s| fits(s)).ok_or(NotFound::Source(pin.clone()))?;
         }
-        slot.wishes = wishes;
+        self.legs[key].slot_mut(line).ok_or(NotFound::Slot(line))?.wishes = wishes;
         self.seat(key, io.now);
         self.plan(key, io);
         Ok(())
@@ -258,6 +275,7 @@ impl Conference {
                         self.review(key, io);
                     }
                 }
+                Timer::Mixer => self.tell_mixer(at, io),
                 Timer::Pacer(key) => self.pace(key, at, io),
                 Timer::Leg(key) => {
                     if self.legs.get_mut(key).is_some_and(|leg| leg.alarm.rings(at)) {

@@ -1,5 +1,7 @@
 //! What a conference tells its host unasked.
 
+use std::time::Instant;
+
 use serde::Serialize;
 use utoipa::ToSchema;
 
@@ -16,6 +18,8 @@ pub enum Event {
     Sources { link: usize, sources: Vec<SourceState> },
     /// A slot has another source, or another state.
     Slot { link: usize, seat: Seat },
+    /// The leg has become the dominant speaker, by this source. Of two shards' news, the later holds.
+    Speaker { link: usize, source: String, at: Instant },
 }
 
 /// A source, as other participants may know it.
@@ -84,7 +88,7 @@ impl Conference {
     fn slot_event(&mut self, key: SlotKey) -> Option<Event> {
         let leg = self.legs.get_mut(key.leg)?;
         let (link, slot) = (leg.host_link, leg.slot_mut(key.line)?);
-        let now = (slot.source, slot.route().map(|route| route.place.source), slot.state());
+        let now = (slot.source, slot.showing(), slot.state());
         if std::mem::replace(&mut slot.announced, now) == now {
             return None;
         }

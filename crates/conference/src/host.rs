@@ -25,6 +25,12 @@ pub trait Host {
     fn relay(&mut self, _to: Address, _note: Note, _payload: &[u8]) -> bool {
         false
     }
+    /// Has an order handed to the conference's [`trestle_mix::Mixer`], whose output goes to
+    /// [`crate::Conference::receive_mix`]. Returns whether it will be. Only a host that has called
+    /// [`crate::Conference::enable_mixing`] needs this.
+    fn mix(&mut self, _own: Address, _order: trestle_mix::Order) -> bool {
+        false
+    }
 }
 
 /// The time and the host, which every call into a conference carries.

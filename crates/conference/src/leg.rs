@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use trestle_wire::Bitrate;
 
-use crate::conference::{Conference, Exit, LegKey, SourceKey, Timer};
+use crate::conference::{Conference, Exit, LegKey, SlotKey, SourceKey, Timer};
 use crate::congestion::Downlink;
 use crate::events::SourceState;
 use crate::feedback::{Allowance, Rtt, Session};
@@ -191,7 +191,10 @@ impl Conference {
             self.renew_line(key, index, old.next().flatten(), terms.as_ref(), io)
         });
         let lines = lines.collect();
-        old.flatten().for_each(|line| self.close_line(line, io));
+        for (index, line) in (terms.lines.len()..).zip(old) {
+            line.into_iter()
+                .for_each(|line| self.close_line(SlotKey { leg: key, line: index }, line, io));
+        }
 
         let leg = &mut self.legs[key];
         (leg.lines, leg.offered) = (lines, io.now);
@@ -223,7 +226,7 @@ impl Conference {
     ) -> Option<Line> {
         let replaced = |line: &mut Line| Some(line.slot.terms().ssrc) != terms.map(|t| t.ssrc);
         if let Some(line) = old.take_if(replaced) {
-            self.close_line(line, io);
+            self.close_line(SlotKey { leg: key, line: index }, line, io);
         }
         let terms = terms?;
         let path = Path { link: self.legs[key].host_link, session: terms.session };
@@ -243,8 +246,10 @@ impl Conference {
         } else if terms.direction.sends() {
             let id = format!("{}-{index}", self.legs[key].id);
             let source = Source::new(id, key, terms.clone(), io.now);
+            let took_floor =
+                self.legs[key].sources().find_map(|other| self.sources.get(other)?.took_floor);
             let followers = self.new_followers();
-            line.source = Some(self.sources.insert(Source { followers, ..source }));
+            line.source = Some(self.sources.insert(Source { followers, took_floor, ..source }));
         }
         if let Some(source) = line.source {
             self.describe(source, io);
@@ -252,7 +257,10 @@ impl Conference {
         Some(line)
     }
 
-    fn close_line(&mut self, line: Line, io: &mut Io<'_>) {
+    fn close_line(&mut self, key: SlotKey, line: Line, io: &mut Io<'_>) {
+        if line.slot.feed.is_some() {
+            self.refeed(key, None, io.now);
+        }
         if let Some(watched) = line.slot.source {
             self.review_for_viewer(watched, line.slot.has_demands(), io.now);
         }
@@ -264,7 +272,8 @@ impl Conference {
     pub(crate) fn remove_source(&mut self, key: SourceKey, io: &mut Io<'_>) {
         self.withdraw(key, io);
         self.sources.remove(key);
-        self.live.retain(|live| *live != key);
+        self.voices.retain(|other| *other != key);
+        self.pictures.retain(|other| *other != key);
         self.held.retain(|(_, held, _)| *held != key);
     }
 

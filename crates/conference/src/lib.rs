@@ -5,10 +5,12 @@
 //!
 //! Media flows from `ingress` (parsed once, kept once) to `forward` (decided once a frame for each
 //! slot). Needs flow back through `feedback`, and `rate` fits the one to the other. `congestion` finds
-//! what a leg's link carries, and `repair` makes up for what it loses. `shard` spreads a conference
-//! over threads.
+//! what a leg's link carries, and `repair` makes up for what it loses. `audio` finds who speaks, and
+//! `layout` seats them. `shard` spreads a conference over threads.
 #![forbid(unsafe_code)]
 
+mod audio;
+mod codecs;
 mod conference;
 mod congestion;
 pub mod events;
@@ -28,6 +30,7 @@ mod terms;
 pub mod timers;
 pub mod view;
 
+pub use codecs::VideoCodecs;
 pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
 pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Repair, Switch};
 pub use rate::Pressure;

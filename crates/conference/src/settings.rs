@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
+use crate::codecs::VideoCodecs;
+
 /// What a sender is asked when some of its receivers are slow.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -32,6 +34,8 @@ pub enum ReportEstimator {
 /// The settings of one conference.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Settings {
+    /// What offers are answered with. It does not bind the legs that were answered before.
+    pub video_codecs: VideoCodecs,
     /// What senders are asked.
     pub rate_policy: RatePolicy,
     /// No video sender is asked below this; the leg that would need it pauses instead.
@@ -71,6 +75,7 @@ impl Settings {
 impl Default for Settings {
     fn default() -> Self {
         Self {
+            video_codecs: VideoCodecs::default(),
             rate_policy: RatePolicy::default(),
             min_sender_bitrate: None,
             report_estimator: ReportEstimator::default(),

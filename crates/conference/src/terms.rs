@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use trestle_wire::fec::red;
-use trestle_wire::payload::{Codec, Kind};
+use trestle_wire::payload::{Codec, Context, Kind, Mismatch, Profile};
 use trestle_wire::rtp::{self, Extension};
 use trestle_wire::sdp::{Bandwidth, Direction, FeedbackSet};
 use trestle_wire::{Bitrate, Malformed, Ssrc};
@@ -41,6 +41,8 @@ pub struct LineTerms {
     pub direction: Direction,
     /// The payload types, best first. Never empty.
     pub formats: Vec<FormatTerms>,
+    /// The parameter sets that the offer gives, by payload type.
+    pub contexts: Vec<(u8, Arc<Context>)>,
     /// The payload types of parity, where it was agreed.
     pub fec: Option<FecTerms>,
     /// The id of each [`Extension`] that was agreed.
@@ -106,8 +108,22 @@ impl LineTerms {
         Ok(())
     }
 
-    pub(crate) fn by_codec(&self, codec: Codec) -> Option<&FormatTerms> {
-        self.formats.iter().find(|format| format.codec == codec)
+    /// The first format that takes a stream, or how near any came.
+    pub(crate) fn taking(&self, stream: (Codec, Profile)) -> Result<&FormatTerms, Mismatch> {
+        let verdicts = self
+            .formats
+            .iter()
+            .map(|format| format.profile.takes(format.codec, stream).map(|()| format));
+        let nearest = || verdicts.clone().filter_map(Result::err).max().unwrap_or(Mismatch::Codec);
+        verdicts.clone().find_map(Result::ok).ok_or_else(nearest)
+    }
+
+    /// What stands for a format of earlier terms.
+    pub(crate) fn successor(&self, old: &FormatTerms) -> Option<&FormatTerms> {
+        let alike = || {
+            self.formats.iter().filter(|new| (new.codec, new.profile) == (old.codec, old.profile))
+        };
+        alike().find(|new| new.payload_type == old.payload_type).or_else(|| alike().next())
     }
 
     pub(crate) fn extension(&self, extension: Extension) -> Option<u8> {
@@ -146,11 +162,13 @@ pub struct FormatTerms {
     pub resend_type: Option<u8>,
     /// The format.
     pub codec: Codec,
+    /// What it allows within that.
+    pub profile: Profile,
     /// The feedback that may be sent.
     pub feedback: FeedbackSet,
     /// `max-fr`: the frames a second that the peer can decode.
     pub max_frame_rate: Option<u32>,
-    /// `max-fs`: the macroblocks in the largest frame that the peer can decode.
+    /// The macroblocks in the largest frame that the peer can decode, by `max-fs` or its level.
     pub max_macroblocks: Option<u32>,
 }
 

@@ -3,13 +3,17 @@
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
+use trestle_wire::payload::{Kind, Mismatch};
 use utoipa::ToSchema;
 
 use crate::conference::{Conference, LegKey, SourceKey};
 pub use crate::congestion::{Limit, LinkSample, LinkView, Method};
 use crate::forward::Slot;
-use crate::ingress::Encoding;
+use crate::ingress::{Encoding, Source};
+use crate::leg::Leg;
 use crate::rate::bounding_set;
+
+const MAX_UNSEEN: usize = 100;
 
 /// One participant's connection.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -32,6 +36,24 @@ pub struct LegView {
     /// What the way to the leg can carry, and what it loses.
     #[serde(default)]
     pub link: LinkView,
+    /// It is the dominant speaker: the last to have said more than a word.
+    #[serde(default)]
+    pub dominant: bool,
+    /// Video of others that none of its slots can take; the first 100.
+    #[serde(default)]
+    pub cannot_see: Vec<UnseenView>,
+}
+
+/// Video that a leg cannot be sent, since the bridge does not transcode it.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+#[schema(as = Unseen)]
+pub struct UnseenView {
+    /// The id of the source.
+    pub source: String,
+    /// `codec`, `packetization_mode` or `profile`.
+    pub reason: String,
+    /// The cause and the remedy, in words.
+    pub detail: String,
 }
 
 /// Audio or video that a leg sends.
@@ -48,6 +70,9 @@ pub struct SourceView {
     pub live: bool,
     /// It is not forwarded.
     pub muted: bool,
+    /// Someone is talking in it.
+    #[serde(default)]
+    pub talking: bool,
     /// It is a screen or slides rather than a camera.
     pub slides: bool,
     /// What names it in the CSRC list of the packets that carry it.
@@ -130,6 +155,14 @@ pub struct SlotView {
     pub ssrc: u32,
     /// The id of the source that is seated in it.
     pub source: Option<String>,
+    /// It carries a mix of all the others, and so has no `source`.
+    #[serde(default)]
+    pub mixed: bool,
+    /// The ids of the sources that can be heard in that mix, loudest first.
+    #[serde(default)]
+    pub speakers: Vec<String>,
+    /// The codec that it is sent.
+    pub codec: Option<String>,
     /// What it is doing.
     pub state: SlotState,
     /// The highest temporal layer that flows whole.
@@ -221,7 +254,45 @@ impl Conference {
             max_bitrate: leg.caps.max_bitrate.map(|rate| rate.0),
             rtt_ms: leg.rtt.measured().map(milliseconds),
             link: leg.link_view(),
+            dominant: leg.sources().any(|source| self.floor == Some(source)),
+            cannot_see: self.unseen(key, leg),
         })
+    }
+
+    fn unseen(&self, key: LegKey, leg: &Leg) -> Vec<UnseenView> {
+        let others = self
+            .sources
+            .values()
+            .filter(|source| source.leg != key && source.terms.kind == Kind::Video);
+        let unseen = |source: &Source| {
+            let verdicts = leg.video_slots().flat_map(|(_, slot)| {
+                source.may_send().map(|sent| slot.terms().taking(sent).err())
+            });
+            let nearest = verdicts.reduce(|a, b| a.zip(b).map(|(a, b)| a.max(b)))??;
+            let codec = source.format().codec.name();
+            let (reason, detail) = match nearest {
+                Mismatch::Codec => (
+                    "codec",
+                    format!(
+                        "it sends {codec}, which this leg did not agree to; put a codec that both have first in video_codecs, and have the sender join again"
+                    ),
+                ),
+                Mismatch::PacketizationMode => (
+                    "packetization_mode",
+                    format!(
+                        "it sends {codec} in packetization mode 1, and this leg takes only mode 0; have the sender use mode 0"
+                    ),
+                ),
+                Mismatch::Profile => (
+                    "profile",
+                    format!(
+                        "its {codec} uses tools outside the profiles that this leg offered; have the sender use a lower profile"
+                    ),
+                ),
+            };
+            Some(UnseenView { source: source.id.clone(), reason: reason.into(), detail })
+        };
+        others.filter_map(unseen).take(MAX_UNSEEN).collect()
     }
 
     fn source_view(&self, key: SourceKey, now: Instant) -> SourceView {
@@ -241,6 +312,7 @@ impl Conference {
             codec: source.format().codec.name().into(),
             live: source.is_live(),
             muted: source.muted,
+            talking: source.is_live() && source.activity.is_talking(now),
             slides: source.terms.slides,
             csrc: source.csrc.map(|ssrc| ssrc.0),
             encodings: source.encodings.iter().filter_map(|e| encoding_view(e, now)).collect(),
@@ -265,11 +337,24 @@ impl Conference {
             kind: slot.terms().kind.name().into(),
             ssrc: slot.terms().ssrc.0,
             source: source.map(|source| source.id.clone()),
+            mixed: slot.mixed,
+            speakers: slot
+                .mix
+                .iter()
+                .filter(|_| slot.mixed)
+                .flat_map(|mix| &mix.speakers)
+                .filter_map(|key| Some(self.sources.get(*key)?.id.clone()))
+                .collect(),
+            codec: (slot.route().is_some() || slot.feed.is_some())
+                .then(|| slot.format().codec.name().into()),
             state: slot.state(),
             temporal_layer: flowing.map(|(layer, ..)| layer),
             width: resolution.map(|size| size.width),
             height: resolution.map(|size| size.height),
-            bitrate: flowing.map_or(0, |(_, rate, _)| rate.0),
+            bitrate: flowing
+                .map(|(_, rate, _)| rate)
+                .or(slot.feed.map(|feed| trestle_mix::bitrate(feed.codec)))
+                .map_or(0, |rate| rate.0),
             limited_by: if slot.fit.congested {
                 Some(Restraint::Congestion)
             } else {

@@ -3,7 +3,7 @@
 /** @typedef {'microphone' | 'camera' | 'screen'} Input */
 
 /** Offering only what the bridge carries keeps an offer of twenty m-lines small. */
-const CODECS = /^(audio\/opus|video\/(vp8|rtx|red|ulpfec))$/i;
+const CODECS = /^(audio\/opus|video\/(vp8|h264|h265|rtx|red|ulpfec))$/i;
 
 const RIDS = ['low', 'mid', 'high'];
 

@@ -21,9 +21,9 @@
  * @property {string | null} showing The source whose frames flow now. It lags during a switch.
  * @property {'empty' | 'waiting' | 'switching' | 'forwarding' | 'paused'} state
  *
- * @typedef {{type: 'state', legs: Member[], slots: Seat[]}
+ * @typedef {{type: 'state', legs: Member[], slots: Seat[], speaker: string | null}
  *   | {type: 'joined' | 'changed'} & Member
- *   | {type: 'muted' | 'unmuted', leg: string, source: string}
+ *   | {type: 'muted' | 'unmuted' | 'speaker', leg: string, source: string}
  *   | {type: 'left', leg: string, reason: string}
  *   | {type: 'slot'} & Seat} BridgeEvent
  */
@@ -33,6 +33,8 @@ export class Roster {
   members = new Map();
   /** By m-line index. @type {Map<number, Seat>} */
   seats = new Map();
+  /** The leg that has the floor. @type {string | null} */
+  speaker = null;
 
   /** @param {BridgeEvent} event */
   apply(event) {
@@ -40,6 +42,10 @@ export class Roster {
       case 'state':
         this.members = new Map(event.legs.map((member) => [member.leg, member]));
         this.seats = new Map(event.slots.map((seat) => [seat.index, seat]));
+        this.speaker = event.speaker;
+        break;
+      case 'speaker':
+        this.speaker = event.leg;
         break;
       case 'joined':
       case 'changed':
@@ -53,6 +59,7 @@ export class Roster {
       }
       case 'left':
         this.members.delete(event.leg);
+        if (this.speaker === event.leg) this.speaker = null;
         break;
       case 'slot':
         this.seats.set(event.index, event);

@@ -28,7 +28,7 @@ export class Grid {
   /** @param {TileView} own */
   show(own) {
     const views = new Map([
-      ['own', own],
+      ['own', { ...own, speaker: !!this.#call.leg && this.#call.speaker === this.#call.leg }],
       ...this.#call.members.flatMap((member) => this.#viewsOf(member)),
     ]);
     for (const [key, tile] of this.#tiles) {
@@ -58,7 +58,8 @@ export class Grid {
         ...this.#picture(source),
       },
     ];
-    return [[leg, { name, silent, ...this.#picture(first) }], ...further.map(furtherView)];
+    const speaker = this.#call.speaker === leg;
+    return [[leg, { name, silent, speaker, ...this.#picture(first) }], ...further.map(furtherView)];
   }
 
   /** @param {Source | undefined} source */

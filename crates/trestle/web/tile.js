@@ -11,6 +11,7 @@ import { figures } from './words.js';
  * @property {MediaStreamTrack | null} track
  * @property {string} why What is said while there is no picture.
  * @property {boolean} silent
+ * @property {boolean} [speaker] It has the floor.
  * @property {boolean} [mirrored]
  * @property {boolean} [slides]
  * @property {string} [source] The remote video source, which can be pinned and capped.
@@ -42,7 +43,9 @@ export class Tile {
       setText(this.#part('.figures'), '');
     }
     this.view = view;
-    this.element.setAttribute('aria-label', name);
+    const speaks = !!view.speaker && !view.silent;
+    this.element.setAttribute('aria-label', speaks ? `${name}, speaking` : name);
+    this.element.classList.toggle('speaker', speaks);
     this.element.classList.toggle('mirrored', !!view.mirrored);
     this.element.style.setProperty('--hue', String(hue(name)));
     setText(this.#part('.name'), name);

@@ -95,6 +95,11 @@ export class Call extends EventTarget {
     );
   }
 
+  /** The leg that speaks or last spoke, which may be the own. */
+  get speaker() {
+    return this.#leg?.roster.speaker ?? null;
+  }
+
   /** Play all of these, always: the bridge moves people among them. */
   get audioTracks() {
     return this.#leg?.audioTracks ?? [];

@@ -1,6 +1,6 @@
 //! The formats that Trestle speaks: RTP, RTCP, payload descriptors, parity and SDP.
 //!
-//! Only the parity decoder keeps state, and no parser panics on any input.
+//! Only the parity decoder and a payload context keep state, and no parser panics on any input.
 #![forbid(unsafe_code)]
 
 pub mod fec;

@@ -87,6 +87,12 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
         row("conferences-10", "5 viewers in each", trestle, webinars(10, 5)),
         row("conferences-100", "5 viewers in each", trestle, webinars(100, 5)),
         row("audio", "30 calls of 6", trestle, scenario(30, vec![talker()])),
+        row(
+            "mixed-50",
+            "one call, all talking",
+            trestle,
+            scenario(1, vec![Group { count: 50, audio_slots: 1, ..talker() }]),
+        ),
         row("meetings", "15 of 6, simulcast, 180p tiles", trestle, scenario(15, vec![in_meeting])),
         row("joins-100", "audio, with churn", trestle, joins(100)),
         row("joins-1000", "audio, with churn", trestle, joins(1000)),

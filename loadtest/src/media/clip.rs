@@ -107,11 +107,8 @@ fn video(file: &[u8]) -> Vec<Clip> {
     clips
 }
 
-/// Turns a packet of one frame into one of code 3 with padding (RFC 6716 section 3.2.5).
 fn padded_opus(captured: &Captured) -> Option<(Vec<u8>, u8)> {
-    const ONE_PADDED_FRAME: u8 = 0x41;
     let packet = rtp::Packet::parse(&captured.bytes).ok()?;
     let (toc, frame) = packet.payload.split_first().filter(|(toc, _)| *toc & 3 == 0)?;
-    let data = [&[toc | 3, ONE_PADDED_FRAME, stamp::LEN as u8], frame, &[0; stamp::LEN]].concat();
-    Some((data, *packet.extensions.get(CAPTURED_LEVEL_ID)?.first()?))
+    Some((stamp::padded(*toc, frame), *packet.extensions.get(CAPTURED_LEVEL_ID)?.first()?))
 }

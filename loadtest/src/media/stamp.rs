@@ -9,6 +9,20 @@ use std::time::{Duration, SystemTime};
 
 pub(crate) const LEN: usize = 8;
 
+/// What follows the first byte of an Opus packet of code 3 with one frame and a stamp for padding
+/// (RFC 6716 section 3.2.5).
+const ONE_PADDED_FRAME: [u8; 2] = [0x41, LEN as u8];
+
+/// An Opus packet of one frame, with room for a stamp.
+pub(crate) fn padded(toc: u8, frame: &[u8]) -> Vec<u8> {
+    [&[toc | 3][..], &ONE_PADDED_FRAME, frame, &[0; LEN]].concat()
+}
+
+pub(crate) fn is_padded(opus: &[u8]) -> bool {
+    opus.split_first()
+        .is_some_and(|(toc, rest)| toc & 3 == 3 && rest.starts_with(&ONE_PADDED_FRAME))
+}
+
 /// The clock of the kernel's receive timestamps.
 pub(crate) fn wall_clock() -> Duration {
     SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default()

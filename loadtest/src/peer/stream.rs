@@ -6,7 +6,7 @@ use trestle_endpoint::reception::Reception;
 use trestle_wire::{Ssrc, rtp};
 
 use super::screen::Screen;
-use crate::media::stamp::Stamp;
+use crate::media::stamp::{self, Stamp};
 use crate::tally::{Tally, count};
 
 /// A longer step in the sender's frame numbers is a change of source or encoding. The base layer
@@ -53,6 +53,11 @@ impl Stream {
         flow.expected += u64::from(step);
         flow.received += 1;
         self.last_frame.take_if(|_| step != 1);
+        // A mix is the bridge's own audio, and does not say when it was spoken.
+        if !video && !stamp::is_padded(packet.payload) {
+            (self.flowing, flow.frames) = (true, flow.frames + 1);
+            return;
+        }
         let Some(stamp) = Stamp::read(packet.payload).filter(|_| header.marker || !video) else {
             return;
         };
@@ -86,7 +91,7 @@ mod tests {
         let (mut stream, mut tally) = (Stream::new(Ssrc(1), None), Tally::default());
         let sent = Duration::from_secs(1_800_000_000);
         for (sequence_number, frame) in [(65_534, 1), (65_535, 2), (0, 5), (3, 8), (4, 9)] {
-            let mut payload = [0; 8];
+            let mut payload = stamp::padded(0, &[]);
             Stamp::new(sent, frame).write(&mut payload);
             let header = rtp::Header { sequence_number, ..rtp::Header::default() };
             let packet =

@@ -1,5 +1,6 @@
 // Real browsers, with fake cameras.
 
+import { execFileSync } from 'node:child_process';
 import { existsSync, mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
@@ -36,8 +37,11 @@ function wrap(program, far) {
   return script;
 }
 
-/** `camera` is `allowed`, `refused` or `missing`. A browser at a `far` end trusts the `origin`. */
-export function chromium(t, { camera = 'allowed', far, origin } = {}) {
+/**
+ * `camera` is `allowed`, `refused` or `missing`. The microphone `says` a text over and over, or else
+ * beeps. A browser at a `far` end trusts the `origin`.
+ */
+export function chromium(t, { camera = 'allowed', says, far, origin } = {}) {
   const args = [
     // In the namespace every user is root, as whom Chromium will not start its sandbox.
     '--no-sandbox',
@@ -48,6 +52,11 @@ export function chromium(t, { camera = 'allowed', far, origin } = {}) {
     // The second fake camera is a depth camera that gives no frames here, so a choice needs a third.
     `--use-fake-device-for-media-stream=fps=30,device-count=${camera === 'missing' ? 0 : 3}`,
   ];
+  if (says) {
+    const speech = join(mkdtempSync(join(tmpdir(), 'speech-')), 'speech.wav');
+    execFileSync('espeak-ng', ['-w', speech, says]);
+    args.push(`--use-file-for-fake-audio-capture=${speech}`);
+  }
   const program = onPath('chromium', 'chromium-browser', 'google-chrome');
   if (!far) return launch(t, { executablePath: program, args });
   args.push(`--unsafely-treat-insecure-origin-as-secure=${origin}`);

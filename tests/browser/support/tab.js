@@ -97,6 +97,7 @@ export class Tab {
           name: tile.querySelector('.name').textContent,
           why: blank.hidden ? null : tile.querySelector('.why').textContent,
           silent: tile.querySelector('.silent').checkVisibility(),
+          speaker: tile.classList.contains('speaker'),
           figures: tile.querySelector('.figures').textContent,
           height: video.videoHeight,
           track: video.srcObject?.getTracks()[0].id,

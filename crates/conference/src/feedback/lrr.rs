@@ -44,10 +44,20 @@ pub(crate) struct LayerRefresh {
     /// The command that is being repeated.
     sent: Option<Lrr>,
     not_before: Option<Instant>,
+    /// The stream's highest spatial layer, which every index names: all of them are forwarded.
+    spatial: u8,
     last_number: u8,
 }
 
 impl LayerRefresh {
+    pub(crate) fn set_spatial(&mut self, spatial: u8) {
+        self.spatial = spatial;
+    }
+
+    fn index(&self, temporal: u8) -> LayerIndex {
+        LayerIndex { temporal, layer: self.spatial }
+    }
+
     /// Takes what all slots together now wait for.
     pub(super) fn update(&mut self, to_join: LayerSet, to_mend: LayerSet, now: Instant) {
         for (layer, wait) in (0..).zip(&mut self.waits) {
@@ -64,9 +74,12 @@ impl LayerRefresh {
     /// Takes the first packet of each frame.
     pub(crate) fn observe(&mut self, unit: &Unit) {
         let (wait, layer) = (&mut self.waits[usize::from(unit.layer)], LayerSet::only(unit.layer));
+        let lower_awaited =
+            self.to_join & LayerSet::through(unit.layer.saturating_sub(1)) != LayerSet::NONE;
+        let steps = unit.step_point && !unit.above_top && !lower_awaited;
         if unit.refresh_point {
             (self.waits, self.to_join) = <_>::default();
-        } else if unit.sync_point && !self.spoiled.has(unit.layer) {
+        } else if (unit.sync_point && !self.spoiled.has(unit.layer)) || steps {
             (*wait, self.to_join) = (None, self.to_join - layer);
         } else if let Some(wait) = wait {
             wait.passed_over = true;
@@ -111,7 +124,8 @@ impl LayerRefresh {
         let (lowest, target) = (self.to_join.iter().next()?, self.to_join.iter().next_back()?);
         let current = lowest.saturating_sub(1);
         let same = self.sent.filter(|sent| {
-            (sent.ssrc, sent.target, sent.current) == (ssrc, index(target), Some(index(current)))
+            (sent.ssrc, sent.target, sent.current)
+                == (ssrc, self.index(target), Some(self.index(current)))
         });
         self.sent = Some(same.unwrap_or_else(|| self.command(ssrc, format, Some(current), target)));
         self.sent
@@ -130,27 +144,28 @@ impl LayerRefresh {
             ssrc,
             number: self.last_number,
             payload_type: format.payload_type,
-            target: index(target),
-            current: current.map(index),
+            target: self.index(target),
+            current: current.map(|current| self.index(current)),
         }
     }
-}
-
-fn index(temporal: u8) -> LayerIndex {
-    LayerIndex { temporal, layer: 0 }
 }
 
 impl Conference {
     pub(super) fn on_lrr(&mut self, heard: Heard, lrr: Lrr) -> bool {
         let Some(slot) = heard.slot(&mut self.legs) else { return false };
         let Some(place) = slot.settled_at() else { return false };
-        let Some((_, encoding, _)) = place.find(&self.sources) else { return false };
+        let Some((_, encoding, stream)) = place.find(&self.sources) else { return false };
         // Sections 3.1 and 7: it must be an upgrade, within the stream that is being sent.
-        // In VP8 the spatial indices are reserved, and ignored (section 4.2).
-        let (target, current) = (lrr.target.temporal, lrr.current.map(|index| index.temporal));
+        let read =
+            |index: LayerIndex| (index.temporal, stream.format.codec.spatial_layer(index.layer));
+        let ((target, spatial), current) = (read(lrr.target), lrr.current.map(read));
         let valid = lrr.payload_type == slot.format().payload_type
             && target <= encoding.meter.top_layer()
-            && current.is_none_or(|current| current < target);
+            && spatial <= stream.top_spatial
+            && current
+                .is_none_or(|now| now.0 <= target && now.1 <= spatial && now != (target, spatial));
+        // A spatial layer is refreshed with all the others.
+        let current = current.filter(|now| now.1 == spatial).map(|now| now.0);
         if !valid || !slot.requests.lrr.is_new(lrr.number, Some, heard.rtt, heard.now) {
             return false;
         }

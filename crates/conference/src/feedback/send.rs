@@ -232,13 +232,14 @@ fn remb(sources: &[&Source]) -> Feedback {
 impl Slot {
     /// The timestamp is that of the source's capture clock, not of the time of forwarding.
     fn sender_info(&self, sources: &Sources, ntp: NtpTime, now: Instant) -> Option<SenderInfo> {
-        let route = self
-            .route()
-            .filter(|_| self.outlet.last_sent.is_some_and(|at| now < at + SENDER_MEMORY))?;
-        let (source, _, stream) = route.place.find(sources)?;
+        self.outlet.last_sent.filter(|at| now < *at + SENDER_MEMORY)?;
+        let forwarded = self.route().and_then(|route| {
+            let (source, _, stream) = route.place.find(sources)?;
+            Some(route.slot_timestamp(source.timestamp_at(stream, ntp, now)))
+        });
         Some(SenderInfo {
             ntp,
-            timestamp: route.slot_timestamp(source.timestamp_at(stream, ntp, now)),
+            timestamp: forwarded.or(self.mix.as_ref().map(|mix| mix.timestamp_at(now)))?,
             packets: self.outlet.packets as u32,
             octets: self.outlet.bytes as u32,
         })

@@ -3,7 +3,8 @@
 //! A frame may refer to earlier frames of its own layer and of those below. A sync frame refers to
 //! the base layer alone, and promises that nothing after it reaches back past its base frame. So a
 //! layer closes with the first frame that is withheld from it and opens only at a sync frame of its
-//! own: one on layer 2 says nothing about layer 1.
+//! own: one on layer 2 says nothing about layer 1. In H.264 SVC and H.265 it opens at a switching point
+//! instead, which needs the layers below it to be open (RFC 9627 sections 4.1 and 4.3).
 
 use trestle_wire::payload::Unit;
 
@@ -43,7 +44,9 @@ impl Gate {
             return true;
         }
         let layer = LayerSet::only(unit.layer);
-        let syncs = unit.sync_point && !self.spoiled.has(unit.layer);
+        let steps =
+            unit.step_point && !unit.above_top && unit.layer <= self.open.unbroken_top() + 1;
+        let syncs = steps || (unit.sync_point && !self.spoiled.has(unit.layer));
         let passes = unit.layer <= cap && (syncs || unit.layer <= self.open.unbroken_top());
         if !passes {
             self.open = self.open - layer;

@@ -5,7 +5,9 @@ mod fan_out;
 mod gate;
 mod handover;
 mod history;
+mod mixed;
 mod outlet;
+mod preamble;
 mod route;
 mod slot;
 

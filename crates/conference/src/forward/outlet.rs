@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
+use trestle_mix::Portion;
 use trestle_wire::payload::{Indices, Kind};
 use trestle_wire::rtp::{Extension, Head, Header};
 use trestle_wire::{Ssrc, fec};
@@ -35,6 +36,20 @@ pub(super) struct Rewrite {
     pub(super) key_offset: u8,
 }
 
+impl Rewrite {
+    /// For packets that are of no stream.
+    fn none(format: FormatTerms) -> Self {
+        Self {
+            format,
+            csrc: None,
+            first_index: 0,
+            timestamp_offset: 0,
+            base_offset: 0,
+            key_offset: 0,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Sending {
     First,
@@ -54,6 +69,8 @@ struct Contents<'a> {
     block: Option<u8>,
     /// The layer to protect it with.
     protected: Option<u8>,
+    /// The speakers of a mix.
+    csrcs: &'a [Ssrc],
     audio_level: Option<u8>,
     body: &'a [u8],
     padding: u8,
@@ -165,6 +182,7 @@ impl Outlet {
             marker: packet.marker || new_speaker,
             block: position.wrapped.then_some(rewrite.format.payload_type),
             protected: (position.wrapped && sending == Sending::First).then_some(mark.unit.layer),
+            csrcs: &[],
             audio_level: packet.audio_level,
             body: &packet.payload[mark.unit.descriptor_len.into()..],
             // Not every room system strips padding from the middle of a frame.
@@ -204,6 +222,35 @@ impl Outlet {
         self.emit((rewrite, at.index), &contents, |_| {}, sending, io);
     }
 
+    /// Sends a payload that the bridge has added to a frame.
+    pub(super) fn send_own(
+        &mut self,
+        at: (&Rewrite, u64),
+        (timestamp, body): (u32, &[u8]),
+        sending: Sending,
+        io: &mut Egress<'_>,
+    ) {
+        self.emit(at, &Contents { timestamp, body, ..<_>::default() }, |_| {}, sending, io);
+    }
+
+    pub(super) fn send_mix(
+        &mut self,
+        (format, index): (FormatTerms, u64),
+        (timestamp, marker): (u32, bool),
+        (portion, csrcs): (&Portion, &[Ssrc]),
+        io: &mut Egress<'_>,
+    ) {
+        let contents = Contents {
+            timestamp,
+            marker,
+            csrcs,
+            audio_level: Some(portion.level),
+            body: &portion.payload,
+            ..<_>::default()
+        };
+        self.emit((&Rewrite::none(format), index), &contents, |_| {}, Sending::First, io);
+    }
+
     /// Sends padding for a probe: under `index`, or without one as RTX.
     pub(super) fn pad(
         &mut self,
@@ -211,16 +258,14 @@ impl Outlet {
         (index, timestamp): (Option<u64>, u32),
         io: &mut Egress<'_>,
     ) {
-        let rewrite = Rewrite {
-            format,
-            csrc: None,
-            first_index: 0,
-            timestamp_offset: 0,
-            base_offset: 0,
-            key_offset: 0,
-        };
         let contents = Contents { timestamp, padding: u8::MAX, ..<_>::default() };
-        self.emit((&rewrite, index.unwrap_or(0)), &contents, |_| {}, Sending::Probe, io);
+        self.emit(
+            (&Rewrite::none(format), index.unwrap_or(0)),
+            &contents,
+            |_| {},
+            Sending::Probe,
+            io,
+        );
     }
 
     /// Sends the parity that is due after a frame, under the indices that `spare` gives.
@@ -287,7 +332,8 @@ impl Outlet {
 
         let Contents { body, padding, arrived, .. } = *contents;
         let mut head = Head::new();
-        header.write(rewrite.csrc, &extensions, padding > 0, &mut head);
+        let csrcs = if rewrite.csrc.is_some() { rewrite.csrc.as_slice() } else { contents.csrcs };
+        header.write_mixed(csrcs, &extensions, padding > 0, &mut head);
         drop(extensions);
         let header_len = head.len();
         if resend_type.is_some() && (sending == Sending::Again || !body.is_empty()) {

@@ -8,16 +8,17 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
-use trestle_wire::payload::{Indices, Kind, PictureId};
+use trestle_wire::payload::{Indices, Kind, PictureId, Role};
 
 use super::egress::Egress;
 use super::gate::Gate;
 use super::handover::{Handover, Moment};
 use super::history::{History, Position};
 use super::outlet::{Outlet, Rewrite, Sending};
+use super::preamble::Preamble;
 use crate::conference::Sources;
 use crate::host::{Fact, Switch};
-use crate::ingress::{Gap, Mark, Packet, Place, Source, Stream};
+use crate::ingress::{Encoding, Gap, Mark, Packet, Place, Source, Stream};
 use crate::layers::LayerSet;
 use crate::terms::FormatTerms;
 
@@ -61,6 +62,12 @@ pub(crate) struct Route {
     last_forwarded: bool,
     /// When the next packet reached the bridge, if the pacer is holding it back.
     pub(crate) held_since: Option<Instant>,
+    /// The latest timestamp, which is not always that of the last packet.
+    latest: u32,
+    /// The timestamp of the first key frame, until a later frame has come. Frames that follow it and are
+    /// shown before it may refer to what came before.
+    opening: Option<u32>,
+    preamble: Option<Box<Preamble>>,
     history: History,
     holes: VecDeque<Hole>,
     /// The stream's pictures that the receiver has acknowledged by RPSI, oldest first.
@@ -103,6 +110,9 @@ impl Route {
             last_arrived: key.arrived,
             last_forwarded: false,
             held_since: None,
+            latest: mark.timestamp,
+            opening: Some(mark.timestamp),
+            preamble: None,
             history: History::starting_at(Position {
                 number: mark.number,
                 index,
@@ -118,12 +128,11 @@ impl Route {
     /// number is skipped, so that the receiver does not take that frame for whole.
     pub(super) fn end(self, handover: &mut Handover, sources: &Sources) {
         let (last, rewrite, before) = (self.last, self.rewrite, handover.indices);
-        let captured =
-            |(source, _, stream): (&Source, _, _)| source.captured(stream, last.timestamp);
+        let captured = |(source, _, stream): (&Source, _, _)| source.captured(stream, self.latest);
         let cut_short = self.is_inside_frame();
         *handover = Handover {
             next_index: self.history.next_index() + u64::from(cut_short),
-            timestamp: last.timestamp.wrapping_add(rewrite.timestamp_offset),
+            timestamp: self.latest.wrapping_add(rewrite.timestamp_offset),
             indices: Indices {
                 picture: last
                     .picture
@@ -171,6 +180,7 @@ impl Route {
     pub(super) fn renew(&mut self, format: FormatTerms) {
         self.rewrite.format = format;
         self.history.forget();
+        self.preamble = None;
     }
 
     pub(crate) fn slot_timestamp(&self, stream_timestamp: u32) -> u32 {
@@ -195,12 +205,11 @@ impl Route {
     /// Decides on and forwards all that the stream has released since the last call.
     pub(super) fn advance(
         &mut self,
-        stream: &Stream,
-        top: u8,
+        (encoding, stream): (&Encoding, &Stream),
         outlet: &mut Outlet,
         io: &mut Egress<'_>,
     ) {
-        let oldest = stream.cache.first();
+        let (oldest, top) = (stream.cache.first(), encoding.meter.top_layer());
         let (paced, wrapped) = (
             io.link.pacer.is_on() && outlet.terms.kind == Kind::Video,
             outlet.protects(&self.last, io.link),
@@ -235,6 +244,13 @@ impl Route {
                 self.number_hole(gap, Hole { before, after: (*mark, forward), passing }, stream);
             }
             if forward {
+                if mark.unit.refresh_point && mark.unit.role != Role::Complete {
+                    let key = (mark, self.opening == Some(mark.timestamp));
+                    self.preamble = Preamble::new((&encoding.context, stream), key, || {
+                        self.history.skip(oldest)
+                    });
+                    self.preamble.iter().for_each(|own| own.send(None, &self.rewrite, outlet, io));
+                }
                 let position = self.history.push(number, (self.picture_offset, wrapped), oldest);
                 outlet.send((stream, packet), (&self.rewrite, position), Sending::First, io);
                 if mark.unit.ends_frame {
@@ -256,6 +272,12 @@ impl Route {
 
     #[inline]
     fn admit(&mut self, mark: &Mark, (cap, top): (u8, u8), io: &mut Egress<'_>) -> bool {
+        let is_after = |timestamp: u32| mark.timestamp.wrapping_sub(timestamp) as i32 > 0;
+        self.opening.take_if(|first| is_after(*first));
+        if self.opening.is_some_and(|first| first != mark.timestamp) {
+            return false;
+        }
+        self.latest = if is_after(self.latest) { mark.timestamp } else { self.latest };
         let passes = self.gate.admit(&mark.unit, cap);
         let layer = self.layer(top);
         if let Some((before, since)) = self.recapped.take_if(|_| layer == cap.min(top))
@@ -311,6 +333,12 @@ impl Route {
         outlet: &mut Outlet,
         io: &mut Egress<'_>,
     ) -> bool {
+        if let Some(preamble) = self.preamble.as_ref().filter(|own| own.has(sequence_number)) {
+            let allowed = outlet.spend_resend_credit(self.format());
+            return allowed
+                .then(|| preamble.send(Some(sequence_number), &self.rewrite, outlet, io))
+                .is_some();
+        }
         let held = |at: &Position| {
             at.number >= stream.cache.first() && !stream.cache.is_missing(at.number)
         };
@@ -371,6 +399,7 @@ impl Route {
     /// Whether one of the slot's numbers was that of parity or padding.
     pub(crate) fn was_own(&self, sequence_number: u16) -> bool {
         self.history.was_skipped(sequence_number)
+            && !self.preamble.as_ref().is_some_and(|own| own.has(sequence_number))
     }
 
     /// Whether this packet of the stream was sent on.

@@ -3,10 +3,15 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use trestle_mix::Portion;
+use trestle_wire::Ssrc;
+
 use super::egress::Egress;
 use super::handover::Handover;
+use super::mixed::Mixed;
 use super::outlet::Outlet;
 use super::route::Route;
+use crate::audio::Feed;
 use crate::conference::{SourceKey, Sources};
 use crate::feedback::Requests;
 use crate::host::{Fact, Path, Switch};
@@ -42,7 +47,13 @@ struct Target {
 impl Target {
     /// A key frame to start from. One that was already being held when the wait began will do.
     fn key_frame(&self, sources: &Sources) -> Option<KeyFrame> {
-        let (_, _, stream) = self.place.find(sources)?;
+        let (source, _, stream) = self.place.find(sources)?;
+        // Audio can start anywhere, so it starts where its speaker did.
+        if let Some(number) =
+            source.activity.began(self.since).and_then(|at| stream.cache.first_since(at))
+        {
+            return Some(KeyFrame { number, seen: self.since, after: None, coarseness: None });
+        }
         let usable =
             |key: &KeyFrame| key.seen + HOLD > self.since && key.number >= stream.cache.first();
         stream.key_frame.filter(usable)
@@ -69,6 +80,11 @@ pub(crate) struct Slot {
     handover: Handover,
     /// The source that is seated here. What flows may still be the one before it.
     pub(crate) source: Option<SourceKey>,
+    /// It is seated with a mix instead.
+    pub(crate) mixed: bool,
+    /// What the mixer is to make for it, and what that has lately been.
+    pub(crate) feed: Option<Feed>,
+    pub(crate) mix: Option<Mixed>,
     pub(crate) wishes: SlotWishes,
     pub(crate) requests: Requests,
     pub(crate) fit: Fit,
@@ -88,6 +104,9 @@ impl Slot {
             outlet: Outlet::new(terms, path, mtu, Handover::random(rng).next_index),
             handover: Handover::random(rng),
             source: None,
+            mixed: false,
+            feed: None,
+            mix: None,
             wishes: SlotWishes::default(),
             requests: Requests::default(),
             fit: Fit::default(),
@@ -111,7 +130,7 @@ impl Slot {
 
     pub(crate) fn renew(&mut self, terms: Arc<LineTerms>, sources: &Sources) {
         if let Some(route) = self.route_mut() {
-            match terms.by_codec(route.format().codec) {
+            match terms.successor(route.format()) {
                 Some(format) => route.renew(*format),
                 None => self.end_route(sources),
             }
@@ -135,12 +154,19 @@ impl Slot {
 
     pub(crate) fn state(&self) -> SlotState {
         match self.state {
+            _ if self.feed.is_some() => SlotState::Forwarding,
+            _ if self.mixed => SlotState::Waiting,
             _ if self.source.is_none() => SlotState::Empty,
             State::Forwarding(_) => SlotState::Forwarding,
             State::Switching { .. } => SlotState::Switching,
             _ if self.fit.restraint.is_some() => SlotState::Paused,
             _ => SlotState::Waiting,
         }
+    }
+
+    /// The one source that flows.
+    pub(crate) fn showing(&self) -> Option<SourceKey> {
+        self.route().map(|route| route.place.source).or(self.feed.and_then(|feed| feed.only))
     }
 
     /// The stream that flows, if no other is awaited.
@@ -214,7 +240,7 @@ impl Slot {
     fn flow(&mut self, sources: &Sources, io: &mut Egress<'_>) {
         let Some(route) = self.state.route_mut() else { return };
         if let Some((_, encoding, stream)) = route.place.find(sources) {
-            route.advance(stream, encoding.meter.top_layer(), &mut self.outlet, io);
+            route.advance((encoding, stream), &mut self.outlet, io);
             if route.cap().is_some() || route.is_mid_frame(stream) {
                 return;
             }
@@ -226,7 +252,7 @@ impl Slot {
         if let Some((source, _, stream)) = target.place.find(sources)
             && key.number <= stream.released
             && let Some(packet) = stream.cache.packet(key.number)
-            && let Some(format) = self.terms().by_codec(stream.format.codec)
+            && let Ok(format) = self.terms().taking(source.sent())
         {
             let (aim, first) = ((target.place, target.cap), (source, stream, packet));
             self.state = State::Forwarding(Route::start(aim, first, *format, &self.handover));
@@ -300,6 +326,25 @@ impl Slot {
             outlet.pad(format, (index, route.timestamp()), io);
         }
         possible
+    }
+
+    /// Sends a frame of the mixer's, unless the slot has turned to something else since it was ordered.
+    pub(crate) fn send_mix(
+        &mut self,
+        (portion, at): (&Portion, Instant),
+        speakers: (&[SourceKey], &[Ssrc]),
+        io: &mut Egress<'_>,
+    ) {
+        let format = self.terms().formats[0];
+        if self.feed.is_some() && self.route().is_none() && format.codec == portion.codec {
+            Mixed::send(
+                &mut self.mix,
+                (portion, at, format),
+                speakers,
+                (&mut self.handover, &mut self.outlet),
+                io,
+            );
+        }
     }
 
     /// As the receiver last reported it.

@@ -82,6 +82,12 @@ impl Cache {
         self.entries.get(number.checked_sub(self.first)? as usize).map(|(at, _)| *at)
     }
 
+    /// The first packet that came at `since` or later.
+    pub(crate) fn first_since(&self, since: Instant) -> Option<u64> {
+        let start = self.first + self.entries.partition_point(|(at, _)| *at < since) as u64;
+        (start..self.end()).find(|number| self.packet(*number).is_some())
+    }
+
     pub(crate) fn entry_mut(&mut self, number: u64) -> Option<&mut Entry> {
         self.entries.get_mut(number.checked_sub(self.first)? as usize).map(|(_, entry)| entry)
     }

@@ -1,9 +1,10 @@
 //! One encoding of a source. It outlives its streams: a sender may restart under a new SSRC.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use trestle_wire::Ssrc;
-use trestle_wire::payload::{Kind, Unit};
+use trestle_wire::payload::{Codec, Context, Kind, Unit};
 
 use super::challenger::Challenger;
 use super::meter::Meter;
@@ -14,7 +15,7 @@ use crate::feedback::key_frames::KeyFrames;
 use crate::feedback::lrr::LayerRefresh;
 use crate::feedback::rpsi::References;
 use crate::host::DropReason;
-use crate::terms::EncodingTerms;
+use crate::terms::{EncodingTerms, LineTerms};
 
 /// A still screen may be sent as one frame in five seconds. A new stream is taken to be that slow
 /// until it shows otherwise.
@@ -39,6 +40,9 @@ pub(crate) struct Encoding {
     pub(super) ssrc: Option<Ssrc>,
     pub(super) resend_ssrc: Option<Ssrc>,
     pub(crate) stream: Option<Stream>,
+    /// Its parameter sets, and the codec that they are of. They outlive a stream, as a sender's do.
+    pub(crate) context: Arc<Context>,
+    context_codec: Option<Codec>,
     pub(crate) meter: Meter,
     /// The slots that follow or await this encoding, and some that did lately.
     pub(crate) subscribers: Vec<SlotKey>,
@@ -65,6 +69,8 @@ impl Encoding {
             ssrc: terms.ssrc,
             resend_ssrc: terms.resend_ssrc,
             stream: None,
+            context: Arc::default(),
+            context_codec: None,
             meter: Meter::new(now),
             subscribers: Vec::new(),
             key_frames: KeyFrames::default(),
@@ -134,10 +140,37 @@ impl Encoding {
                 self.cadence = gap.max(self.cadence * 4 / 5);
             }
         }
+        let unit = self.stream.as_ref().map_or(unit, |stream| stream.told(new.header, unit));
         self.observe(new, &unit, now);
         let resolution = self.stream.as_ref().and_then(|stream| stream.resolution);
         let resized = last.is_some_and(|(_, before)| before != resolution);
         Outcome::Stored { insertion, reshaped: restarted || resized }
+    }
+
+    /// Takes the parameter sets of a packet that was stored. Returns whether that changed them at all,
+    /// and whether it changed who can take the stream.
+    pub(super) fn learn(&mut self, new: &Arrival<'_>, terms: &LineTerms) -> (bool, bool) {
+        let (Ok((format, unit)), Some(stream)) = (new.media, &mut self.stream) else {
+            return (false, false);
+        };
+        let (before, mut changed) = ((self.context.tools, stream.resolution), false);
+        if self.context_codec.replace(format.codec) != Some(format.codec) {
+            let offered = terms.contexts.iter().find(|(number, _)| *number == format.payload_type);
+            (self.context, changed) =
+                (offered.map(|(_, context)| context.clone()).unwrap_or_default(), true);
+        }
+        if let Some(context) = self.context.after(format.codec, new.payload, &unit) {
+            (self.context, changed) = (context.into(), true);
+        }
+        if unit.refresh_point {
+            stream.resolution = self.context.resolution.or(stream.resolution);
+        }
+        (changed, before != (self.context.tools, stream.resolution))
+    }
+
+    /// The offer has other parameter sets than before.
+    pub(super) fn forget_context(&mut self) {
+        self.context_codec = None;
     }
 
     fn challenge(&mut self, new: &Arrival<'_>, datagram: &[u8]) -> Outcome {
@@ -165,6 +198,7 @@ impl Encoding {
         self.packets += 1;
         self.bytes += new.size as u64;
         let Some(stream) = &self.stream else { return };
+        self.refresh.set_spatial(stream.top_spatial);
         if !unit.starts_frame || stream.format.codec.kind() != Kind::Video {
             return;
         }

@@ -8,6 +8,7 @@ mod encoding;
 mod gap;
 mod meter;
 mod missing;
+mod picture;
 mod reception;
 mod recovery;
 mod review;
@@ -16,6 +17,7 @@ mod stream;
 
 use std::time::{Duration, Instant};
 
+use trestle_wire::payload::Kind;
 use trestle_wire::rtp::{self, Extension};
 
 pub(crate) use cache::{Mark, Packet};
@@ -117,7 +119,7 @@ impl Conference {
         let level = source.terms.extension(Extension::AudioLevel);
         let arrival = Arrival {
             header: packet.header,
-            media: source.read(&packet),
+            media: source.read(index, &packet),
             payload: packet.payload,
             size: packet.payload.len(),
             audio_level: level.and_then(|id| packet.extensions.get(id)?.first().copied()),
@@ -141,6 +143,9 @@ impl Conference {
                 return true;
             }
         };
+        let (learnt, retooled) = encoding.learn(&arrival, &source.terms);
+        let reshaped = reshaped || retooled;
+        source.described &= !learnt;
         match arrival.media {
             Err(_) if is_parity => io.host.record(Fact::Repair(Repair::ParityReceived)),
             Err(reason) => io.dropped(reason),
@@ -150,7 +155,14 @@ impl Conference {
             Ok(_) => {}
         }
         if !self.peers.is_empty() {
+            // The mirrors may need the parameter sets before this.
+            if arrival.opens_key_frame() && !self.sources[key].described {
+                self.describe(key, io);
+            }
             self.relay((key, index), &arrival, io);
+        }
+        if self.sources[key].terms.kind == Kind::Audio {
+            self.hear_voice(key, &arrival, io);
         }
         self.hand_out((key, index), insertion, io);
         true

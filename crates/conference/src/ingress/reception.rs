@@ -33,7 +33,7 @@ impl Reception {
     /// so they would count the frame's size as jitter.
     pub(super) fn time(&mut self, timestamp: u32, last: (Mark, Instant), at: Instant, rate: u32) {
         let elapsed = at.saturating_duration_since(last.1).as_secs_f64() * f64::from(rate);
-        let deviation = elapsed - f64::from(timestamp.wrapping_sub(last.0.timestamp));
+        let deviation = elapsed - f64::from(timestamp.wrapping_sub(last.0.timestamp) as i32);
         self.jitter += (deviation.abs() - self.jitter) / 16.0;
     }
 

@@ -2,6 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use trestle_wire::payload::Kind;
+
 use super::source::Place;
 use crate::conference::{Conference, SlotKey, SourceKey, Timer};
 use crate::feedback::key_frames::Cause;
@@ -68,11 +70,13 @@ impl Conference {
         if std::mem::replace(&mut source.live_since, since) != since {
             source.described = false;
             self.stirred_legs.push(source.leg);
-            self.live.retain(|other| *other != key);
-            if since.is_some() {
-                let at =
-                    self.live.partition_point(|other| self.sources[*other].live_since <= since);
-                self.live.insert(at, key);
+            let all = if source.terms.kind == Kind::Audio {
+                &mut self.voices
+            } else {
+                &mut self.pictures
+            };
+            if since.is_some() && !all.contains(&key) {
+                all.push(key);
             }
         }
     }

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trestle_wire::payload::{Codec, Unit};
+use trestle_wire::payload::{Codec, Profile, Tools, Unit};
 use trestle_wire::{NtpTime, Ssrc, rtp};
 
 use super::clock::SenderClock;
 use super::encoding::Encoding;
 use super::stream::Stream;
+use crate::audio::Activity;
 use crate::conference::{LegKey, SlotKey, SourceKey, Sources};
 use crate::feedback::tmmbr::RateRequest;
 use crate::feedback::tstr::TradeOffRequest;
@@ -67,6 +68,9 @@ pub(crate) struct Source {
     /// Since when media has been coming in, if it is.
     pub(crate) live_since: Option<Instant>,
     pub(crate) muted: bool,
+    pub(crate) activity: Activity,
+    /// When its leg last became the dominant speaker.
+    pub(crate) took_floor: Option<Instant>,
     /// The slots that it is seated in, and some that it lately was.
     pub(crate) viewers: Vec<SlotKey>,
     pub(crate) ladder: Ladder,
@@ -85,6 +89,8 @@ impl Source {
             encodings: terms.encodings.iter().map(|terms| Encoding::new(terms, now)).collect(),
             terms,
             muted: false,
+            activity: Activity::default(),
+            took_floor: None,
             csrc: None,
             live_since: None,
             mirror: None,
@@ -123,8 +129,11 @@ impl Source {
         for (encoding, declared) in self.encodings.iter_mut().zip(&terms.encodings) {
             encoding.ssrc = declared.ssrc.or(encoding.ssrc);
             encoding.resend_ssrc = declared.resend_ssrc.or(encoding.resend_ssrc);
+            if terms.contexts != self.terms.contexts {
+                encoding.forget_context();
+            }
             let Some(stream) = &mut encoding.stream else { continue };
-            match terms.by_codec(stream.format.codec) {
+            match terms.successor(&stream.format) {
                 Some(format) => stream.format = *format,
                 None => encoding.end_stream(),
             }
@@ -133,13 +142,21 @@ impl Source {
     }
 
     #[inline]
-    pub(super) fn read(&self, packet: &rtp::Packet<'_>) -> Result<(FormatTerms, Unit), DropReason> {
+    pub(super) fn read(
+        &self,
+        encoding: usize,
+        packet: &rtp::Packet<'_>,
+    ) -> Result<(FormatTerms, Unit), DropReason> {
         if packet.payload.is_empty() {
             return Err(DropReason::Padding);
         }
         let format = self.terms.by_payload_type(packet.header.payload_type);
         let format = format.ok_or(DropReason::NotNegotiated)?;
-        let unit = format.codec.inspect(packet.payload, packet.header.marker);
+        let unit = self.encodings[encoding].context.inspect(
+            format.codec,
+            packet.payload,
+            packet.header.marker,
+        );
         Ok((*format, unit.map_err(|_| DropReason::Malformed)?))
     }
 
@@ -169,11 +186,21 @@ impl Source {
         self.streams().next().map_or(&self.terms.formats[0], |stream| &stream.format)
     }
 
-    /// The codec that it sends, or until it does all that it may.
-    pub(crate) fn codecs(&self) -> impl Iterator<Item = Codec> {
-        let sending = self.streams().next().map(|stream| stream.format.codec);
-        let agreed = self.terms.formats.iter().map(|format| format.codec);
-        agreed.filter(move |codec| sending.is_none_or(|sending| sending == *codec))
+    /// What a receiver must take for one of its formats. The stream itself says which tools it uses.
+    fn demands_of(&self, format: &FormatTerms) -> (Codec, Profile) {
+        let sending = self.encodings.iter().find(|encoding| encoding.stream.is_some());
+        let tools = sending.map_or(Tools::default(), |encoding| encoding.context.tools);
+        (format.codec, Profile { tools, ..format.profile })
+    }
+
+    pub(crate) fn sent(&self) -> (Codec, Profile) {
+        self.demands_of(self.format())
+    }
+
+    /// What it sends, or until it does all that it may.
+    pub(crate) fn may_send(&self) -> impl Iterator<Item = (Codec, Profile)> {
+        let sending = self.streams().next().map(|stream| std::slice::from_ref(&stream.format));
+        sending.unwrap_or(&self.terms.formats).iter().map(|format| self.demands_of(format))
     }
 
     /// The bytes of each of its packets that are not payload, down to IP.

@@ -5,12 +5,13 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use trestle_wire::Ssrc;
-use trestle_wire::payload::{PictureId, Resolution, Unit};
+use trestle_wire::payload::{PictureId, Resolution, Role, Unit};
 use trestle_wire::rtp::Header;
 
 use super::cache::{Cache, Entry, Mark, Packet};
 use super::gap::Gap;
 use super::missing::Missing;
+use super::picture;
 use super::reception::Reception;
 use crate::host::DropReason;
 use crate::terms::FormatTerms;
@@ -23,6 +24,9 @@ const EARLY_PACKETS: u64 = 32;
 
 /// A timestamp that runs this far ahead of the clock has jumped.
 const MAX_TIMESTAMP_LEAD: Duration = Duration::from_secs(5);
+
+/// Frames that are sent out of order are at most this far back.
+const MAX_REORDERING: Duration = Duration::from_secs(1);
 
 /// A train of full packets must fit one UDP datagram of 64 KiB before the kernel cuts it.
 const MAX_RUN: u64 = 40;
@@ -109,6 +113,8 @@ pub(crate) struct Stream {
     pub(crate) newest: (Mark, Instant),
     pub(crate) key_frame: Option<KeyFrame>,
     pub(crate) resolution: Option<Resolution>,
+    /// The highest spatial or quality layer since the last key frame.
+    pub(crate) top_spatial: u8,
     pub(crate) missing: Missing,
     pub(crate) reception: Reception,
     /// The log has said that its packets are too long.
@@ -132,6 +138,7 @@ impl Stream {
             newest: (Mark { number, timestamp: first.header.timestamp, picture, unit }, first.at),
             key_frame: None,
             resolution: None,
+            top_spatial: 0,
             missing: Missing::default(),
             reception: Reception::new(number),
             warned_of_size: Cell::new(false),
@@ -163,6 +170,20 @@ impl Stream {
                 after_gap: number > end,
             },
         })
+    }
+
+    /// What is known of the packet that was just taken in. It starts a frame if it starts the picture.
+    pub(super) fn told(&self, header: Header, own: Unit) -> Unit {
+        let number = self.newest.0.number.wrapping_add_signed(
+            (header.sequence_number.wrapping_sub(self.newest.0.number as u16) as i16).into(),
+        );
+        match self.cache.packet(number).map(|packet| packet.mark.unit) {
+            Some(unit) if own.role != Role::Complete => {
+                let starts_frame = unit.role == Role::First;
+                Unit { starts_frame, refresh_point: starts_frame && own.refresh_point, ..unit }
+            }
+            _ => own,
+        }
     }
 
     pub(super) fn lacks(&self, header: Header) -> bool {
@@ -212,13 +233,27 @@ impl Stream {
             return Err(Misfit::Foreign);
         }
         mark.picture = mark.picture.map(|picture| picture & PictureId::MASK);
-        if number > last.number {
+        let mut start = number;
+        if unit.role != Role::Complete {
+            let before = if number > last.number {
+                Some(last)
+            } else {
+                self.cache.packet(number - 1).map(|packet| packet.mark)
+            };
+            start = picture::settle(&mut mark, before, &mut self.cache);
+        }
+        if number >= last.number {
             self.newest = (mark, new.at);
         }
-        if new.opens_key_frame() && self.key_frame.is_none_or(|key| key.number < number) {
+        self.top_spatial = self.top_spatial.max(unit.spatial);
+        if new.opens_key_frame()
+            && mark.unit.role != Role::Rest
+            && self.key_frame.is_none_or(|key| key.number < start)
+        {
             let after = self.key_frame.map(|last| now - last.seen);
             let coarseness = format.codec.coarseness(new.payload);
-            self.key_frame = Some(KeyFrame { number, seen: now, after, coarseness });
+            self.key_frame = Some(KeyFrame { number: start, seen: now, after, coarseness });
+            self.top_spatial = unit.spatial;
             self.resolution = format.codec.resolution(new.payload).or(self.resolution);
         }
         Ok(Packet {
@@ -247,7 +282,8 @@ impl Stream {
             _ => return false,
         };
         let bases = last.unit.base_index.zip(next.unit.base_index);
-        (0.0..=most * f64::from(self.format.codec.clock_rate())).contains(&ticks)
+        let least = if self.format.codec.reorders() { -MAX_REORDERING.as_secs_f64() } else { 0.0 };
+        (least..=most).contains(&(ticks / f64::from(self.format.codec.clock_rate())))
             && frames <= packets
             && bases.is_none_or(|(old, new)| {
                 frames < 256 && u64::from(new.wrapping_sub(old)) <= frames.max(1)
@@ -258,14 +294,15 @@ impl Stream {
     /// padded to match it, since a train's packets must be equally long but for its last.
     pub(super) fn release(&mut self) {
         let mut next_len = 0;
-        for number in (self.released + 1..=self.newest.0.number).rev() {
+        let last = picture::last_settled(&self.cache, self.newest.0.number).max(self.released);
+        for number in (self.released + 1..=last).rev() {
             if let Some(Entry::Media(packet)) = self.cache.entry_mut(number) {
                 let shortfall = usize::checked_sub(next_len, packet.payload.len());
                 packet.padding = shortfall.filter(|bytes| *bytes <= MAX_PADDING).unwrap_or(0) as u8;
                 next_len = packet.payload.len() + usize::from(packet.padding);
             }
         }
-        self.released = self.newest.0.number;
+        self.released = last;
     }
 
     /// The packets of the frame that `number` is in, if all of them are here.

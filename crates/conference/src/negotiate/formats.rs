@@ -1,8 +1,13 @@
 //! The payload types that an m-line and the bridge have in common.
 
-use trestle_wire::payload::{Codec, Kind};
+use std::sync::Arc;
+
+use trestle_wire::payload::{self, Codec, Context, Kind, Profile};
 use trestle_wire::sdp::{Format, Media};
 
+use super::LegKind;
+use super::line::Place;
+use crate::codecs::VideoCodecs;
 use crate::terms::{FecTerms, FormatTerms, LineTerms};
 
 /// A receiver must state these (RFC 7741 section 6.1). The bridge decodes nothing, so they are
@@ -37,28 +42,49 @@ pub(super) fn fec(offered: &Media, kind: Kind) -> Option<FecTerms> {
     Some(FecTerms { red, parity, resend_type: resend_type(offered, red) })
 }
 
-pub(super) fn common(offered: &Media, kind: Kind) -> Result<Vec<FormatTerms>, String> {
+pub(super) fn contexts(offered: &Media) -> Vec<(u8, Arc<Context>)> {
+    let all = offered.formats.iter().map(|format| (format.payload_type, Context::of(format)));
+    all.filter(|(_, context)| !context.is_empty())
+        .map(|(number, context)| (number, context.into()))
+        .collect()
+}
+
+/// Video in the conference's order, and otherwise in the offer's.
+pub(super) fn common(
+    offered: &Media,
+    kind: Kind,
+    place: Place,
+) -> Result<Vec<FormatTerms>, String> {
     let terms = |format: &Format| {
         let number = |name| format.parameter(name)?.parse().ok().filter(|value| *value > 0);
 
         Some(FormatTerms {
             payload_type: format.payload_type,
             resend_type: resend_type(offered, format.payload_type),
-            codec: format.codec().filter(|codec| codec.kind() == kind)?,
+            codec: format
+                .codec()
+                .filter(|codec| codec.kind() == kind && place.codecs.rank(*codec).is_some())?,
+            profile: Profile::of(format)?,
             feedback: format.feedback,
             max_frame_rate: number("max-fr"),
-            max_macroblocks: number("max-fs"),
+            // Browsers state level 3.1 whatever they can decode.
+            max_macroblocks: number("max-fs")
+                .max(payload::max_macroblocks(format).filter(|_| place.kind == LegKind::Plain)),
         })
     };
-    let formats: Vec<_> = offered.formats.iter().filter(is_usable).filter_map(terms).collect();
-    if formats.is_empty() { Err(no_common_codec(offered, kind)) } else { Ok(formats) }
+    let mut formats: Vec<_> = offered.formats.iter().filter(is_usable).filter_map(terms).collect();
+    formats.sort_by_key(|format| place.codecs.rank(format.codec));
+    if formats.is_empty() { Err(no_common_codec(offered, kind, place.codecs)) } else { Ok(formats) }
 }
 
-fn no_common_codec(offered: &Media, kind: Kind) -> String {
+fn no_common_codec(offered: &Media, kind: Kind, video: VideoCodecs) -> String {
     let mut theirs: Vec<String> = Vec::new();
-    for Format { name, clock_rate, payload_type, .. } in &offered.formats {
+    for format @ Format { name, clock_rate, payload_type, .. } in &offered.formats {
         let described = match Codec::from_name(name) {
             _ if name.is_empty() => format!("payload type {payload_type} without a=rtpmap"),
+            Some(_) if format.codec().is_some() && Profile::of(format).is_none() => {
+                format!("{name} interleaved or in several streams")
+            }
             Some(_) => format!("{name}/{clock_rate} as payload type {payload_type}"),
             None => format!("{name:.30}"),
         };
@@ -66,12 +92,29 @@ fn no_common_codec(offered: &Media, kind: Kind) -> String {
             theirs.push(described);
         }
     }
-    let ours = Codec::ALL.into_iter().filter(|codec| codec.kind() == kind);
+    let audio = Codec::ALL.into_iter().filter(|codec| codec.kind() == Kind::Audio);
+    let ours = audio.chain(video.iter()).filter(|codec| codec.kind() == kind);
     let ours: Vec<_> = ours.map(|c| format!("{}/{}", c.name(), c.clock_rate())).collect();
-    format!("offers only {}; this bridge carries {}", theirs.join(", "), ours.join(", "))
+    let ours = if ours.is_empty() { "no video".to_owned() } else { ours.join(", ") };
+    format!("offers only {}; this conference carries {ours}", theirs.join(", "))
 }
 
-pub(super) fn answer(line: &LineTerms) -> Vec<Format> {
+/// The bridge takes whatever the peer says that it can decode, so those parameters are echoed. Those
+/// that describe the peer's own stream are not.
+fn echoed(offered: &Media, payload_type: u8) -> String {
+    let format = offered.formats.iter().find(|format| format.payload_type == payload_type);
+    let all = format.into_iter().flat_map(|format| format.parameters.split(';')).map(str::trim);
+    let is_echoed = |parameter: &&str| {
+        let name = parameter.to_ascii_lowercase();
+        !name.is_empty()
+            && !name.starts_with("sprop-")
+            && !name.starts_with("config")
+            && name.bytes().all(|byte| (b' '..=b'~').contains(&byte))
+    };
+    all.filter(is_echoed).collect::<Vec<_>>().join(";")
+}
+
+pub(super) fn answer(offered: &Media, line: &LineTerms) -> Vec<Format> {
     let clock_rate = line.formats[0].codec.clock_rate();
     let plain = |name: &str, payload_type| Format {
         payload_type,
@@ -87,14 +130,20 @@ pub(super) fn answer(line: &LineTerms) -> Vec<Format> {
         });
         std::iter::once(format).chain(resends)
     };
-    let media = line.formats.iter().flat_map(|terms| {
+    // A sender takes the first, so of each codec's formats the one that most receivers take leads.
+    let mut formats = line.formats.clone();
+    for alike in formats.chunk_by_mut(|a, b| a.codec == b.codec) {
+        alike.sort_by_key(|terms| terms.profile.demands());
+    }
+    let media = formats.iter().flat_map(|terms| {
         let parameters = match terms.codec {
-            Codec::Vp8 if line.direction.sends() => VP8_LIMITS,
-            Codec::Opus => OPUS_WISHES,
-            _ => "",
+            Codec::Vp8 if line.direction.sends() => VP8_LIMITS.into(),
+            Codec::Opus => OPUS_WISHES.into(),
+            Codec::Vp8 | Codec::G722 | Codec::Pcmu | Codec::Pcma => String::new(),
+            _ => echoed(offered, terms.payload_type),
         };
         let format = Format::new(terms.codec, terms.payload_type);
-        let format = Format { feedback: terms.feedback, parameters: parameters.into(), ..format };
+        let format = Format { feedback: terms.feedback, parameters, ..format };
         with_resends(format, terms.resend_type)
     });
     let parity = line.fec.into_iter().flat_map(|fec| {

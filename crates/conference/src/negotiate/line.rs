@@ -8,6 +8,7 @@ use trestle_wire::rtp::Extension;
 use trestle_wire::sdp::{Bandwidth, Direction, ExtensionMap, Host, Media};
 
 use super::{LegKind, Rights, formats};
+use crate::codecs::VideoCodecs;
 use crate::terms::{EncodingTerms, LineTerms};
 
 /// The port of an accepted m-line until the transport fills in its own.
@@ -28,6 +29,7 @@ pub(super) struct Place {
     pub(super) index: usize,
     pub(super) kind: LegKind,
     pub(super) rights: Rights,
+    pub(super) codecs: VideoCodecs,
     /// For the slot, and for its resends.
     pub(super) ssrcs: [Ssrc; 2],
 }
@@ -47,7 +49,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
     let (way, rights) = (offered.direction, place.rights);
     let direction =
         Direction::new(way.sends() && rights.publish, way.receives() && rights.subscribe);
-    let mut formats = formats::common(offered, kind)?;
+    let mut formats = formats::common(offered, kind, place)?;
     let mut extensions = Extension::ALL.map(|extension| extension_id(offered, kind, extension));
     // Each of these two is of no use without the other.
     let counted = &mut extensions[Extension::TransportNumber as usize];
@@ -65,6 +67,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
         session: if webrtc { 0 } else { place.index as u8 },
         direction,
         formats,
+        contexts: formats::contexts(offered),
         fec: formats::fec(offered, kind),
         extensions,
         ssrc: place.ssrcs[0],
@@ -133,7 +136,7 @@ pub(super) fn answer(
     let ssrcs = [has_slot.then_some(line.ssrc), resends.then_some(line.resend_ssrc)];
     Media {
         port: PLACEHOLDER_PORT,
-        formats: formats::answer(line),
+        formats: formats::answer(offered, line),
         rtcp_mux: offered.rtcp_mux,
         rtcp_rsize: line.reduced_size,
         receiver_rtt: line.receiver_rtt,

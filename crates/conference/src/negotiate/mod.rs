@@ -9,6 +9,7 @@ use std::sync::Arc;
 use trestle_wire::payload::Kind;
 use trestle_wire::sdp::{Description, Media};
 
+use crate::codecs::VideoCodecs;
 use crate::terms::{LegTerms, LineTerms};
 use ssrcs::{SdesPeer, Unused};
 
@@ -81,6 +82,16 @@ pub fn answer(
     rights: Rights,
     rng: &mut fastrand::Rng,
 ) -> Result<Agreement, Refusal> {
+    answer_with(offer, previous, (rights, VideoCodecs::default()), rng)
+}
+
+/// As [`answer`], for a conference that has chosen its video codecs.
+pub fn answer_with(
+    offer: &Description,
+    previous: Option<&Agreement>,
+    (rights, codecs): (Rights, VideoCodecs),
+    rng: &mut fastrand::Rng,
+) -> Result<Agreement, Refusal> {
     let kind = LegKind::of(offer);
     check_shape(offer, kind, previous).map_err(Refusal)?;
     let cname = previous.map_or_else(|| format!("{:016x}", rng.u64(..)), |p| p.terms.cname.clone());
@@ -99,7 +110,7 @@ pub fn answer(
                 .split()
                 .ok_or_else(|| Refusal("the leg has used up its SSRCs; add a new leg".into()))?,
         };
-        let place = line::Place { index, kind, rights, ssrcs };
+        let place = line::Place { index, kind, rights, codecs, ssrcs };
         let line = offered.kind().filter(|_| !offered.is_rejected()).and_then(|media_kind| {
             let why = |reason| {
                 declined.push(format!("{} m-line {} {reason}", media_kind.name(), index + 1))

@@ -64,7 +64,7 @@ pub(super) struct Bid {
 impl Situation<'_> {
     pub(super) fn bid(&self) -> Bid {
         let mut bid = Bid { rungs: self.source.ladder.0.clone(), ..Bid::default() };
-        let Some(format) = self.slot.terms().by_codec(self.source.format().codec) else {
+        let Ok(format) = self.slot.terms().taking(self.source.sent()) else {
             return Bid::default();
         };
         bid.keep(Restraint::FrameSize, |rung, _| self.can_decode(rung));
@@ -106,7 +106,7 @@ impl Situation<'_> {
     }
 
     fn can_decode(&self, rung: &Rung) -> bool {
-        let format = self.slot.terms().by_codec(self.source.format().codec);
+        let format = self.slot.terms().taking(self.source.sent()).ok();
         let limit = format.and_then(|format| format.max_macroblocks);
         rung.resolution.zip(limit).is_none_or(|(size, limit)| size.fits(limit))
     }

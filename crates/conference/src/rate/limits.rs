@@ -55,6 +55,12 @@ impl Leg {
         self.for_media(tightest([cap, offered, remb, stopped, tmmbr.map(|tuple| tuple.bitrate)]))
     }
 
+    /// Whether a slot is to be sent nothing at all.
+    pub(crate) fn has_stopped(&self, slot: &Slot) -> bool {
+        tightest([self.own_limit(slot), slot.stated_limit().map(|(rate, _)| rate)])
+            == Some(Bitrate::ZERO)
+    }
+
     /// The REMBs of the sessions that carry video, together.
     pub(super) fn remb(&self) -> Option<Bitrate> {
         let has_video = |id: u8| self.video_slots().any(|(_, slot)| slot.terms().session == id);

@@ -67,6 +67,7 @@ impl Conference {
     pub(crate) fn plan(&mut self, key: LegKey, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         leg.lines.iter_mut().flatten().for_each(|line| line.slot.requests.limit.settle(io.now));
+        self.order_feeds(key, io.now);
         let (mut decisions, appetite) = self.decide(key, io.now);
         let leg = &mut self.legs[key];
         leg.link.planned(appetite, leg.remb(), io.now);
@@ -80,6 +81,18 @@ impl Conference {
             self.carry_out(SlotKey { leg: key, line }, aim, fit, io);
         }
         self.schedule(key, io.now);
+    }
+
+    fn order_feeds(&mut self, key: LegKey, now: Instant) {
+        for line in 0..self.legs[key].lines.len() {
+            let leg = &self.legs[key];
+            let feed = leg.line(line).and_then(|line| self.feed_for(leg, &line.slot));
+            if let Some(slot) = self.legs[key].slot_mut(line).filter(|slot| slot.feed != feed) {
+                slot.feed = feed;
+                slot.mix.take_if(|_| feed.is_none());
+                self.refeed(SlotKey { leg: key, line }, feed, now);
+            }
+        }
     }
 
     /// The m-line, aim and fit of each slot that has a source and can be reached.
@@ -99,17 +112,19 @@ impl Conference {
             situations.iter().zip(&bids).filter_map(|((.., s), bid)| bid.holding(s.slot.fit.rung?));
         let (held, least) =
             (flowing.clone().map(|(held, _)| held).sum(), flowing.map(|(_, least)| least).sum());
-        let allowance = leg.link.allowance(held, least, now);
+        // What the mixer sends is spent before anything is shared out.
+        let fed: Bitrate = leg.slots().map(|(_, slot)| slot.feed_rate()).sum();
+        let allowance = leg.link.allowance(fed + held, fed + least, now);
         let spendable = tightest([leg.budget(), allowance]);
-        let choices = allocate(spendable.unwrap_or(Bitrate::MAX), &steps);
+        let choices = allocate(spendable.unwrap_or(Bitrate::MAX) - fed, &steps);
         // Senders are asked to fit the estimate itself, whatever the slots may spend for the moment.
         let budget = tightest([leg.budget(), leg.for_media(leg.link.own_estimate())]);
 
         let is_video = |i: &usize| situations[*i].2.slot.terms().kind == Kind::Video;
         let cost = |i: usize| choices[i].map_or(Bitrate::ZERO, |step| steps[i][step].cost);
         let videos = (0..bids.len()).filter(is_video).count().max(1) as u64;
-        let audio: Bitrate = (0..bids.len()).filter(|i| !is_video(i)).map(cost).sum();
-        let spent: Bitrate = (0..bids.len()).map(cost).sum();
+        let audio = fed + (0..bids.len()).filter(|i| !is_video(i)).map(cost).sum();
+        let spent = fed + (0..bids.len()).map(cost).sum();
         // What the others leave, but no less than an equal part.
         let share = |i: usize, budget: Bitrate| {
             (budget - (spent - cost(i))).max(Bitrate((budget - audio).0 / videos))
@@ -149,7 +164,7 @@ impl Conference {
         let keys = (0..bids.len()).filter_map(|i| Some(bids[i].rungs[choices[i]?].load.keys)).sum();
         let appetite = Appetite {
             spent: spent - keys,
-            wanted: steps.iter().filter_map(|steps| steps.last()).map(|step| step.cost).sum(),
+            wanted: fed + steps.iter().filter_map(|steps| steps.last()).map(|step| step.cost).sum(),
             short,
             starved: (0..bids.len()).filter(is_video).any(|i| {
                 let bound = bids[i].restraint == Some(Restraint::Bitrate)

@@ -46,7 +46,7 @@ impl Conference {
     ) {
         let source = &mut self.sources[key];
         let renewed = !Arc::ptr_eq(&source.terms, &description.terms);
-        let before = (source.live_since, source.muted);
+        let before = (source.live_since, source.muted, source.sent());
         if renewed {
             source.renew(description.terms.clone());
         }
@@ -60,11 +60,21 @@ impl Conference {
                 proposed |= encoding.propose_reference(*timestamp, io.now);
             }
         }
+        for (encoding, context) in source.encodings.iter_mut().zip(&description.contexts) {
+            encoding.context.clone_from(context);
+        }
         (source.muted, source.csrc) = (description.muted, description.csrc);
         source.clock.clone_from(&description.clock);
         source.trade_off.mirror(description.trade_off);
         self.set_live(key, description.live_since);
-        if is_new || renewed || ended || before != (description.live_since, description.muted) {
+        if self.note_floor(key, description.took_floor) {
+            self.seat_everyone_of(Some(Kind::Video), io);
+        }
+        if is_new
+            || renewed
+            || ended
+            || before != (description.live_since, description.muted, self.sources[key].sent())
+        {
             self.reseat_for(key, io);
         } else if proposed {
             self.review_soon(key, io.now);
@@ -83,7 +93,7 @@ impl Conference {
         };
         let (index, whole) = (packet.encoding, !payload.is_empty());
         let (encoding, last) = (&mut encodings[index], &mut mirror.streams[index]);
-        let media = packet.media.and_then(|(codec, unit)| Some((*terms.by_codec(codec)?, unit)));
+        let media = terms.by_payload_type(packet.header.payload_type).copied().zip(packet.media);
         // A stream that turns hollow is a new one, so that no slot can run on into it.
         let breaks =
             last.is_none_or(|(epoch, was_whole)| epoch != packet.epoch || (was_whole && !whole));
@@ -119,6 +129,9 @@ impl Conference {
             self.reseat_for(key, io);
         } else if is_key_frame {
             self.review_soon(key, io.now);
+        }
+        if self.sources[key].terms.kind == Kind::Audio {
+            self.hear_voice(key, &arrival, io);
         }
         self.hand_out((key, index), insertion, io);
     }

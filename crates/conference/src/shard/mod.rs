@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use slotmap::SecondaryMap;
 use trestle_wire::Ssrc;
-use trestle_wire::payload::{Codec, Resolution, Unit};
+use trestle_wire::payload::{Context, Resolution, Unit};
 use trestle_wire::rtp::Header;
 
 pub(crate) use demand::Demand;
@@ -47,7 +47,7 @@ pub struct Note {
 impl Note {
     /// Whether it is a packet, which a host that is behind may drop. No other note may be lost.
     pub fn is_packet(&self) -> bool {
-        matches!(self.body, Body::Packet(_))
+        matches!(self.body, Body::Packet(_) | Body::Level(_))
     }
 }
 
@@ -55,6 +55,8 @@ impl Note {
 enum Body {
     Description(Arc<Description>),
     Packet(Relayed),
+    /// The level of audio whose packets do not say, as the owner's mixer measured it.
+    Level(u8),
     Gone,
     Demand(Box<Demand>),
 }
@@ -66,10 +68,12 @@ struct Description {
     leg: LegKey,
     terms: Arc<LineTerms>,
     live_since: Option<Instant>,
+    took_floor: Option<Instant>,
     muted: bool,
     csrc: Option<Ssrc>,
     /// For each encoding that has a stream, the timestamps of the pictures that await acknowledgement.
     streams: Vec<Option<Vec<u32>>>,
+    contexts: Vec<Arc<Context>>,
     clock: SenderClock,
     trade_off: Option<u8>,
 }
@@ -83,7 +87,7 @@ struct Relayed {
     resolution: Option<Resolution>,
     header: Header,
     /// `None` for a number that was not used for media.
-    media: Option<(Codec, Unit)>,
+    media: Option<Unit>,
     size: usize,
     audio_level: Option<u8>,
     overhead: u16,
@@ -138,13 +142,16 @@ impl Conference {
                 self.peers[peer].mirrors.insert(source, key);
                 self.mirror_description(key, &description, known.is_none(), io);
             }
+            (Body::Level(level), Some(key)) => {
+                self.hear_level(key, (level, trestle_mix::USUAL_DELAY), io)
+            }
             (Body::Gone, Some(key)) => {
                 self.peers[peer].mirrors.remove(source);
                 self.remove_source(key, io);
                 self.seat_everyone(io);
             }
             (Body::Demand(demand), _) => self.heed_demand(source, from, *demand, io.now),
-            (Body::Packet(_) | Body::Gone, None) => {}
+            (Body::Packet(_) | Body::Level(_) | Body::Gone, None) => {}
         }
     }
 

@@ -52,11 +52,13 @@ impl Conference {
             leg: source.leg,
             terms: source.terms.clone(),
             live_since: source.live_since,
+            took_floor: source.took_floor,
             muted: source.muted,
             csrc: source.csrc,
             streams: (source.encodings.iter())
                 .map(|encoding| encoding.stream.as_ref().map(|_| encoding.references.timestamps()))
                 .collect(),
+            contexts: source.encodings.iter().map(|encoding| encoding.context.clone()).collect(),
             clock: source.clock.clone(),
             trade_off: source.trade_off.in_force(),
         })
@@ -74,6 +76,10 @@ impl Conference {
     /// Ends the mirrors of a source.
     pub(crate) fn withdraw(&self, key: SourceKey, io: &mut Io<'_>) {
         self.tell_followers(key, || Body::Gone, io);
+    }
+
+    pub(crate) fn relay_level(&self, key: SourceKey, level: u8, io: &mut Io<'_>) {
+        self.tell_followers(key, || Body::Level(level), io);
     }
 
     fn tell_followers(&self, key: SourceKey, body: impl Fn() -> Body, io: &mut Io<'_>) {
@@ -96,7 +102,7 @@ impl Conference {
             epoch: stream.epoch,
             resolution: stream.resolution,
             header: new.header,
-            media: new.media.ok().map(|(format, unit)| (format.codec, unit)),
+            media: new.media.ok().map(|(_, unit)| unit),
             size: new.size,
             audio_level: new.audio_level,
             overhead: new.overhead,

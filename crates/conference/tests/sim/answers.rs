@@ -61,7 +61,7 @@ fn what_cannot_be_carried_gets_port_0_in_its_place() {
     let room = include_str!("../../../../tests/data/made-room-system.sdp");
     let expected = [
         "m=audio 9 RTP/AVP 9 0 8",
-        "m=video 0 RTP/AVP 109 110 96 34 31",
+        "m=video 9 RTP/AVP 110 109 96 34 31",
         "m=application 0 UDP/BFCP *",
         "m=application 0 RTP/AVP 100",
     ];
@@ -85,7 +85,7 @@ fn an_offer_that_cannot_be_answered_is_told_why() {
     for (media, why) in [
         (
             "m=video 5000 RTP/AVP 45\na=rtpmap:45 AV1/90000\n",
-            "video m-line 1 offers only AV1; this bridge carries VP8/90000",
+            "video m-line 1 offers only AV1; this conference carries VP8/90000",
         ),
         ("m=video 5000 RTP/AVP 96\n", "payload type 96 without a=rtpmap"),
         ("m=video 5000 TCP/RTP/AVP 96\n", "uses TCP/RTP/AVP"),

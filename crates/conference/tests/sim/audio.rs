@@ -40,16 +40,20 @@ fn payload_types_and_extension_ids_are_mapped() {
 }
 
 #[test]
-fn a_source_goes_only_to_slots_that_have_its_codec() {
+fn a_source_is_forwarded_to_slots_that_have_its_codec_and_transcoded_for_the_others() {
     let mut sim = Sim::new();
     let (phone, browser) =
         (sim.join("m=audio 5000 RTP/AVP 8 0\na=recvonly\n"), sim.join(&opus("recvonly")));
     let speaker = sim.join("m=audio 5000 RTP/AVP 111 0\na=rtpmap:111 opus/48000/2\na=sendonly\n");
-    sim.send(speaker, [&audio_packet(7, 0, 160, 0)]);
-    assert_eq!((sim[phone].rtp.len(), sim[browser].rtp.len()), (1, 0));
-    assert_eq!(sim.slot(browser).source, None);
-    sim.send(speaker, [&audio_packet(7, 111, 960, 1)]);
-    assert_eq!((sim[phone].rtp.len(), sim[browser].rtp.len()), (1, 1));
+    for (sent, same, other, transcoded) in [
+        (audio_packet(7, 0, 160, 0), phone, browser, 111),
+        (audio_packet(7, 111, 960, 1), browser, phone, 8),
+    ] {
+        sim.send(speaker, [&sent]);
+        sim.run(ms(100));
+        assert!(sent.ends_with(sim[same].rtp.last().unwrap().rtp().payload));
+        assert_eq!(sim[other].rtp.last().unwrap().rtp().header.payload_type, transcoded);
+    }
 }
 
 #[test]

@@ -12,11 +12,13 @@ mod decoding;
 mod dissection;
 mod fast_path;
 mod figures;
+mod formats;
 mod key_frames;
 mod layer_refresh;
 mod layers;
 mod life_cycle;
 mod loss;
+mod nal_units;
 mod numbering;
 mod rate_limits;
 mod reference_pictures;
@@ -26,6 +28,7 @@ mod seating;
 mod shards;
 mod shedding;
 mod simulcast;
+mod speakers;
 mod trade_off;
 mod trials;
 
@@ -39,11 +42,13 @@ mod spread {
     mod bundle;
     mod congestion;
     mod decoding;
+    mod formats;
     mod key_frames;
     mod layer_refresh;
     mod layers;
     mod life_cycle;
     mod loss;
+    mod nal_units;
     mod numbering;
     mod rate_limits;
     mod reference_pictures;
@@ -51,5 +56,6 @@ mod spread {
     mod reports;
     mod seating;
     mod simulcast;
+    mod speakers;
     mod trade_off;
 }

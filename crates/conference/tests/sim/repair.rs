@@ -1,7 +1,5 @@
 //! Resends, parity in both directions, and key frames for a leg that cannot ask.
 
-use std::process::Command;
-
 use proptest::prelude::*;
 use trestle_conference::{Fact, Repair, Settings};
 use trestle_endpoint::assembler::Assembler;
@@ -162,24 +160,12 @@ fn forced_key_frames_end_when_the_leg_learns_to_ask_or_stops_reporting() {
 
 #[test]
 fn packets_that_gstreamer_protected_are_recovered_and_go_on_without_its_parity() {
-    let file = tempfile::NamedTempFile::new().unwrap();
-    let pipeline = "-q videotestsrc num-buffers=90 pattern=snow ! video/x-raw,width=160,height=90 ! vp8enc deadline=1 target-bitrate=800000 \
-        ! rtpvp8pay pt=96 mtu=1100 picture-id-mode=15-bit ! rtpulpfecenc pt=99 percentage=100 ! rtpredenc pt=98 allow-no-red-blocks=true ! rtpstreampay ! filesink";
-    let mut gst = Command::new("gst-launch-1.0");
-    assert!(
-        gst.args(pipeline.split_whitespace())
-            .arg(format!("location={}", file.path().display()))
-            .status()
-            .unwrap()
-            .success()
-    );
-    let stream = std::fs::read(file.path()).unwrap();
-    let (mut rest, mut packets) = (&stream[..], Vec::new());
-    while let Some((len, tail)) = rest.split_first_chunk() {
-        let (packet, tail) = tail.split_at(u16::from_be_bytes(*len).into());
-        packets.push(packet.to_vec());
-        rest = tail;
-    }
+    let tools = Tools::new();
+    tools.run("gst-launch-1.0 -q videotestsrc num-buffers=90 pattern=snow ! video/x-raw,width=160,height=90 \
+        ! vp8enc deadline=1 target-bitrate=800000 ! rtpvp8pay pt=96 mtu=1100 picture-id-mode=15-bit \
+        ! rtpulpfecenc pt=99 percentage=100 ! rtpredenc pt=98 allow-no-red-blocks=true \
+        ! rtpstreampay ! filesink location=sent");
+    let packets = tools.read_packets("sent");
     let receive = |lose: bool| {
         let mut sim = Sim::new();
         let (receiver, sender) = (sim.receiver(""), sim.join(&with_fec("sendonly", "")));

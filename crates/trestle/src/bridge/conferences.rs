@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use dashmap::Entry;
 use tokio::sync::{Mutex, MutexGuard};
@@ -28,6 +29,8 @@ pub(super) struct State {
     pub(super) listeners: HashMap<String, Listener>,
     /// How many legs have ever joined, which orders them.
     pub(super) joins: u64,
+    /// Since when which leg has been the dominant speaker.
+    pub(super) floor: Option<(Instant, String)>,
 }
 
 /// A conference as the API shows it.
@@ -35,9 +38,24 @@ pub(crate) struct Summary {
     pub(crate) id: String,
     pub(crate) settings: Settings,
     pub(crate) legs: usize,
+    pub(crate) speaker: Option<String>,
 }
 
 impl State {
+    /// The leg of the dominant speaker, unless it has left.
+    pub(super) fn speaker(&self) -> Option<String> {
+        self.floor.as_ref().map(|(_, leg)| leg).filter(|leg| self.legs.contains_key(*leg)).cloned()
+    }
+
+    fn summary(&self, id: &str) -> Summary {
+        Summary {
+            id: id.to_owned(),
+            settings: self.settings,
+            legs: self.legs.len(),
+            speaker: self.speaker(),
+        }
+    }
+
     pub(super) fn leg(&self, id: &str) -> Result<&LegRecord, Error> {
         self.legs.get(id).ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
@@ -73,8 +91,7 @@ impl Conference {
     }
 
     pub(crate) async fn summary(&self) -> Result<Summary, Error> {
-        let state = self.lock().await?;
-        Ok(Summary { id: self.id.clone(), settings: state.settings, legs: state.legs.len() })
+        Ok(self.lock().await?.summary(&self.id))
     }
 }
 
@@ -106,6 +123,7 @@ impl Bridge {
             legs: HashMap::new(),
             listeners: HashMap::new(),
             joins: 0,
+            floor: None,
         };
         let conference = Arc::new(Conference {
             id: id.clone(),
@@ -121,7 +139,7 @@ impl Bridge {
         tracing::info!(conference = id, worker, "conference created");
         self.room_on(&conference, &mut state, worker).await?;
         self.announce(&conference, &mut state, &Event::Created);
-        Ok(Summary { id, settings, legs: 0 })
+        Ok(state.summary(&id))
     }
 
     pub(crate) async fn configure(
@@ -138,7 +156,7 @@ impl Bridge {
                 .call(move |w| w.with(room, |c, io| c.configure(settings, io)))
                 .await?;
         }
-        Ok(Summary { id: id.to_owned(), settings, legs: state.legs.len() })
+        Ok(state.summary(id))
     }
 
     pub(crate) async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {

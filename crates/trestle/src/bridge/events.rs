@@ -45,6 +45,8 @@ pub(crate) enum Event {
         leg: String,
         legs: Vec<Member>,
         slots: Vec<LegSeat>,
+        /// The leg of the dominant speaker.
+        speaker: Option<String>,
     },
     Joined(Member),
     /// A source came or went, began or fell silent, or was muted or unmuted.
@@ -62,6 +64,11 @@ pub(crate) enum Event {
         reason: &'static str,
     },
     Slot(LegSeat),
+    /// The leg has become the dominant speaker, by this source.
+    Speaker {
+        leg: String,
+        source: String,
+    },
 }
 
 /// An event as it is sent.
@@ -90,6 +97,7 @@ impl Event {
             | Self::Changed(Member { leg, .. })
             | Self::Muted { leg, .. }
             | Self::Unmuted { leg, .. }
+            | Self::Speaker { leg, .. }
             | Self::Left { leg, .. } => Some((leg, true)),
         }
     }
@@ -129,9 +137,11 @@ impl Bridge {
             .filter(visible)
             .map(|record| record.member.clone())
             .collect();
+        let speaker = state.speaker().filter(|speaker| sees_others || speaker == leg);
         let (sender, receiver) = mpsc::channel(BACKLOG);
-        let _ = sender
-            .try_send(Event::State { leg: leg.to_owned(), legs, slots }.publish(&conference.id));
+        let _ = sender.try_send(
+            Event::State { leg: leg.to_owned(), legs, slots, speaker }.publish(&conference.id),
+        );
         state.listeners.insert(leg.to_owned(), Listener { sender, sees_others });
         Ok(receiver)
     }
@@ -183,6 +193,15 @@ impl Bridge {
                         (leg, source, false) => Event::Unmuted { leg, source },
                     });
                 mutes.chain([Event::Changed(record.member.clone())]).collect()
+            }
+            events::Event::Speaker { at, .. }
+                if state.floor.as_ref().is_some_and(|(since, _)| *since > at) =>
+            {
+                return;
+            }
+            events::Event::Speaker { source, at, .. } => {
+                state.floor = Some((at, leg.clone()));
+                vec![Event::Speaker { leg, source }]
             }
             events::Event::Slot { seat, .. } => {
                 record.seats.insert(seat.index, seat.clone());

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use trestle_conference::VideoCodecs;
 use trestle_conference::negotiate::{self, Agreement, LegKind, Rights};
 use trestle_wire::sdp::{Description, IceCredentials};
 
@@ -34,7 +35,8 @@ impl Bridge {
     ) -> Result<(String, Description), Error> {
         let Applicant { name, rights, latch, proof, all_or_nothing } = applicant;
         let conference = self.conference(conference)?;
-        let agreement = agree(offer, None, rights, proof.is_some())?;
+        let codecs = conference.summary().await?.settings.video_codecs;
+        let agreement = agree(offer, None, (rights, codecs), proof.is_some())?;
         if all_or_nothing && !agreement.declined.is_empty() {
             return Err(Error::Refused(agreement.declined.join("; ")));
         }
@@ -83,10 +85,11 @@ impl Bridge {
     ) -> Result<Description, Error> {
         let conference = self.conference(conference)?;
         let mut state = conference.lock().await?;
+        let codecs = state.settings.video_codecs;
         let record = state.leg_mut(id)?;
         let (leg, latch) = (record.leg, latch.unwrap_or(record.latch));
         let agreement =
-            agree(offer, Some(&record.agreement), record.rights, record.proof.is_some())?;
+            agree(offer, Some(&record.agreement), (record.rights, codecs), record.proof.is_some())?;
         let (agreement, ends, offer) =
             self.complete(record.worker, offer, agreement, Some(record), latch)?;
         let found =
@@ -171,7 +174,7 @@ impl Bridge {
 fn agree(
     offer: &Description,
     previous: Option<&Agreement>,
-    rights: Rights,
+    (rights, codecs): (Rights, VideoCodecs),
     by_participant: bool,
 ) -> Result<Agreement, Error> {
     // Plain RTP goes wherever an offer says, with no check that anyone there wants it.
@@ -181,7 +184,7 @@ fn agree(
         ));
     }
     let rng = &mut fastrand::Rng::with_seed(random::seed());
-    let agreement = negotiate::answer(offer, previous, rights, rng)
+    let agreement = negotiate::answer_with(offer, previous, (rights, codecs), rng)
         .map_err(|refusal| Error::Refused(refusal.0))?;
     let flows = |media: &trestle_wire::sdp::Media| {
         media.port != 0 && (media.direction.sends() || media.direction.receives())

@@ -34,6 +34,9 @@ pub(super) enum Command {
 
 #[derive(Args)]
 pub(super) struct Settings {
+    /// The video codecs that offers are answered with, best first, as in H264,VP8
+    #[arg(long, value_name = "NAMES", value_delimiter = ',')]
+    video_codecs: Option<Vec<String>>,
     /// What senders are asked when some receivers are slow
     #[arg(long, value_parser = ["layered", "slowest"])]
     rate_policy: Option<String>,
@@ -61,6 +64,7 @@ impl Settings {
     fn body(self, id: Option<String>) -> Value {
         object([
             ("id", id.map(Value::from)),
+            ("video_codecs", self.video_codecs.map(Value::from)),
             ("rate_policy", self.rate_policy.map(Value::from)),
             ("min_sender_bitrate", self.min_sender_bitrate),
             ("report_estimator", self.report_estimator.map(Value::from)),

@@ -35,7 +35,7 @@ enum Command {
     Serve(Box<Options>),
     /// Creates, shows, changes and deletes conferences
     #[command(subcommand)]
-    Conference(conference::Command),
+    Conference(Box<conference::Command>),
     /// Adds, shows, changes and deletes the legs of a conference
     #[command(subcommand)]
     Leg(Box<leg::Command>),

@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use serde::{Deserialize, Serialize};
-use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings};
+use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings, VideoCodecs};
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
@@ -27,6 +27,8 @@ const MAX_PLAYOUT_DELAY_MS: u64 = 2000;
 pub(super) struct Conference {
     /// Names it in routes.
     id: String,
+    /// The video codecs that offers are answered with, best first.
+    video_codecs: Vec<&'static str>,
     rate_policy: RatePolicy,
     /// No video sender is asked below this.
     min_sender_bitrate: u64,
@@ -41,12 +43,15 @@ pub(super) struct Conference {
     adaptive_key_frames: bool,
     /// How many legs it has.
     legs: usize,
+    /// The leg of the dominant speaker.
+    speaker: Option<String>,
 }
 
 impl From<Summary> for Conference {
-    fn from(Summary { id, settings, legs }: Summary) -> Self {
+    fn from(Summary { id, settings, legs, speaker }: Summary) -> Self {
         Self {
             id,
+            video_codecs: settings.video_codecs.names(),
             rate_policy: settings.rate_policy,
             min_sender_bitrate: settings.floor().0,
             report_estimator: settings.report_estimator,
@@ -55,6 +60,7 @@ impl From<Summary> for Conference {
             playout_delay_ms: settings.playout_delay.as_millis() as u64,
             adaptive_key_frames: settings.adaptive_key_frames,
             legs,
+            speaker,
         }
     }
 }
@@ -64,6 +70,8 @@ impl From<Summary> for Conference {
 pub(super) struct NewConference {
     /// Up to 64 letters of any script, digits, `-`, `_` and `.`. Made up if left out.
     id: Option<String>,
+    /// Encoding names as in SDP, best first. The default is all that the bridge carries, VP8 first.
+    video_codecs: Option<Vec<String>>,
     rate_policy: Option<RatePolicy>,
     /// No video sender is asked below this. The default is 100000 under `layered`, 0 under `slowest`.
     min_sender_bitrate: Option<u64>,
@@ -81,6 +89,8 @@ pub(super) struct NewConference {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct ConferencePatch {
+    /// It binds the offers that come from now on.
+    video_codecs: Option<Vec<String>>,
     rate_policy: Option<RatePolicy>,
     /// `null` goes back to the policy's default.
     #[serde(default, deserialize_with = "nullable")]
@@ -96,7 +106,17 @@ pub(super) struct ConferencePatch {
 }
 
 impl ConferencePatch {
+    fn video_codecs(&self) -> Result<Option<VideoCodecs>, Problem> {
+        let parse = |names: &Vec<String>| VideoCodecs::from_names(names.iter().map(String::as_str));
+        self.video_codecs
+            .as_ref()
+            .map(parse)
+            .transpose()
+            .map_err(|why| Problem::bad_request(format!("video_codecs: {why}")))
+    }
+
     fn check(&self) -> Result<(), Problem> {
+        self.video_codecs()?;
         let problem = match *self {
             Self { playout_delay_ms: Some(delay), .. } if delay > MAX_PLAYOUT_DELAY_MS => {
                 format!(
@@ -114,6 +134,7 @@ impl ConferencePatch {
     }
 
     fn apply(self, settings: &mut Settings) {
+        settings.video_codecs = self.video_codecs().ok().flatten().unwrap_or(settings.video_codecs);
         settings.rate_policy = self.rate_policy.unwrap_or(settings.rate_policy);
         patch(&mut settings.min_sender_bitrate, self.min_sender_bitrate, Bitrate);
         settings.report_estimator = self.report_estimator.unwrap_or(settings.report_estimator);
@@ -155,6 +176,7 @@ pub(super) async fn create(
     check_id(&id)?;
     let location = format!("/v1/conferences/{}", segment(&id));
     let choices = ConferencePatch {
+        video_codecs: new.video_codecs,
         rate_policy: new.rate_policy,
         min_sender_bitrate: Some(new.min_sender_bitrate),
         report_estimator: new.report_estimator,

@@ -1,6 +1,7 @@
 //! The Prometheus metrics. Every series exists from the start, and none names a leg or a conference.
 
 mod links;
+mod mixers;
 
 use std::time::Duration;
 
@@ -14,6 +15,8 @@ use prometheus::{
 use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, Repair, Switch};
 
 use links::{Links, LocalLinks};
+pub(crate) use mixers::MixerMetrics;
+use mixers::Mixers;
 
 trestle_conference::labels! {
     /// What a datagram holds.
@@ -48,6 +51,7 @@ pub(crate) struct Metrics {
     switch_delay: Vec<Histogram>,
     forwarding_delay: Histogram,
     links: Links,
+    mixers: Mixers,
     worker_busy: CounterVec,
     worker_load: GaugeVec,
     worker_shedding: GaugeVec,
@@ -201,6 +205,7 @@ impl Metrics {
                 .collect(),
             forwarding_delay: b.add(Histogram::with_opts(forwarding_delay)),
             links: Links::new(&b),
+            mixers: Mixers::new(&b),
             worker_busy: b.add(CounterVec::new(busy, &["worker"])),
             worker_load: b.add(GaugeVec::new(load, &["worker"])),
             worker_shedding: b.add(GaugeVec::new(shedding, &["worker"])),
@@ -210,6 +215,10 @@ impl Metrics {
 
     pub(crate) fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+
+    pub(crate) fn for_mixer(&self, index: usize) -> MixerMetrics {
+        self.mixers.for_worker(index)
     }
 
     pub(crate) fn for_worker(&self, index: usize) -> Tally {

@@ -65,6 +65,7 @@ pub(crate) fn spawn_all(
             port: Port::new(sockets),
             tcp: <_>::default(),
             mail: Mail::new(post.clone(), index),
+            mixer: super::mixers::spawn(Mail::new(post.clone(), index), metrics.for_mixer(index))?,
             tally: metrics.for_worker(index),
         };
         Handle::spawn(Worker {

@@ -25,6 +25,8 @@ pub(super) enum Item {
     Datagram { pair: Pair, bytes: Range<usize> },
     /// A leg of the sender's has taken over this pair.
     Revoke(Pair),
+    /// From the addressee's mixer.
+    Mix { room: RoomKey, output: Box<trestle_mix::Output> },
     /// From one shard of a conference to another.
     Note { room: RoomKey, note: Note, payload: Range<usize> },
 }

@@ -8,6 +8,7 @@ mod handle;
 mod link;
 mod load;
 mod mail;
+mod mixers;
 mod outbox;
 mod pace;
 mod plain;
@@ -152,6 +153,9 @@ impl Worker {
                 match item {
                     Item::Datagram { pair, bytes } => {
                         self.receive_passed(pair, &parcel.bytes[bytes], now)
+                    }
+                    Item::Mix { room, output } => {
+                        _ = self.with(room, |conference, io| conference.receive_mix(&output, io))
                     }
                     Item::Revoke(pair) => self.revoke(pair),
                     Item::Note { room, note, payload } => {

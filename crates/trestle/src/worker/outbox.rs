@@ -12,6 +12,7 @@ use trestle_transport::srtp::Sealer;
 
 use super::link::{Link, Way};
 use super::mail::{Item, Mail};
+use super::mixers;
 use super::port::Port;
 use super::rooms::RoomKey;
 use super::tcp::Connections;
@@ -29,6 +30,7 @@ pub(super) struct Wires {
     pub(super) port: Port,
     pub(super) tcp: Connections,
     pub(super) mail: Mail,
+    pub(super) mixer: mixers::Orders,
     pub(super) tally: Tally,
 }
 
@@ -172,6 +174,10 @@ impl Host for Outbox {
         }
         mail.send(to.worker, Item::Note { room, note, payload: 0..0 });
         true
+    }
+
+    fn mix(&mut self, own: Address, order: trestle_mix::Order) -> bool {
+        self.wires.mixer.try_send((RoomKey::at(own), order)).is_ok()
     }
 
     fn record(&mut self, fact: Fact) {

@@ -99,7 +99,11 @@ impl Worker {
         let conference = Conference::new(settings, self.clock, random::seed());
         let room = Room { id, conference, alarm: Alarm::default(), touched: false };
         let (key, pressure) = (self.rooms.all.insert(room), self.load.pressure());
-        self.with(key, |conference, io| conference.shed(pressure, io));
+        let address = key.on(self.outbox.wires.mail.own);
+        self.with(key, |conference, io| {
+            conference.enable_mixing(address);
+            conference.shed(pressure, io);
+        });
         key
     }
 
@@ -183,8 +187,10 @@ impl Worker {
     }
 
     fn pass_on(&mut self, room: RoomKey, event: Event) {
-        let (Event::Left { link, .. } | Event::Sources { link, .. } | Event::Slot { link, .. }) =
-            event;
+        let (Event::Left { link, .. }
+        | Event::Sources { link, .. }
+        | Event::Slot { link, .. }
+        | Event::Speaker { link, .. }) = event;
         let leg = self.outbox.links[link].id.clone();
         if let Event::Left { .. } = event {
             self.close_bundle(link);

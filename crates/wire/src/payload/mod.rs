@@ -1,7 +1,19 @@
 //! Payload formats, behind one small interface so that forwarding and feedback know no codec.
 
+mod bits;
+mod context;
+mod h261;
+mod h263;
+mod h264;
+mod h265;
+mod mpeg4;
+mod nal;
+mod profile;
 pub mod vp8;
 mod vp8_header;
+
+pub use context::Context;
+pub use profile::{Mismatch, Profile, Tools, max_macroblocks};
 
 use crate::Malformed;
 use crate::rtp::Head;
@@ -36,6 +48,16 @@ pub enum Codec {
     G722,
     Pcmu,
     Pcma,
+    H264,
+    H264Svc,
+    H265,
+    /// H263-2000.
+    H263PlusPlus,
+    /// H263-1998.
+    H263Plus,
+    H263,
+    Mpeg4,
+    H261,
 }
 
 /// The size of a picture in pixels.
@@ -47,6 +69,12 @@ pub struct Resolution {
 }
 
 impl Resolution {
+    /// By H.263's source format, from 1 for sub-QCIF to 5 for 16CIF.
+    fn of_cif_family(format: u32) -> Option<Self> {
+        let sizes = [(128, 96), (176, 144), (352, 288), (704, 576), (1408, 1152)];
+        sizes.get((format as usize).checked_sub(1)?).map(|&(width, height)| Self { width, height })
+    }
+
     /// Whether a decoder with this `max-fs` can take the picture (RFC 7741 section 6.1).
     pub fn fits(self, max_macroblocks: u32) -> bool {
         let [columns, rows] = [self.width, self.height].map(|side| u64::from(side.div_ceil(16)));
@@ -80,9 +108,31 @@ impl PictureId {
     }
 }
 
+/// The header of a picture in H.261 or H.263.
+struct Picture {
+    intra: bool,
+    size: Option<Resolution>,
+}
+
+/// How much a payload can say of its frame. What it cannot, its stream takes from the others.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    /// It holds only headers, which may come before the frame's picture or after it.
+    Aside,
+    /// It holds a later part of the picture.
+    Rest,
+    /// It holds the start of the picture, which need not be the start of the frame.
+    First,
+    /// It says all, as every payload of VP8 does.
+    #[default]
+    Complete,
+}
+
 /// What one payload says about the frame that it belongs to.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Unit {
+    /// How far the rest can be relied on.
+    pub role: Role,
     /// This is the first packet of the frame.
     pub starts_frame: bool,
     /// This is the last packet of the frame.
@@ -93,6 +143,16 @@ pub struct Unit {
     pub layer: u8,
     /// The frame needs only the base layer, so its layer can be joined here.
     pub sync_point: bool,
+    /// Its layer can be joined here by a receiver that has all the layers below it.
+    pub step_point: bool,
+    /// It is of a layer over [`TOP_LAYER`], and counts as of that one. No layer can be joined at it.
+    pub above_top: bool,
+    /// The spatial or quality layer, as an LRR names it (RFC 9627 section 4).
+    pub spatial: u8,
+    /// As a refresh point, it carries on the numbering of the pictures before it.
+    pub open_group: bool,
+    /// One bit for each kind of parameter set that comes with it.
+    pub sets: u8,
     /// No other frame refers to this one.
     pub discardable: bool,
     /// The frame's running number.
@@ -116,7 +176,21 @@ pub struct Indices {
 
 impl Codec {
     /// Every format.
-    pub const ALL: [Self; 5] = [Self::Vp8, Self::Opus, Self::G722, Self::Pcmu, Self::Pcma];
+    pub const ALL: [Self; 13] = [
+        Self::Vp8,
+        Self::Opus,
+        Self::G722,
+        Self::Pcmu,
+        Self::Pcma,
+        Self::H264,
+        Self::H264Svc,
+        Self::H265,
+        Self::H263PlusPlus,
+        Self::H263Plus,
+        Self::H263,
+        Self::Mpeg4,
+        Self::H261,
+    ];
 
     /// The encoding name in `a=rtpmap`.
     pub fn name(self) -> &'static str {
@@ -126,6 +200,14 @@ impl Codec {
             Self::G722 => "G722",
             Self::Pcmu => "PCMU",
             Self::Pcma => "PCMA",
+            Self::H264 => "H264",
+            Self::H264Svc => "H264-SVC",
+            Self::H265 => "H265",
+            Self::H263PlusPlus => "H263-2000",
+            Self::H263Plus => "H263-1998",
+            Self::H263 => "H263",
+            Self::Mpeg4 => "MP4V-ES",
+            Self::H261 => "H261",
         }
     }
 
@@ -137,17 +219,17 @@ impl Codec {
     /// Audio or video.
     pub fn kind(self) -> Kind {
         match self {
-            Self::Vp8 => Kind::Video,
             Self::Opus | Self::G722 | Self::Pcmu | Self::Pcma => Kind::Audio,
+            _ => Kind::Video,
         }
     }
 
     /// Ticks of the RTP timestamp in a second.
     pub fn clock_rate(self) -> u32 {
         match self {
-            Self::Vp8 => 90_000,
             Self::Opus => 48_000,
             Self::G722 | Self::Pcmu | Self::Pcma => 8000,
+            _ => 90_000,
         }
     }
 
@@ -156,6 +238,20 @@ impl Codec {
     pub fn inspect(self, payload: &[u8], marker: bool) -> Result<Unit, Malformed> {
         match self {
             Self::Vp8 => vp8::inspect(payload, marker),
+            Self::H264 | Self::H264Svc => h264::inspect(payload, marker, self == Self::H264Svc),
+            Self::H265 => h265::inspect(payload, marker),
+            Self::Mpeg4 => Ok(mpeg4::inspect(payload, marker)),
+            Self::H261 if payload.len() <= h261::HEADER_LEN => Err(Malformed),
+            Self::H263 if payload.len() <= h263::HEADER_LEN => Err(Malformed),
+            Self::H263Plus | Self::H263PlusPlus if payload.len() <= h263::PLUS_HEADER_LEN => {
+                Err(Malformed)
+            }
+            Self::H261 | Self::H263 | Self::H263Plus | Self::H263PlusPlus => {
+                let picture = self.picture(payload);
+                let (starts_frame, refresh_point) =
+                    (picture.is_some(), picture.is_some_and(|picture| picture.intra));
+                Ok(Unit { starts_frame, refresh_point, ends_frame: marker, ..Unit::default() })
+            }
             Self::Opus | Self::G722 | Self::Pcmu | Self::Pcma => Ok(Unit {
                 starts_frame: true,
                 ends_frame: true,
@@ -163,6 +259,30 @@ impl Codec {
                 ..Unit::default()
             }),
         }
+    }
+
+    fn picture(self, payload: &[u8]) -> Option<Picture> {
+        match self {
+            Self::H261 => h261::picture(payload),
+            Self::H263 => h263::picture(payload),
+            Self::H263Plus | Self::H263PlusPlus => h263::plus_picture(payload),
+            _ => None,
+        }
+    }
+
+    /// Whether frames may be sent in another order than they are shown in.
+    pub fn reorders(self) -> bool {
+        self.kind() == Kind::Video && !matches!(self, Self::Vp8 | Self::H261)
+    }
+
+    /// The spatial part of a layer index, without its reserved bits.
+    pub fn spatial_layer(self, index: u8) -> u8 {
+        index
+            & match self {
+                Self::H264Svc => 0x7F,
+                Self::H265 => 0x3F,
+                _ => 0,
+            }
     }
 
     /// Appends the descriptor of `payload`, renumbered.
@@ -173,9 +293,9 @@ impl Codec {
         }
     }
 
-    /// The picture size, from the payload of a refresh point.
+    /// The picture size, from the payload of a refresh point. In other formats it is in the [`Context`].
     pub fn resolution(self, payload: &[u8]) -> Option<Resolution> {
-        (self == Self::Vp8).then(|| vp8::resolution(payload))?
+        if self == Self::Vp8 { vp8::resolution(payload) } else { self.picture(payload)?.size }
     }
 
     /// The quantizer as a share of its range, from the payload of a refresh point.

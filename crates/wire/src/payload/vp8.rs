@@ -125,6 +125,7 @@ pub(super) fn inspect(payload: &[u8], marker: bool) -> Result<Unit, Malformed> {
         base_index: descriptor.tl0_pic_idx,
         key_index: descriptor.key_idx,
         descriptor_len: (payload.len() - data.len()) as u8,
+        ..Unit::default()
     })
 }
 

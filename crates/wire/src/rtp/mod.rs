@@ -99,7 +99,10 @@ pub fn is_rtcp(datagram: &[u8]) -> bool {
     matches!(datagram, [_, 192..=223, ..])
 }
 
-/// Room for the fixed header, a CSRC, every [`Extension`] and a payload descriptor.
+/// The most contributing sources that are written.
+pub const MAX_CSRCS: usize = 8;
+
+/// Room for the fixed header, the CSRCs, every [`Extension`] and a payload descriptor.
 pub type Head = ArrayVec<u8, 128>;
 
 impl Header {
@@ -114,17 +117,30 @@ impl Header {
         padded: bool,
         out: &mut Head,
     ) {
+        self.write_mixed(csrc.as_slice(), extensions, padded, out);
+    }
+
+    /// The same with a list of contributing sources, which is cut to [`MAX_CSRCS`].
+    #[inline]
+    pub fn write_mixed(
+        &self,
+        csrcs: &[Ssrc],
+        extensions: &[(u8, &[u8])],
+        padded: bool,
+        out: &mut Head,
+    ) {
+        let csrcs = &csrcs[..csrcs.len().min(MAX_CSRCS)];
         let mut fixed = [0; FIXED_HEADER_LEN];
         fixed[0] = 0x80
             | u8::from(padded) << 5
             | u8::from(!extensions.is_empty()) << 4
-            | u8::from(csrc.is_some());
+            | csrcs.len() as u8;
         fixed[1] = u8::from(self.marker) << 7 | self.payload_type;
         fixed[2..4].copy_from_slice(&self.sequence_number.to_be_bytes());
         fixed[4..8].copy_from_slice(&self.timestamp.to_be_bytes());
         fixed[8..].copy_from_slice(&self.ssrc.0.to_be_bytes());
         append(out, &fixed);
-        if let Some(csrc) = csrc {
+        for csrc in csrcs {
             append(out, &csrc.0.to_be_bytes());
         }
         if !extensions.is_empty() {

@@ -6,6 +6,7 @@ mod data;
 mod links;
 mod peer;
 mod playout;
+mod tools;
 mod viewer;
 
 use std::collections::{HashMap, VecDeque};
@@ -18,6 +19,7 @@ pub(crate) use links::*;
 pub(crate) use peer::{Peer, Received};
 pub(crate) use playout::{Playout, Shown};
 pub(crate) use str0m_netem::NetemConfig;
+pub(crate) use tools::Tools;
 use trestle_conference::events::Event;
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
@@ -26,6 +28,7 @@ use trestle_conference::{
     SlotWishes, WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
+use trestle_mix::{FRAME, Mixer, Order};
 pub(crate) use trestle_wire::rtcp::{Feedback, Packet};
 pub(crate) use trestle_wire::{Bitrate, NtpTime, Ssrc, rtp};
 
@@ -69,6 +72,8 @@ struct Wire {
     out: Vec<(Path, Vec<u8>)>,
     notes: VecDeque<(usize, Note, Vec<u8>)>,
     facts: HashMap<Fact, u64>,
+    /// For each shard.
+    mixers: [Mixer; 3],
     jammed: bool,
     relayed: (usize, usize),
     transport_numbers: HashMap<(usize, u8), u16>,
@@ -100,6 +105,11 @@ impl Host for Wire {
         taken
     }
 
+    fn mix(&mut self, own: Address, order: Order) -> bool {
+        self.mixers[own.worker].take(order);
+        true
+    }
+
     fn record(&mut self, fact: Fact) {
         if !matches!(fact, Fact::Link(_)) {
             *self.facts.entry(fact).or_default() += 1;
@@ -115,6 +125,7 @@ pub(crate) struct Sim {
     pub(crate) rng: fastrand::Rng,
     pub(crate) now: Instant,
     start: Instant,
+    next_mix: Instant,
     wire: Wire,
     peers: Vec<Peer>,
 }
@@ -146,8 +157,9 @@ impl Sim {
 
     pub(crate) fn with(seed: u64, settings: Settings) -> Self {
         let start = Instant::now();
-        let first =
+        let mut first =
             Conference::new(settings, WallClock { instant: start, time: Self::EPOCH }, seed);
+        first.enable_mixing(Address::default());
         let is_spread =
             std::thread::current().name().is_some_and(|test| test.starts_with("spread"));
         Self {
@@ -157,6 +169,7 @@ impl Sim {
             rng: fastrand::Rng::with_seed(seed),
             now: start,
             start,
+            next_mix: start,
             wire: Wire::default(),
             peers: Vec::new(),
         }
@@ -166,6 +179,7 @@ impl Sim {
         let (new, address) = (self.shards.len(), |worker| Address { worker, room: 0 });
         let clock = WallClock { instant: self.start, time: Self::EPOCH };
         self.shards.push(Conference::new(self.settings, clock, new as u64));
+        self.shards[new].enable_mixing(address(new));
         for (own, other) in (0..new).map(|old| (new, old)).chain((0..new).map(|old| (old, new))) {
             self.call_shard(own, |shard, io| shard.meet(address(own), address(other), io));
         }
@@ -226,9 +240,9 @@ impl Sim {
                 Event::Left { link, exit } => {
                     self.peers[link].exit = Some((self.now - self.start, exit))
                 }
-                Event::Sources { link, .. } | Event::Slot { link, .. } => {
-                    self.peers[link].events.push(event)
-                }
+                Event::Sources { link, .. }
+                | Event::Slot { link, .. }
+                | Event::Speaker { link, .. } => self.peers[link].events.push(event),
             }
         }
         result
@@ -374,7 +388,11 @@ impl Sim {
         let end = self.now + span;
         loop {
             let peers = self.peers.iter().filter_map(|peer| peer.next_deadline(self.start));
-            let next = peers.chain(self.shards.iter().filter_map(Conference::next_deadline)).min();
+            let mixing = self.wire.mixers.iter().any(|mixer| !mixer.is_idle());
+            let next = peers
+                .chain(self.shards.iter().filter_map(Conference::next_deadline))
+                .chain(mixing.then_some(self.next_mix))
+                .min();
             let Some(next) = next.filter(|next| *next <= end) else { break };
             self.now = self.now.max(next);
             self.step();
@@ -394,6 +412,13 @@ impl Sim {
             }
         }
         (0..self.shards.len()).for_each(|shard| self.call_shard(shard, Conference::advance));
+        if self.next_mix <= self.now {
+            self.next_mix = self.now + FRAME;
+            for shard in 0..self.shards.len() {
+                let output = self.wire.mixers[shard].mix(self.now);
+                self.call_shard(shard, |conference, io| conference.receive_mix(&output, io));
+            }
+        }
     }
 }
 
