@@ -28,6 +28,9 @@ const FLOOR: f32 = 70.0;
 /// Changing encoders makes a small click, so a speaker keeps its own for this long after its last word.
 const LINGER: Duration = Duration::from_secs(3);
 
+/// But no more legs than this have their own, so that a crowd that all talks costs little more.
+const MAX_LINGERING: usize = 2 * MAX_SPEAKERS;
+
 /// What one encoder encodes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Programme {
@@ -138,6 +141,8 @@ impl Mixer {
                 }
             }
         }
+        self.speaking.sort_by_key(|(_, last)| std::cmp::Reverse(*last));
+        self.speaking.truncate(MAX_LINGERING);
     }
 
     fn assign_channels(&mut self) {
