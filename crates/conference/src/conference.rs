@@ -70,6 +70,10 @@ crate::labels! {
         Failed = "failed",
         /// The bridge is stopping.
         Shutdown = "shutdown",
+        /// The token that it joined with was revoked.
+        Revoked = "revoked",
+        /// A fault of the bridge's ended its conference.
+        Error = "error",
     }
 }
 

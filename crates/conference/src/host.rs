@@ -155,6 +155,8 @@ labels! {
         SendFailed = "send_failed",
         /// The thread that it was for is too far behind.
         Overload = "overload",
+        /// The leg sent more RTP than it may.
+        PacketFlood = "packet_flood",
     }
 }
 

@@ -5,10 +5,12 @@ use std::time::{Duration, Instant};
 
 use trestle_wire::Bitrate;
 
+use crate::allowance::Allowance;
 use crate::conference::{Conference, Exit, LegKey, SlotKey, SourceKey, Timer};
 use crate::congestion::Downlink;
 use crate::events::SourceState;
-use crate::feedback::{Allowance, Rtt, Session};
+use crate::feedback::journal::Journal;
+use crate::feedback::{Rtt, Session};
 use crate::forward::Slot;
 use crate::host::{Io, Path};
 use crate::ingress::{ClockOffset, Source};
@@ -38,6 +40,7 @@ pub(crate) struct Leg {
     /// Its sources with their sessions, so that a packet finds its own without passing the slots.
     pub(crate) senders: Vec<(u8, SourceKey)>,
     pub(crate) supervised: bool,
+    pub(crate) needs_offer: bool,
     /// What the host was last told of its sources.
     pub(crate) announced: Vec<SourceState>,
     pub(crate) caps: Caps,
@@ -46,7 +49,10 @@ pub(crate) struct Leg {
     pub(crate) rtt: Rtt,
     pub(crate) link: Downlink,
     pub(crate) clock_offset: ClockOffset,
+    /// What it may still send of RTCP, and of RTP.
     pub(crate) allowance: Allowance,
+    pub(crate) media_allowance: Allowance,
+    pub(crate) journal: Journal,
     /// When to fit the slots to their limits again; `None` while nothing limits them.
     pub(crate) next_plan: Option<Instant>,
     pub(crate) alarm: Alarm,
@@ -78,6 +84,7 @@ impl Leg {
             sessions: Vec::new(),
             senders: Vec::new(),
             supervised: false,
+            needs_offer: false,
             announced: Vec::new(),
             caps: Caps::default(),
             offered_limit: None,
@@ -85,6 +92,8 @@ impl Leg {
             link: Downlink::new(now),
             clock_offset: ClockOffset::default(),
             allowance: Allowance::new(now),
+            media_allowance: Allowance::new(now),
+            journal: Journal::default(),
             next_plan: None,
             alarm: Alarm::default(),
             offered: now,
@@ -200,7 +209,7 @@ impl Conference {
         (leg.lines, leg.offered) = (lines, io.now);
         leg.sessions = Session::renew(std::mem::take(&mut leg.sessions), &terms, io.now);
         (leg.cname, leg.offered_limit) = (terms.cname, terms.max_bitrate);
-        leg.supervised = terms.supervised;
+        (leg.supervised, leg.needs_offer) = (terms.supervised, terms.needs_offer);
         let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
         leg.senders = leg.lines.iter().flatten().filter_map(sender).collect();
         let counted = leg

@@ -9,7 +9,9 @@
 //! `layout` seats them. `shard` spreads a conference over threads.
 #![forbid(unsafe_code)]
 
+mod allowance;
 mod audio;
+mod bookmark;
 mod codecs;
 mod conference;
 mod congestion;
@@ -30,6 +32,7 @@ mod terms;
 pub mod timers;
 pub mod view;
 
+pub use bookmark::Bookmark;
 pub use codecs::VideoCodecs;
 pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
 pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Repair, Switch};

@@ -57,6 +57,12 @@ pub struct Settings {
     pub connect_timeout: Duration,
     /// The largest IP packet that a leg's path carries whole.
     pub mtu: usize,
+    /// The RTP packets a second that a leg may send.
+    pub max_packet_rate: u32,
+    /// The bytes of RTCP a second that a leg may send.
+    pub max_feedback_rate: u32,
+    /// Its host ends it when it has had no legs for this long.
+    pub empty_timeout: Option<Duration>,
 }
 
 /// About the least at which a camera picture is still worth watching.
@@ -88,6 +94,11 @@ impl Default for Settings {
             // Long enough for a person to type the command that starts a sender.
             connect_timeout: Duration::from_secs(300),
             mtu: 1500,
+            // About 100 Mbit/s.
+            max_packet_rate: 10_000,
+            // A browser with 25 slots on a bad link sends a fifth of this.
+            max_feedback_rate: 64_000,
+            empty_timeout: None,
         }
     }
 }

@@ -19,6 +19,8 @@ pub struct LegTerms {
     pub cname: String,
     /// Its transport can tell when the peer has gone, so neither silence nor BYE ends it.
     pub supervised: bool,
+    /// Some m-lines stand in for those of an offer that no longer holds.
+    pub needs_offer: bool,
 }
 
 impl LegTerms {

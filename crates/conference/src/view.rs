@@ -8,10 +8,12 @@ use utoipa::ToSchema;
 
 use crate::conference::{Conference, LegKey, SourceKey};
 pub use crate::congestion::{Limit, LinkSample, LinkView, Method};
+pub use crate::feedback::journal::{FeedbackView, Outcome};
 use crate::forward::Slot;
 use crate::ingress::{Encoding, Source};
 use crate::leg::Leg;
 use crate::rate::bounding_set;
+use crate::settings::RatePolicy;
 
 const MAX_UNSEEN: usize = 100;
 
@@ -42,6 +44,9 @@ pub struct LegView {
     /// Video of others that none of its slots can take; the first 100.
     #[serde(default)]
     pub cannot_see: Vec<UnseenView>,
+    /// Its SDES m-lines carry nothing until it makes a new offer, since the bridge has restarted.
+    #[serde(default)]
+    pub needs_offer: bool,
 }
 
 /// Video that a leg cannot be sent, since the bridge does not transcode it.
@@ -62,6 +67,9 @@ pub struct UnseenView {
 pub struct SourceView {
     /// Names the source in slots and pins.
     pub id: String,
+    /// The index of its m-line, from 0. Names the source in routes.
+    #[serde(default)]
+    pub index: usize,
     /// `audio` or `video`.
     pub kind: String,
     /// The codec that it sends, or is expected to.
@@ -81,6 +89,10 @@ pub struct SourceView {
     pub encodings: Vec<EncodingView>,
     /// The limits of its receivers that bind at some packet rate, by rising overhead.
     pub bounding_set: Vec<BoundView>,
+    /// The part of its stream that must fit the bounding set under the conference's `rate_policy`.
+    pub operating_point: Option<OperatingPoint>,
+    /// The most packets a second that it agreed to send (`smaxpr`).
+    pub max_packet_rate: Option<u64>,
     /// The limit that the sender is asked to keep to, if it can be asked.
     pub requested_bitrate: Option<u64>,
     /// The trade-off index that the sender uses, or is asked to.
@@ -127,6 +139,15 @@ pub struct LayerView {
     pub packet_rate: f64,
     /// Frames a second.
     pub frame_rate: f64,
+}
+
+/// A point in the plane of a bounding set (RFC 5104, figure 1).
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct OperatingPoint {
+    /// Packets a second.
+    pub packet_rate: f64,
+    /// Payload only.
+    pub bitrate: u64,
 }
 
 /// A member of a bounding set (RFC 5104 section 3.5.4.2).
@@ -245,10 +266,12 @@ impl Conference {
     /// Describes a leg.
     pub fn view(&self, key: LegKey, now: Instant) -> Option<LegView> {
         let leg = self.legs.get(key)?;
+        let sources = (0..leg.lines.len())
+            .filter_map(|index| Some(self.source_view(index, leg.line(index)?.source?, now)));
         Some(LegView {
             id: leg.id.clone(),
             name: leg.name.clone(),
-            sources: leg.sources().map(|source| self.source_view(source, now)).collect(),
+            sources: sources.collect(),
             slots: leg.slots().map(|(index, slot)| self.slot_view(index, slot, now)).collect(),
             max_temporal_layer: leg.caps.max_temporal_layer,
             max_bitrate: leg.caps.max_bitrate.map(|rate| rate.0),
@@ -256,6 +279,7 @@ impl Conference {
             link: leg.link_view(),
             dominant: leg.sources().any(|source| self.floor == Some(source)),
             cannot_see: self.unseen(key, leg),
+            needs_offer: leg.needs_offer,
         })
     }
 
@@ -295,7 +319,7 @@ impl Conference {
         others.filter_map(unseen).take(MAX_UNSEEN).collect()
     }
 
-    fn source_view(&self, key: SourceKey, now: Instant) -> SourceView {
+    fn source_view(&self, index: usize, key: SourceKey, now: Instant) -> SourceView {
         let source = &self.sources[key];
         let feedback = source.format().feedback;
         let mirrored = source.followers.iter().flat_map(|follower| &follower.demand.limits);
@@ -305,9 +329,13 @@ impl Conference {
             bitrate: bound.tuple.bitrate.0,
             overhead: bound.tuple.overhead,
         });
+        let lowest =
+            source.ladder.0.first().filter(|_| self.settings.rate_policy == RatePolicy::Layered);
+        let load = lowest.map_or_else(|| source.ladder.whole(), |rung| rung.load);
         let limit = source.rate_request.limit().filter(|_| feedback.tmmbr || feedback.remb);
         SourceView {
             id: source.id.clone(),
+            index,
             kind: source.terms.kind.name().into(),
             codec: source.format().codec.name().into(),
             live: source.is_live(),
@@ -317,6 +345,11 @@ impl Conference {
             csrc: source.csrc.map(|ssrc| ssrc.0),
             encodings: source.encodings.iter().filter_map(|e| encoding_view(e, now)).collect(),
             bounding_set: bounds.collect(),
+            operating_point: (load.net.0 > 0).then(|| OperatingPoint {
+                packet_rate: rounded(load.packet_rate),
+                bitrate: load.net.0,
+            }),
+            max_packet_rate: feedback.smaxpr,
             requested_bitrate: limit.map(|rate| rate.0),
             trade_off: source.trade_off.in_force().filter(|_| feedback.tstr),
         }

@@ -43,12 +43,23 @@ impl Identity {
     /// A new self-signed certificate.
     pub fn generate() -> Result<Self, Failure> {
         let certificate = dimpl::certificate::generate_self_signed_certificate();
+        Self::of(certificate.map_err(|error| Failure::Protocol(error.to_string()))?)
+    }
+
+    /// The one that [`Self::to_der`] gave.
+    pub fn from_der(certificate: Vec<u8>, private_key: Vec<u8>) -> Result<Self, Failure> {
+        Self::of(DtlsCertificate { certificate, private_key })
+    }
+
+    /// The certificate and its private key.
+    pub fn to_der(&self) -> (&[u8], &[u8]) {
+        (&self.certificate.certificate, &self.certificate.private_key)
+    }
+
+    fn of(certificate: DtlsCertificate) -> Result<Self, Failure> {
         // ICE has already shown that the peer is where it says, which is all that a cookie would.
         let config = Config::builder().use_server_cookie(false).flight_start_rto(FIRST_RETRY);
-        Ok(Self {
-            certificate: certificate.map_err(|error| Failure::Protocol(error.to_string()))?,
-            config: Arc::new(config.flight_retries(RETRIES).build()?),
-        })
+        Ok(Self { certificate, config: Arc::new(config.flight_retries(RETRIES).build()?) })
     }
 
     /// What an offer or answer says of the certificate.

@@ -160,6 +160,23 @@ impl PlainSession {
         }
     }
 
+    /// Takes this many SSRCs under the present key.
+    pub fn limit_streams(&mut self, most: usize) {
+        self.srtp.iter_mut().for_each(|srtp| srtp.opener.limit_streams(most));
+    }
+
+    /// The addresses that latching has found, indexed by [`Channel`].
+    pub fn latched(&self) -> [Option<SocketAddr>; 2] {
+        self.peers.map(|peer| peer.address.filter(|_| self.offered.latch))
+    }
+
+    /// Serves the addresses that an earlier session had latched, until this one latches.
+    pub fn resume(&mut self, latched: [Option<SocketAddr>; 2]) {
+        for (peer, address) in self.peers.iter_mut().zip(latched) {
+            peer.address = peer.address.or(address);
+        }
+    }
+
     /// The port that RTP or RTCP leaves from, and where it goes. `None` if it has nowhere to go.
     #[inline]
     pub fn destination(&self, kind: Channel) -> Option<(Channel, SocketAddr)> {

@@ -96,6 +96,7 @@ pub struct Transport {
     connect_by: Instant,
     patience: Duration,
     heard: Instant,
+    max_streams: usize,
 }
 
 impl Transport {
@@ -119,7 +120,13 @@ impl Transport {
             connect_by: now + connect_timeout.min(CONSENT),
             patience: silence_timeout.min(CONSENT),
             heard: now,
+            max_streams: crate::srtp::MAX_STREAMS,
         }
+    }
+
+    /// Takes this many SSRCs from the peer, once it has connected.
+    pub fn limit_streams(&mut self, most: usize) {
+        self.max_streams = most;
     }
 
     /// The ufrag that the peer's checks are addressed to.
@@ -195,7 +202,8 @@ impl Transport {
             |datagram: &[u8]| actions.extend(to.map(|to| Action::Send(to, datagram.to_vec())));
         match self.dtls.drive(datagram, now, &mut send) {
             Ok(Some((own, theirs))) if self.srtp.is_none() => {
-                self.srtp = Some((Sealer::new(&own), Opener::new(&theirs)));
+                let (_, opener) = self.srtp.insert((Sealer::new(&own), Opener::new(&theirs)));
+                opener.limit_streams(self.max_streams);
                 actions.push(Action::Connected);
             }
             Ok(_) => {}

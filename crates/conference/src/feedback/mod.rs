@@ -3,9 +3,9 @@
 //! What a receiver says becomes a need of its slot. Needs are merged for each source, and the
 //! source's leg says the result in whatever it negotiated, when its RTCP timing allows.
 
-mod allowance;
 mod arrivals;
 mod fir;
+pub(crate) mod journal;
 pub(crate) mod key_frames;
 mod loss;
 pub(crate) mod lrr;
@@ -25,7 +25,6 @@ use trestle_wire::rtcp::ReportBlock;
 use crate::congestion::Ledger;
 use crate::repair::KeyFrameInterval;
 
-pub(crate) use allowance::Allowance;
 pub(crate) use rtt::Rtt;
 pub(crate) use session::Session;
 

@@ -7,11 +7,16 @@ use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{self, Feedback, Packet, ReportBlock, SenderInfo};
 use trestle_wire::{Bitrate, Ssrc};
 
+use super::journal::{Gist, Outcome, subject};
 use super::rtt::Rtt;
 use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
 use crate::forward::Slot;
 use crate::host::{DropReason, Fact, FeedbackKind, Io};
 use crate::leg::Leg;
+
+/// In bytes of a leg's allowance: of any datagram, and of each packet that a NACK asks for.
+const LEAST_COST: usize = 32;
+const RESEND_COST: usize = 4;
 
 /// A feedback message about a slot.
 #[derive(Debug, Clone, Copy)]
@@ -41,7 +46,11 @@ impl Conference {
     /// Feedback is acted on even if it was not negotiated, and whether or not a report leads it.
     pub fn receive_rtcp(&mut self, key: LegKey, session: u8, datagram: &[u8], io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
-        if !leg.allowance.spend(datagram.len().div_ceil(32), io.now) {
+        if !leg.allowance.spend(
+            datagram.len().max(LEAST_COST),
+            self.settings.max_feedback_rate,
+            io.now,
+        ) {
             return io.dropped(DropReason::FeedbackFlood);
         }
         let origin = Origin { leg: key, session };
@@ -102,7 +111,10 @@ impl Conference {
             Packet::Feedback { sender, message } => {
                 let kind = FeedbackKind::from(&message);
                 io.host.record(Fact::Received(kind));
+                let gist = Gist::from(&message);
                 let acted = self.on_feedback(origin, sender, message, io);
+                let outcome = if acted { Outcome::Heeded } else { Outcome::Suppressed };
+                self.legs[origin.leg].journal.note(gist, outcome, io.now);
                 if !acted {
                     io.host.record(Fact::Suppressed(kind));
                 }
@@ -121,27 +133,20 @@ impl Conference {
         message: Feedback,
         io: &mut Io<'_>,
     ) -> bool {
-        let about = match &message {
-            Feedback::Nack { media, .. }
-            | Feedback::Pli { media }
-            | Feedback::Sli { media, .. }
-            | Feedback::Rpsi { media, .. } => *media,
-            Feedback::Fir(entry) => entry.ssrc,
-            Feedback::Tmmbr(entry) => entry.ssrc,
-            Feedback::Tstr(entry) => entry.ssrc,
-            Feedback::Vbcm(entry) => entry.ssrc,
-            Feedback::Lrr(entry) => entry.ssrc,
-            Feedback::Remb { bitrate, ssrcs } => return self.on_remb(origin, *bitrate, ssrcs),
-            Feedback::Transport(_) => return false,
-            Feedback::Tmmbn(_) | Feedback::Tstn(_) => {
-                return self.on_notification(origin, sender, &message);
-            }
+        let about = match (&message, subject(&message)) {
+            (_, Some(about)) => about,
+            (Feedback::Remb { bitrate, ssrcs }, _) => return self.on_remb(origin, *bitrate, ssrcs),
+            _ => return self.on_notification(origin, sender, &message),
         };
         let Some(slot) = self.slot_named(origin, about) else { return false };
         let heard = Heard { slot, rtt: self.legs[origin.leg].rtt, now: io.now };
         match message {
             Feedback::Nack { lost, .. } => {
-                self.legs[origin.leg].allowance.spend(lost.len() / 8, io.now);
+                self.legs[origin.leg].allowance.spend(
+                    lost.len() * RESEND_COST,
+                    self.settings.max_feedback_rate,
+                    io.now,
+                );
                 self.on_nack(heard, &lost, io)
             }
             Feedback::Pli { .. } => self.on_pli(heard),

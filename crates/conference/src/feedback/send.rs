@@ -6,6 +6,7 @@ use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{Feedback, Packet, ReportBlock, SenderInfo};
 use trestle_wire::{Bitrate, NtpTime, Ssrc};
 
+use super::journal::Outcome;
 use super::key_frames::SIBLING_GAP;
 use super::rtt::Rtt;
 use super::session::Session;
@@ -121,6 +122,7 @@ impl Conference {
             for packet in &feedback {
                 if let Packet::Feedback { message, .. } = packet {
                     io.host.record(Fact::Sent(message.into()));
+                    leg.journal.note(message.into(), Outcome::Sent, io.now);
                 }
             }
             let reduced_size = leg.reporter(id).is_some_and(|slot| slot.terms().reduced_size);
@@ -231,7 +233,12 @@ fn remb(sources: &[&Source]) -> Feedback {
 
 impl Slot {
     /// The timestamp is that of the source's capture clock, not of the time of forwarding.
-    fn sender_info(&self, sources: &Sources, ntp: NtpTime, now: Instant) -> Option<SenderInfo> {
+    pub(crate) fn sender_info(
+        &self,
+        sources: &Sources,
+        ntp: NtpTime,
+        now: Instant,
+    ) -> Option<SenderInfo> {
         self.outlet.last_sent.filter(|at| now < *at + SENDER_MEMORY)?;
         let forwarded = self.route().and_then(|route| {
             let (source, _, stream) = route.place.find(sources)?;

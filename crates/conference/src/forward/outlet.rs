@@ -96,7 +96,7 @@ pub(crate) struct Outlet {
     pub(crate) last_key_frame: Option<Instant>,
     resend_credit: u32,
     /// One past the highest index that has been sent.
-    next_index: u64,
+    pub(super) next_index: u64,
     next_resend_index: u64,
     /// Packets below this index name their m-line.
     mid_until: u64,

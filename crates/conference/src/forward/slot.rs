@@ -7,11 +7,12 @@ use trestle_mix::Portion;
 use trestle_wire::Ssrc;
 
 use super::egress::Egress;
-use super::handover::Handover;
+use super::handover::{Handover, Moment};
 use super::mixed::Mixed;
 use super::outlet::Outlet;
 use super::route::Route;
 use crate::audio::Feed;
+use crate::bookmark::Bookmark;
 use crate::conference::{SourceKey, Sources};
 use crate::feedback::Requests;
 use crate::host::{Fact, Path, Switch};
@@ -112,6 +113,21 @@ impl Slot {
             fit: Fit::default(),
             announced: (None, None, SlotState::Empty),
         }
+    }
+
+    /// The number of its next packet, and the timestamp of `now` if no stream flows.
+    pub(crate) fn standing(&self, now: Instant) -> (u16, u32) {
+        let timestamp = self
+            .handover
+            .next_timestamp(Moment { arrived: now, captured: None }, self.format().codec);
+        (self.outlet.next_index.max(self.handover.next_index) as u16, timestamp)
+    }
+
+    pub(crate) fn resume(&mut self, bookmark: Bookmark, now: Instant) {
+        let handover = &mut self.handover;
+        (handover.next_index, handover.timestamp) =
+            (bookmark.sequence_number.into(), bookmark.timestamp);
+        handover.last_frame = Some(Moment { arrived: now, captured: None });
     }
 
     pub(crate) fn terms(&self) -> &LineTerms {

@@ -41,6 +41,10 @@ pub(crate) const HOLD: Duration = Duration::from_millis(2);
 impl Conference {
     /// Takes an RTP packet from one session of a leg.
     pub fn receive_rtp(&mut self, key: LegKey, session: u8, datagram: &[u8], io: &mut Io<'_>) {
+        let rate = self.settings.max_packet_rate;
+        if self.legs.get_mut(key).is_some_and(|leg| !leg.media_allowance.spend(1, rate, io.now)) {
+            return io.dropped(DropReason::PacketFlood);
+        }
         let Ok(packet) = rtp::Packet::parse(datagram) else {
             return io.dropped(DropReason::Malformed);
         };

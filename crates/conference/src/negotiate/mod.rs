@@ -1,5 +1,6 @@
 //! Answers an offer (RFC 3264), as far as media goes. Addresses and keys are the transport's part.
 
+mod choices;
 mod formats;
 mod line;
 mod ssrcs;
@@ -11,6 +12,7 @@ use trestle_wire::sdp::{Description, Media};
 
 use crate::codecs::VideoCodecs;
 use crate::terms::{LegTerms, LineTerms};
+pub use choices::Choices;
 use ssrcs::{SdesPeer, Unused};
 
 /// Why an offer cannot be answered.
@@ -92,20 +94,26 @@ pub fn answer_with(
     (rights, codecs): (Rights, VideoCodecs),
     rng: &mut fastrand::Rng,
 ) -> Result<Agreement, Refusal> {
-    let kind = LegKind::of(offer);
-    check_shape(offer, kind, previous).map_err(Refusal)?;
-    let cname = previous.map_or_else(|| format!("{:016x}", rng.u64(..)), |p| p.terms.cname.clone());
-    let mut unused = previous.map_or_else(|| Unused::new(rng), |previous| previous.unused);
+    check_shape(offer, LegKind::of(offer), previous).map_err(Refusal)?;
+    let choices =
+        previous.map_or_else(|| Choices::new(rng), |previous| previous.choices_for(offer));
+    answer_again(offer, choices, (rights, codecs))
+}
+
+/// Answers an offer that was answered before, with what was chosen then.
+pub fn answer_again(
+    offer: &Description,
+    Choices { cname, session_id, version, unused_ssrc, ssrcs: kept }: Choices,
+    (rights, codecs): (Rights, VideoCodecs),
+) -> Result<Agreement, Refusal> {
+    let (kind, mut unused) = (LegKind::of(offer), Unused { first: unused_ssrc });
     let sdes_peer = |offered| SdesPeer::of(offered).filter(|_| kind == LegKind::Plain);
     let sdes_peers: Vec<_> = offer.media.iter().map(sdes_peer).collect();
     let (mut media, mut declined) = (Vec::new(), Vec::new());
     let mut lines: Vec<Option<Arc<LineTerms>>> = Vec::new();
     for (index, offered) in offer.media.iter().enumerate() {
-        let kept = previous.and_then(|previous| previous.terms.lines.get(index)?.as_ref());
-        let before = previous.and_then(|previous| previous.sdes_peers.get(index)?.as_ref());
-        let afresh = sdes_peers[index].as_ref().is_some_and(|peer| peer.starts_afresh(before));
-        let (ssrcs, rest) = match kept.filter(|line| !afresh && Some(line.kind) == offered.kind()) {
-            Some(line) => ([line.ssrc, line.resend_ssrc], unused),
+        let (ssrcs, rest) = match kept.get(index).copied().flatten() {
+            Some(ssrcs) => (ssrcs, unused),
             None => unused
                 .split()
                 .ok_or_else(|| Refusal("the leg has used up its SSRCs; add a new leg".into()))?,
@@ -134,10 +142,6 @@ pub fn answer_with(
             declined.join("; ")
         }));
     }
-    let (session_id, version) = match previous {
-        Some(Agreement { answer, .. }) => (answer.session_id, answer.version + 1),
-        None => (rng.u64(..1 << 62), 1),
-    };
     let webrtc = kind == LegKind::WebRtc;
     let is_bundled =
         |mid: &&String| webrtc && lines.iter().flatten().any(|line| line.mid.as_ref() == Some(mid));
@@ -145,7 +149,13 @@ pub fn answer_with(
     Ok(Agreement {
         kind,
         answer: Description { session_id, version, bundle, media, ..Description::default() },
-        terms: LegTerms { lines, max_bitrate: offer.bandwidth.limit(), cname, supervised: webrtc },
+        terms: LegTerms {
+            lines,
+            max_bitrate: offer.bandwidth.limit(),
+            cname,
+            supervised: webrtc,
+            needs_offer: false,
+        },
         declined,
         unused,
         sdes_peers,

@@ -10,7 +10,7 @@ const LEAST_SUPPLY: u32 = 1 << 24;
 /// two streams with one SSRC under one key would share nonces, even if one had long ended.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Unused {
-    first: u32,
+    pub(super) first: u32,
 }
 
 impl Unused {

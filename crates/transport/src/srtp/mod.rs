@@ -22,7 +22,7 @@ const ENCRYPTED: u32 = 1 << 31;
 
 /// A gallery of 64 has a stream and a resend stream on each m-line. An SSRC cannot be forgotten,
 /// since its packets could then be replayed.
-const MAX_STREAMS: usize = 512;
+pub const MAX_STREAMS: usize = 512;
 
 /// A cipher suite.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -135,13 +135,12 @@ pub struct Opener {
 }
 
 /// The replay window of each SSRC that has sent an authentic packet, watched or not.
-#[derive(Default)]
-struct Windows(Vec<(Ssrc, Window)>);
+struct Windows(Vec<(Ssrc, Window)>, usize);
 
 impl Windows {
     fn get(&self, ssrc: Ssrc) -> Result<Option<&Window>, Refused> {
         match self.0.iter().find(|(known, _)| *known == ssrc) {
-            None if self.0.len() == MAX_STREAMS => Err(Refused::Unauthenticated),
+            None if self.0.len() >= self.1 => Err(Refused::Unauthenticated),
             found => Ok(found.map(|(_, window)| window)),
         }
     }
@@ -158,7 +157,13 @@ impl Opener {
     /// An opener that has received nothing.
     pub fn new(key: &MasterKey) -> Self {
         let (rtp, rtcp) = (Cipher::derive(key, Purpose::Rtp), Cipher::derive(key, Purpose::Rtcp));
-        Self { rtp, rtcp, rtp_windows: Windows::default(), rtcp_windows: Windows::default() }
+        let windows = || Windows(Vec::new(), MAX_STREAMS);
+        Self { rtp, rtcp, rtp_windows: windows(), rtcp_windows: windows() }
+    }
+
+    /// Takes this many SSRCs, in place of [`MAX_STREAMS`].
+    pub fn limit_streams(&mut self, most: usize) {
+        (self.rtp_windows.1, self.rtcp_windows.1) = (most, most);
     }
 
     /// Replaces `plain` with the RTP or RTCP that `datagram` holds.

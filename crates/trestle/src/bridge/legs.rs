@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use trestle_conference::events::Seat;
 use trestle_conference::negotiate::{Agreement, Rights};
-use trestle_conference::view::LegView;
+use trestle_conference::view::{FeedbackView, LegView};
 use trestle_conference::{Exit, Io, LegKey};
 
 use super::events::Member;
@@ -49,6 +49,17 @@ impl Bridge {
 
     pub(crate) async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
         self.change_leg(conference, id, |_, _, _| Ok(())).await
+    }
+
+    pub(crate) async fn feedback(
+        &self,
+        conference: &str,
+        id: &str,
+    ) -> Result<Vec<FeedbackView>, Error> {
+        let found = self.with_leg(conference, id, |conference, leg, io| {
+            conference.recent_feedback(leg, io.now)
+        });
+        found.await?.ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
 
     pub(crate) async fn leave(&self, conference: &str, id: &str) -> Result<(), Error> {
@@ -96,11 +107,21 @@ impl Bridge {
         result.await?.ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
 
-    /// In the order in which they joined.
-    pub(crate) async fn legs(&self, conference: &str) -> Result<Vec<LegView>, Error> {
+    /// Up to `limit` of those that joined `after` some place in the order of joining, in that order.
+    /// If there are more, also the place of the last.
+    pub(crate) async fn legs(
+        &self,
+        conference: &str,
+        after: u64,
+        limit: usize,
+    ) -> Result<(Vec<LegView>, Option<u64>), Error> {
         let conference = self.conference(conference)?;
         let place = |record: &LegRecord| (record.worker, record.order, record.leg);
         let mut legs: Vec<_> = conference.lock().await?.legs.values().map(place).collect();
+        legs.retain(|(_, order, _)| *order > after);
+        legs.sort_unstable_by_key(|(_, order, _)| *order);
+        let next = legs.get(limit).map(|_| legs[limit - 1].1);
+        legs.truncate(limit);
         legs.sort_unstable_by_key(|(worker, ..)| *worker);
         let mut views = Vec::with_capacity(legs.len());
         for some in legs.chunk_by(|a, b| a.0 == b.0).flat_map(|all| all.chunks(VIEWS_AT_ONCE)) {
@@ -114,6 +135,6 @@ impl Bridge {
             views.extend(worker.call(describe).await?);
         }
         views.sort_unstable_by_key(|(order, _)| *order);
-        Ok(views.into_iter().map(|(_, view)| view).collect())
+        Ok((views.into_iter().map(|(_, view)| view).collect(), next))
     }
 }

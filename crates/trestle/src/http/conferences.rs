@@ -4,15 +4,16 @@ use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::http::{StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings, VideoCodecs};
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
 use super::Shared;
-use super::extract::{Body, Path, nullable, patch, segment};
+use super::extract::{Body, Path, Query, nullable, patch, segment};
+use super::paging::Paging;
 use super::problem::Problem;
 use crate::bridge::Summary;
 use crate::random;
@@ -193,14 +194,26 @@ pub(super) async fn create(
 /// Lists the conferences, by id.
 #[utoipa::path(
     get, path = "/v1/conferences", tag = "conferences", operation_id = "list_conferences",
-    responses((status = 200, description = "The conferences.", body = [Conference]), Problem)
+    params(Paging),
+    responses(
+        (status = 200, description = "The conferences.", body = [Conference],
+         headers(("Link" = String, description = "The next page, if there is one."))),
+        Problem
+    )
 )]
-pub(super) async fn list(State(bridge): Shared) -> Json<Vec<Conference>> {
-    let mut all = Vec::new();
-    for conference in bridge.all_conferences() {
-        all.extend(conference.summary().await.map(Conference::from));
+pub(super) async fn list(
+    State(bridge): Shared,
+    uri: Uri,
+    Query(paging): Query<Paging>,
+) -> Response {
+    let mut all = bridge.all_conferences();
+    all.retain(|conference| Some(&conference.id) > paging.after.as_ref());
+    let next = all.get(paging.limit()).map(|_| all[paging.limit() - 1].id.clone());
+    let mut page = Vec::new();
+    for conference in all.iter().take(paging.limit()) {
+        page.extend(conference.summary().await.map(Conference::from));
     }
-    Json(all)
+    paging.respond(&uri, page, next)
 }
 
 /// Shows a conference.

@@ -2,11 +2,11 @@
 
 use axum::Json;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::http::{StatusCode, Uri, header};
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
 use trestle_conference::negotiate::Rights;
-use trestle_conference::view::LegView;
+use trestle_conference::view::{FeedbackView, LegView};
 use trestle_conference::{Caps, SlotWishes};
 use trestle_wire::Bitrate;
 use trestle_wire::payload::TOP_LAYER;
@@ -14,6 +14,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::Shared;
 use super::extract::{Body, Path, Query, Sdp, checked_name, nullable, patch, segment};
+use super::paging::Paging;
 use super::problem::Problem;
 use crate::bridge::{Applicant, Bridge};
 
@@ -159,14 +160,37 @@ pub(super) async fn create(
 /// Lists the legs, in the order in which they joined.
 #[utoipa::path(
     get, path = "/v1/conferences/{conference}/legs", tag = "legs", operation_id = "list_legs",
-    params(("conference" = String, Path)),
-    responses((status = 200, description = "The legs.", body = [LegView]), Problem)
+    params(("conference" = String, Path), Paging),
+    responses(
+        (status = 200, description = "The legs.", body = [LegView],
+         headers(("Link" = String, description = "The next page, if there is one."))),
+        Problem
+    )
 )]
 pub(super) async fn list(
     State(bridge): Shared,
     Path(conference): Path<String>,
-) -> Result<Json<Vec<LegView>>, Problem> {
-    Ok(Json(bridge.legs(&conference).await?))
+    uri: Uri,
+    Query(paging): Query<Paging>,
+) -> Result<Response, Problem> {
+    let after = paging.after.as_deref().map_or(Ok(0), str::parse);
+    let after =
+        after.map_err(|_| Problem::bad_request("after: expected what the last page's Link has"))?;
+    let (legs, next) = bridge.legs(&conference, after, paging.limit()).await?;
+    Ok(paging.respond(&uri, legs, next.map(|order| order.to_string())))
+}
+
+/// Shows a leg's recent feedback, both ways.
+#[utoipa::path(
+    get, path = "/v1/conferences/{conference}/legs/{leg}/feedback", tag = "legs", operation_id = "show_feedback",
+    params(LegPath),
+    responses((status = 200, description = "The last 32 runs of messages, newest first.", body = [FeedbackView]), Problem)
+)]
+pub(super) async fn feedback(
+    State(bridge): Shared,
+    Path(path): Path<LegPath>,
+) -> Result<Json<Vec<FeedbackView>>, Problem> {
+    Ok(Json(bridge.feedback(&path.conference, &path.leg).await?))
 }
 
 /// Shows a leg and its statistics.

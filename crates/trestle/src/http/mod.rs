@@ -9,6 +9,7 @@ mod health;
 mod ice_servers;
 mod legs;
 mod page;
+mod paging;
 mod participants;
 mod problem;
 mod server;
@@ -71,6 +72,9 @@ pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>, token: String) -> Rout
         .routes(routes!(legs::update_slot))
         .routes(routes!(legs::update_source))
         .routes(routes!(legs::key_frame))
+        .routes(routes!(legs::feedback))
+        .routes(routes!(page::console))
+        .routes(routes!(page::console_asset))
         .routes(routes!(tokens::create))
         .routes(routes!(events::of_admin))
         .routes(routes!(health::healthz))

@@ -1,9 +1,10 @@
-//! The call page, which is part of the binary.
+//! The call page and the operator console, which are part of the binary.
 
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use rust_embed::EmbeddedFile;
 
 use super::extract::Path;
 use super::problem::Problem;
@@ -11,20 +12,61 @@ use super::problem::Problem;
 /// The page runs its own scripts and nothing else, whatever gets into a name.
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; media-src 'self' blob:; base-uri 'none'; form-action 'self'";
 
+/// The console holds the admin token, so no other site may frame it either.
+const CONSOLE_POLICY: &str =
+    "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
 #[derive(rust_embed::Embed)]
 #[folder = "web"]
 struct Files;
 
+#[derive(rust_embed::Embed)]
+#[folder = "console"]
+struct Console;
+
 pub(super) async fn index(headers: HeaderMap) -> Result<Response, Problem> {
-    asset(Path("index.html".into()), headers).await
+    respond(Files::get("index.html"), POLICY, &headers)
 }
 
+/// A file of the call page, or its client module.
+#[utoipa::path(
+    get, path = "/assets/{name}", tag = "participants", security(), params(("name" = String, Path)),
+    responses((status = 200, description = "The file."), Problem)
+)]
 pub(super) async fn asset(
     Path(name): Path<String>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
-    let file = Files::get(&name)
-        .ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "there is no such file"))?;
+    respond(Files::get(&name), POLICY, &headers)
+}
+
+/// The operator console. It asks for the admin token.
+#[utoipa::path(
+    get, path = "/console", tag = "console", security(),
+    responses((status = 200, description = "The page.", body = String, content_type = "text/html"))
+)]
+pub(super) async fn console(headers: HeaderMap) -> Result<Response, Problem> {
+    respond(Console::get("index.html"), CONSOLE_POLICY, &headers)
+}
+
+/// A file of the console, or one that it shares with the call page.
+#[utoipa::path(
+    get, path = "/console/{name}", tag = "console", security(), params(("name" = String, Path)),
+    responses((status = 200, description = "The file."), Problem)
+)]
+pub(super) async fn console_asset(
+    Path(name): Path<String>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    respond(Console::get(&name).or_else(|| Files::get(&name)), CONSOLE_POLICY, &headers)
+}
+
+fn respond(
+    file: Option<EmbeddedFile>,
+    policy: &str,
+    headers: &HeaderMap,
+) -> Result<Response, Problem> {
+    let file = file.ok_or_else(|| Problem::new(StatusCode::NOT_FOUND, "there is no such file"))?;
     let tag = format!("\"{}\"", URL_SAFE_NO_PAD.encode(file.metadata.sha256_hash()));
     let unchanged = headers.get(header::IF_NONE_MATCH).is_some_and(|known| *known == *tag);
     let content_type = match file.metadata.mimetype() {
@@ -35,7 +77,7 @@ pub(super) async fn asset(
         (header::CONTENT_TYPE, content_type),
         (header::ETAG, tag),
         (header::CACHE_CONTROL, "no-cache".into()),
-        (header::CONTENT_SECURITY_POLICY, POLICY.into()),
+        (header::CONTENT_SECURITY_POLICY, policy.into()),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff".into()),
     ];
     Ok(if unchanged {
