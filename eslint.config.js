@@ -18,7 +18,7 @@ export default [
       'no-restricted-properties': ['error', ...MARKUP],
     },
   },
-  { files: ['crates/trestle/web/*.js'], languageOptions: { globals: globals.browser } },
+  { files: ['crates/trestle/{web,console}/*.js'], languageOptions: { globals: globals.browser } },
   {
     // Other sites import the client, so it knows nothing of the page around it.
     files: ['crates/trestle/web/*client*.js'],

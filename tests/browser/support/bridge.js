@@ -2,9 +2,9 @@
 
 import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
-import { mkdtempSync } from 'node:fs';
+import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 
@@ -14,7 +14,8 @@ import { until } from './wait.js';
 const BINARY =
   process.env.TRESTLE_BIN ??
   fileURLToPath(new URL('../../../target/debug/trestle', import.meta.url));
-const ADMIN_TOKEN = 'browser-tests-admin-token';
+const LOAD_BINARY = join(dirname(BINARY), 'trestle-load');
+export const ADMIN_TOKEN = 'browser-tests-admin-token';
 
 const portOf = (address) => Number(address.split(':').pop());
 
@@ -61,6 +62,7 @@ class Conference {
     this.#env = env;
     this.httpPort = portOf(http);
     this.mediaPort = portOf(media);
+    this.adminPort = portOf(admin);
   }
 
   /** A string goes as SDP, anything else as JSON. */
@@ -94,6 +96,40 @@ class Conference {
     link.host = `${host}:${this.httpPort}`;
     link.search = new URLSearchParams({ height, ...(slots && { slots }) });
     return link.href;
+  }
+
+  /** Another conference of the same bridge. */
+  sibling(id) {
+    const addresses = {
+      admin: this.#admin,
+      http: `:${this.httpPort}`,
+      media: `:${this.mediaPort}`,
+    };
+    const sibling = new Conference(this.#t, addresses, this.#env);
+    return Object.assign(sibling, { id, path: `/v1/conferences/${encodeURIComponent(id)}` });
+  }
+
+  /** Runs a scenario of `trestle-load`, and returns the conference that it makes, once that has `legs`. */
+  async load(scenario, legs) {
+    const file = join(mkdtempSync(join(tmpdir(), 'load-')), 'scenario.toml');
+    writeFileSync(file, scenario);
+    const list = async () => (await this.request('GET', '/v1/conferences')).json();
+    const before = (await list()).map(({ id }) => id);
+    // The bridge's media address is the namespace's own, but not loopback.
+    const flags = ['--admin', this.#admin, '--allow-remote', '--quiet'];
+    const tester = spawn(LOAD_BINARY, ['run', file, ...flags], {
+      env: this.#env,
+      stdio: ['ignore', 'ignore', 'pipe'],
+    });
+    let log = '';
+    tester.on('error', (error) => (log += `${error.message}; run cargo build`));
+    tester.stderr.on('data', (text) => (log += text));
+    this.#t.after(() => tester.kill('SIGKILL'));
+    const made = await until('the load has joined', async () => {
+      assert.equal(tester.exitCode, null, log);
+      return (await list()).find((each) => !before.includes(each.id) && each.legs === legs);
+    });
+    return this.sibling(made.id);
   }
 
   /** Runs the ffmpeg command that the CLI prints. */
