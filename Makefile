@@ -1,4 +1,4 @@
-.PHONY: run build test lint test-tools loadtest bench congestion
+.PHONY: run build test lint test-tools loadtest bench congestion soak fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -31,6 +31,16 @@ bench: build
 
 congestion:
 	cargo test --workspace --locked --test sim write_the_results_page -- --ignored
+
+soak: build
+	scripts/install-packages scripts/loadtest-packages
+	scripts/soak $(ARGS)
+
+fuzz:
+	scripts/fuzz $(ARGS)
+
+package: build
+	scripts/package
 
 test-tools:
 	scripts/install-packages scripts/test-packages

@@ -45,7 +45,7 @@ fn conferences_are_created_listed_changed_and_deleted() {
         json!({
             "id": "a", "rate_policy": "layered", "min_sender_bitrate": 5, "legs": 0,
             "report_estimator": "aimd", "min_estimate": 200_000, "max_estimate": null,
-            "playout_delay_ms": 400, "adaptive_key_frames": true, "speaker": null,
+            "playout_delay_ms": 400, "adaptive_key_frames": true, "speaker": null, "empty_timeout_seconds": null,
             "video_codecs": [
                 "VP8", "H264", "H264-SVC", "H265", "H263-2000", "H263-1998", "H263", "MP4V-ES", "H261",
             ],
@@ -175,20 +175,81 @@ fn a_new_offer_is_answered_on_the_same_ports() {
 fn every_operation_in_the_openapi_document_is_served() {
     let bridge = Bridge::start();
     let document = bridge.get("/openapi.json");
-    let operations = document["paths"].as_object().unwrap().iter().flat_map(|(path, methods)| {
-        methods.as_object().unwrap().keys().map(move |method| {
-            (path.replace("{slot}", "0").replace("{source}", "0"), method.to_uppercase())
-        })
-    });
-    let operations: Vec<_> = operations.filter(|(path, _)| path != "/v1/events").collect();
-    assert!(operations.len() >= 16);
-    for (path, method) in operations {
-        let reply = bridge.call(&method, &path.replace(['{', '}'], ""));
-        assert!(reply.status != 405 && !reply.text.contains("no route"), "{method} {path}");
+    let mut count = 0;
+    for (path, item) in
+        document["paths"].as_object().unwrap().iter().filter(|(path, _)| *path != "/v1/events")
+    {
+        let listener = if item["servers"].is_array() { "http" } else { "admin" };
+        for method in item.as_object().unwrap().keys().filter(|key| *key != "servers") {
+            let (method, headers) =
+                (method.to_uppercase(), [("authorization", "Bearer test-token")]);
+            let reply =
+                bridge.request(listener, &method, &path.replace(['{', '}'], ""), &headers, b"");
+            assert!(reply.status != 405 && !reply.text.contains("no route"), "{method} {path}");
+            count += 1;
+        }
     }
+    assert!(count >= 56, "{count}");
     let text = document.to_string();
     for reference in text.split("#/components/schemas/").skip(1) {
         let name = reference.split('"').next().unwrap();
         assert!(document["components"]["schemas"][name].is_object(), "{name} is not defined");
     }
+}
+
+#[test]
+fn lists_come_in_pages_that_miss_nothing_while_items_go() {
+    let bridge = Bridge::start();
+    let legs = [(); 5].map(|()| Peer::join(&bridge, "recvonly").id().to_owned());
+    let conferences = ["a", "b", "c", "会議", "会議2"].map(String::from);
+    conferences[1..].iter().for_each(|id| _ = bridge.cli(&format!("conference create {id}")));
+    for (list, all) in [("/v1/conferences/a/legs", legs), ("/v1/conferences", conferences)] {
+        let (mut seen, mut next) = (Vec::new(), Some(format!("{list}?limit=2")));
+        while let Some(path) = next {
+            let page = bridge.call("GET", &path).expect(200);
+            seen.push(Vec::from_iter(
+                page.json()
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .map(|item| item["id"].as_str().unwrap().to_owned()),
+            ));
+            next = page
+                .header("link")
+                .strip_suffix(">; rel=\"next\"")
+                .map(|target| target[1..].to_owned());
+            if seen.len() == 1 {
+                bridge.call("DELETE", &format!("{list}/{}", seen[0][1])).expect(204);
+            }
+        }
+        assert_eq!(seen, Vec::from_iter(all.chunks(2)));
+        bridge.call("GET", &format!("{list}?limit=0")).problem(400, "limit");
+    }
+}
+
+#[test]
+fn revoking_a_token_ends_the_legs_that_joined_with_it_and_no_others() {
+    let bridge = Bridge::start();
+    let [(first, revoked), (second, _)] = [(); 2].map(|()| {
+        let (mut client, token) = (
+            Client::new("127.0.0.1", str0m::media::Direction::RecvOnly),
+            bridge.call("POST", "/v1/conferences/a/tokens").json(),
+        );
+        client.enter(&bridge, "whep", token["token"].as_str().unwrap()).expect(201);
+        (client, token)
+    });
+    let plain = Peer::join(&bridge, "recvonly");
+    let status = || {
+        [first.admin_path(), second.admin_path(), plain.path.clone()]
+            .map(|path| bridge.call("GET", &path).status)
+    };
+    bridge
+        .call("DELETE", &format!("/v1/conferences/a/tokens/{}", revoked["id"].as_str().unwrap()))
+        .expect(204);
+    assert_eq!(status(), [404, 200, 200]);
+    bridge.call("DELETE", "/v1/conferences/a/tokens/Ada").problem(400, "12 hexadecimal digits");
+    bridge.call("DELETE", "/v1/conferences/a/tokens").expect(204);
+    assert_eq!(status(), [404, 404, 200]);
+    assert_eq!(bridge.metrics()["trestle_legs_left_total{reason=\"revoked\"}"], 2.0);
+    Client::connected(&bridge, "whep", str0m::media::Direction::RecvOnly);
 }

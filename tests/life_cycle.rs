@@ -1,7 +1,6 @@
 //! Legs leave nothing behind.
 
 use std::collections::HashMap;
-use std::process::Command;
 
 use str0m::media::Direction;
 use trestle_wire::Ssrc;
@@ -123,16 +122,4 @@ fn memory_and_the_number_of_series_are_the_same_after_ten_thousand_joins() {
         "from {warm} to {} MB",
         resident_megabytes(&bridge)
     );
-}
-
-#[test]
-fn sigterm_tells_every_leg_goodbye() {
-    let mut bridge = Bridge::start();
-    let peer = Peer::join(&bridge, "recvonly");
-    peer.await_rtcp(Some);
-    assert!(
-        Command::new("kill").arg(bridge.process.0.id().to_string()).status().unwrap().success()
-    );
-    peer.await_rtcp(|packet| matches!(packet, Packet::Bye { .. }).then_some(()));
-    bridge.process.succeeds();
 }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::media::clip::{self, Clip};
 
-pub(crate) const BUILT_IN: [(&str, &str); 9] = [
+pub(crate) const BUILT_IN: [(&str, &str); 10] = [
     ("meetings", include_str!("../scenarios/meetings.toml")),
     ("large-meeting", include_str!("../scenarios/large-meeting.toml")),
     ("webinar", include_str!("../scenarios/webinar.toml")),
@@ -16,6 +16,7 @@ pub(crate) const BUILT_IN: [(&str, &str); 9] = [
     ("bad-links", include_str!("../scenarios/bad-links.toml")),
     ("mixed", include_str!("../scenarios/mixed.toml")),
     ("audio", include_str!("../scenarios/audio.toml")),
+    ("soak", include_str!("../scenarios/soak.toml")),
     ("surge", include_str!("../scenarios/surge.toml")),
 ];
 

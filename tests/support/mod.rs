@@ -120,6 +120,7 @@ pub(crate) struct Bridge {
     /// The line of the log that says where it listens.
     pub(crate) ready: Value,
     agent: ureq::Agent,
+    command: Command,
 }
 
 impl Bridge {
@@ -140,7 +141,6 @@ impl Bridge {
 
     pub(crate) fn launch(customise: impl FnOnce(&mut Command)) -> Self {
         let (directory, mut command) = (tempfile::tempdir().unwrap(), trestle());
-        let log = directory.path().join("log");
         command.args([
             "serve",
             "--admin",
@@ -153,20 +153,49 @@ impl Bridge {
         command
             .env("TRESTLE_STATE_DIR", directory.path().join("state"))
             .env("TRESTLE_MEDIA", format!("127.0.0.1:{}", free_port()));
-        customise(command.stderr(File::create(&log).unwrap()));
-        let mut process = Process::spawn(&mut command);
-        let ready = eventually("the bridge is ready", || {
-            let log = std::fs::read_to_string(&log).unwrap();
-            assert!(process.0.try_wait().unwrap().is_none(), "{log}");
-            serde_json::from_str(log.lines().find(|line| line.contains("is ready"))?).ok()
-        });
+        customise(&mut command);
+        let (process, ready) = Self::run(&mut command, &directory);
         let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
         Self {
             process,
             directory,
             ready,
+            command,
             agent: agent.timeout_global(Some(PATIENCE)).build().into(),
         }
+    }
+
+    fn run(command: &mut Command, directory: &TempDir) -> (Process, Value) {
+        let log = directory.path().join("log");
+        let mut process = Process::spawn(command.stderr(File::create(&log).unwrap()));
+        let ready = eventually("the bridge is ready", || {
+            let log = std::fs::read_to_string(&log).unwrap();
+            assert!(process.0.try_wait().unwrap().is_none(), "{log}");
+            serde_json::from_str(log.lines().find(|line| line.contains("is ready"))?).ok()
+        });
+        (process, ready)
+    }
+
+    pub(crate) fn signal(&self, name: &str) {
+        self.shell(&format!("kill -{name} {}", self.process.0.id())).succeeds();
+    }
+
+    pub(crate) fn kill(&mut self) {
+        self.process.0.kill().unwrap();
+        self.process.0.wait().unwrap();
+    }
+
+    /// With the same options and state, once it has ended.
+    pub(crate) fn start_again(&mut self) {
+        (self.process, self.ready) = Self::run(&mut self.command, &self.directory);
+    }
+
+    /// Why another start with the same options and state fails.
+    pub(crate) fn refusal(&mut self) -> String {
+        let log = self.path("refusal");
+        let mut process = Process::spawn(self.command.stderr(File::create(&log).unwrap()));
+        assert_eq!(eventually("it gives up", || process.0.try_wait().unwrap()).code(), Some(1));
+        std::fs::read_to_string(log).unwrap()
     }
 
     pub(crate) fn address(&self, listener: &str) -> &str {
@@ -266,14 +295,18 @@ impl Bridge {
     /// Runs a command of the CLI against this bridge, and returns what it prints.
     #[track_caller]
     pub(crate) fn cli(&self, arguments: &str) -> String {
+        let output = self.cli_may_fail(arguments);
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    pub(crate) fn cli_may_fail(&self, arguments: &str) -> std::process::Output {
         let mut command = trestle();
         command.args(arguments.split(' ')).args(["--admin", self.address("admin")]);
-        let output = command
+        command
             .env("TRESTLE_ADMIN_TOKEN", TOKEN)
             .current_dir(self.directory.path())
             .output()
-            .unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        String::from_utf8(output.stdout).unwrap()
+            .unwrap()
     }
 }

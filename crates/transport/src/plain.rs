@@ -170,9 +170,10 @@ impl PlainSession {
         self.peers.map(|peer| peer.address.filter(|_| self.offered.latch))
     }
 
-    /// Serves the addresses that an earlier session had latched, until this one latches.
+    /// Serves the addresses that an earlier session had latched, until this one latches. Under SRTP it
+    /// does not, since the keys are others now.
     pub fn resume(&mut self, latched: [Option<SocketAddr>; 2]) {
-        for (peer, address) in self.peers.iter_mut().zip(latched) {
+        for (peer, address) in self.peers.iter_mut().zip(latched).filter(|_| self.srtp.is_none()) {
             peer.address = peer.address.or(address);
         }
     }

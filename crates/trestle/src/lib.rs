@@ -12,6 +12,8 @@ mod metrics;
 mod random;
 mod serve;
 pub mod socket;
+mod store;
 mod text;
 mod tls;
+mod webhooks;
 mod worker;

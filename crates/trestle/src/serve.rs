@@ -44,10 +44,10 @@ async fn run(config: Config) -> Result<()> {
     let participants = listen("http", config.http)?;
     let tls = tls::load(&config).await?;
     let token = admin_token::find_or_make(&config)?;
-    let bridge = Bridge::start(&config)?;
+    let bridge = Bridge::start(&config).await?;
     let url = config.public_url.clone().map_or_else(|| own_url(&config, &participants), Ok)?;
     let site = Arc::new(Site { url, ice_servers: config.ice_servers.clone() });
-    let max_connections = http::max_connections(config.capacity.max_legs);
+    let max_connections = http::max_connections(config.limits.max_legs);
     tracing::info!(
         admin = %admin.local_addr()?,
         http = %participants.local_addr()?,
@@ -63,11 +63,19 @@ async fn run(config: Config) -> Result<()> {
     }
     let admin_routes = http::admin(bridge.clone(), site.clone(), token);
     let routes = http::participants(bridge.clone(), site);
+    let timeout = config.limits.http_timeout;
+    let terminated = async {
+        terminate.recv().await;
+        tokio::select! {
+            () = bridge.drain_to_stop() => {}
+            _ = terminate.recv() => {}
+        }
+    };
     tokio::select! {
-        result = http::serve(admin, admin_routes, None, None) => result?,
-        result = http::serve(participants, routes, tls, Some(max_connections)) => result?,
+        result = http::serve(admin, admin_routes, None, (http::ADMIN_CONNECTIONS, timeout)) => result?,
+        result = http::serve(participants, routes, tls, (max_connections, timeout)) => result?,
         () = bridge.worker_failed() => bail!("a media worker has failed"),
-        _ = terminate.recv() => {}
+        () = terminated => {}
         _ = interrupt.recv() => {}
     }
     tracing::info!("stopping");
@@ -97,7 +105,9 @@ fn own_url(config: &Config, listener: &TcpListener) -> Result<String> {
 
 /// The link holds a token, so it goes to standard output and not to the log.
 async fn open_demo(bridge: &Bridge, site: &Site) -> Result<()> {
-    bridge.create_conference(DEMO.into(), |_| {}).await?;
+    if bridge.conference(DEMO).is_err() {
+        bridge.create_conference(DEMO.into(), |settings| settings.empty_timeout = None).await?;
+    }
     let token =
         bridge.issue_token(&Claims::new(DEMO.into(), None, Rights::ALL, DEMO_TTL_SECONDS))?;
     crate::cli::print(format_args!(
@@ -106,7 +116,7 @@ async fn open_demo(bridge: &Bridge, site: &Site) -> Result<()> {
     ))
 }
 
-fn start_logging(config: &Config) -> Result<()> {
+pub(crate) fn log_filter(config: &Config) -> Result<EnvFilter> {
     // A lone word that is no level would be read as the name of a module, and silence the log.
     for directive in config.log_level.split(',').filter(|directive| !directive.contains('=')) {
         directive
@@ -121,7 +131,12 @@ fn start_logging(config: &Config) -> Result<()> {
             filter = filter.add_directive(format!("{target}=off").parse()?);
         }
     }
-    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr);
+    Ok(filter)
+}
+
+fn start_logging(config: &Config) -> Result<()> {
+    let logger =
+        tracing_subscriber::fmt().with_env_filter(log_filter(config)?).with_writer(std::io::stderr);
     match config.log_format {
         LogFormat::Text => {
             logger.with_ansi(std::io::stderr().is_terminal()).with_target(false).init()

@@ -16,7 +16,7 @@ const RESTART_AFTER_MS = 1000;
 const RESTART_TIMEOUT_MS = 5000;
 /** With these, a leg is given up at about the time that the bridge would end it. */
 const RESTARTS = 3;
-const REOPEN_EVENTS_MS = 1000;
+const REOPEN_EVENTS_MS = 500;
 
 export class Leg {
   /** Empty until the bridge has answered. */

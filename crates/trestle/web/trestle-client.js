@@ -30,6 +30,9 @@ export { BridgeError } from './client-http.js';
 const FIRST_BACK_OFF_MS = 500;
 const MAX_BACK_OFF_MS = 10_000;
 
+/** Asking a bridge that is down costs it nothing, so it is asked often enough to be back soon after it. */
+const MAX_BACK_OFF_UNREACHED_MS = 1500;
+
 /** @type {Input[]} */
 const INPUTS = ['microphone', 'camera', 'screen'];
 
@@ -214,7 +217,7 @@ export class Call extends EventTarget {
     await leg.maintain();
     let backOff = FIRST_BACK_OFF_MS;
     while (!this.ending) {
-      if (this.#leg?.ending === 'deleted') return this.#end('removed');
+      if (['deleted', 'revoked'].includes(this.#leg?.ending ?? '')) return this.#end('removed');
       this.#enter('reconnecting');
       // The jitter spreads a crowd that was dropped at one instant.
       await pause(backOff * (0.5 + Math.random() / 2), this.#life.signal);
@@ -226,6 +229,7 @@ export class Call extends EventTarget {
         backOff = FIRST_BACK_OFF_MS;
       } catch (error) {
         if (isFinal(error)) this.#end(/** @type {Error} */ (error));
+        if (!this.#info) backOff = Math.min(backOff, MAX_BACK_OFF_UNREACHED_MS);
       }
     }
   }

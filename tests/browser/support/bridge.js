@@ -2,6 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -26,7 +27,15 @@ export async function startConference(t, { media = IPV4, ...settings } = {}) {
     TRESTLE_ADMIN_TOKEN: ADMIN_TOKEN,
     TRESTLE_STATE_DIR: mkdtempSync(join(tmpdir(), 'state-')),
   };
-  const addresses = ['--admin', '127.0.0.1:0', '--http', '0.0.0.0:0', '--media', `${media}:0`];
+  const running = await run(t, env, { admin: '127.0.0.1:0', http: '0.0.0.0:0', media: `${media}:0` });
+  const conference = new Conference(t, running, env);
+  await conference.request('POST', '/v1/conferences', { id: conference.id, ...settings });
+  return conference;
+}
+
+/** Starts the program, and returns its process and the addresses that it took. */
+async function run(t, env, { admin, http, media }) {
+  const addresses = ['--admin', admin, '--http', http, '--media', media];
   const bridge = spawn(BINARY, ['serve', ...addresses, '--log-format', 'json'], {
     env,
     stdio: ['ignore', 'ignore', 'pipe'],
@@ -44,9 +53,7 @@ export async function startConference(t, { media = IPV4, ...settings } = {}) {
       return log.find((line) => line.includes('is ready'));
     }),
   );
-  const conference = new Conference(t, ready.fields ?? ready, env);
-  await conference.request('POST', '/v1/conferences', { id: conference.id, ...settings });
-  return conference;
+  return { ...ready, bridge };
 }
 
 class Conference {
@@ -55,8 +62,10 @@ class Conference {
   #t;
   #admin;
   #env;
+  #running;
 
-  constructor(t, { admin, http, media }, env) {
+  constructor(t, running, env) {
+    const { admin, http, media } = (this.#running = running);
     this.#t = t;
     this.#admin = admin;
     this.#env = env;
@@ -96,6 +105,17 @@ class Conference {
     link.host = `${host}:${this.httpPort}`;
     link.search = new URLSearchParams({ height, ...(slots && { slots }) });
     return link.href;
+  }
+
+  /** Ends the bridge's process. */
+  async stop(signal) {
+    this.#running.bridge.kill(signal);
+    await once(this.#running.bridge, 'exit');
+  }
+
+  /** Starts it again, on the same addresses and state. */
+  async start() {
+    this.#running = await run(this.#t, this.#env, this.#running);
   }
 
   /** Another conference of the same bridge. */

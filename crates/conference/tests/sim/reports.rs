@@ -235,3 +235,45 @@ fn entries_are_routed_by_their_own_ssrc_and_odd_members_spoil_nothing() {
         (1, 1)
     );
 }
+
+#[test]
+fn a_legs_recent_feedback_is_kept_both_ways_and_runs_of_it_take_one_entry() {
+    let mut sim = Sim::new();
+    let (receiver, sender) = (sim.receiver("nack, ccm tmmbr"), sim.sender("ccm fir"));
+    sim.run(secs(1));
+    sim.tell(receiver, |ssrc| {
+        Feedback::Tmmbr(trestle_wire::rtcp::TmmbEntry::new(
+            ssrc,
+            trestle_wire::Bitrate(9_000_000),
+            40,
+        ))
+    });
+    for _ in 0..100 {
+        sim.run(ms(10));
+        sim.tell(receiver, |media| Feedback::Nack { media, lost: vec![1, 2, 3] });
+    }
+    let mut recent = |peer: Id| {
+        let leg = sim[peer].leg;
+        let all = sim.call(peer, |conference, io| conference.recent_feedback(leg, io.now)).unwrap();
+        Vec::from_iter(
+            all.iter()
+                .map(|it| format!("{} {:?} {:?} x{}", it.kind, it.outcome, it.value, it.count)),
+        )
+    };
+    assert_eq!(
+        recent(receiver),
+        [
+            "nack Suppressed Some(3) x100",
+            "tmmbn Sent Some(8999936) x1",
+            "tmmbr Heeded Some(8999936) x1"
+        ]
+    );
+    assert_eq!(recent(sender), [""; 0]);
+    sim.tell(receiver, |media| Feedback::Pli { media });
+    sim.run(ms(100));
+    let leg = sim[sender].leg;
+    assert_eq!(
+        sim.call(sender, |conference, io| conference.recent_feedback(leg, io.now)).unwrap()[0].kind,
+        "fir"
+    );
+}

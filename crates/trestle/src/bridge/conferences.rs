@@ -1,21 +1,24 @@
 //! Creates, changes and deletes conferences.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, RwLock};
 use std::time::Instant;
 
 use dashmap::Entry;
 use tokio::sync::{Mutex, MutexGuard};
-use trestle_conference::{Exit, Settings};
+use trestle_conference::{Address, Exit, Settings};
 
 use super::events::{Event, Listener};
 use super::legs::LegRecord;
 use super::placement::Shard;
-use super::{Bridge, Error, tokens};
+use super::tokens::Keys;
+use super::{Bridge, Error};
+use crate::store::{Change, records};
 
 pub(crate) struct Conference {
     pub(crate) id: String,
-    pub(super) token_key: aws_lc_rs::hmac::Key,
+    /// Changed only while `state` is held.
+    pub(super) keys: RwLock<Keys>,
     /// Held while the workers are told of a change, so that they and this never disagree.
     pub(super) state: Mutex<State>,
 }
@@ -31,6 +34,8 @@ pub(super) struct State {
     pub(super) joins: u64,
     /// Since when which leg has been the dominant speaker.
     pub(super) floor: Option<(Instant, String)>,
+    /// When a leg last left, or else when it was opened.
+    pub(super) last_left: Instant,
 }
 
 /// A conference as the API shows it.
@@ -84,6 +89,27 @@ impl State {
 }
 
 impl Conference {
+    pub(super) fn new(id: String, keys: Keys, settings: Settings) -> Arc<Self> {
+        let state = State {
+            shards: Vec::new(),
+            settings,
+            legs: HashMap::new(),
+            listeners: HashMap::new(),
+            joins: 0,
+            floor: None,
+            last_left: Instant::now(),
+        };
+        Arc::new(Self { id, keys: RwLock::new(keys), state: Mutex::new(state) })
+    }
+
+    /// What stores it with these settings.
+    fn record(&self, settings: &Settings) -> Change {
+        Change::conference(
+            &self.id,
+            &records::Conference::new(self.keys().secret.clone(), settings),
+        )
+    }
+
     /// The state, unless the conference was deleted in the meantime.
     pub(super) async fn lock(&self) -> Result<MutexGuard<'_, State>, Error> {
         let state = Some(self.state.lock().await).filter(|state| !state.shards.is_empty());
@@ -108,7 +134,6 @@ impl Bridge {
         all
     }
 
-    /// Places a new conference on the worker that has least.
     pub(crate) async fn create_conference(
         &self,
         id: String,
@@ -116,30 +141,38 @@ impl Bridge {
     ) -> Result<Summary, Error> {
         let mut settings = self.defaults;
         choose(&mut settings);
-        let worker = self.lightest(0..self.workers.len()).unwrap_or(0);
-        let state = State {
-            shards: Vec::new(),
-            settings,
-            legs: HashMap::new(),
-            listeners: HashMap::new(),
-            joins: 0,
-            floor: None,
-        };
-        let conference = Arc::new(Conference {
-            id: id.clone(),
-            token_key: tokens::new_key(),
-            state: Mutex::new(state),
-        });
+        let most = self.limits.max_conferences;
+        if self.conferences.len() >= most && !self.conferences.contains_key(&id) {
+            return Err(Error::Exhausted(format!("the bridge has its max_conferences of {most}")));
+        }
+        let conference = Conference::new(id.clone(), Keys::new(), settings);
         let mut state = conference.state.lock().await;
         match self.conferences.entry(id.clone()) {
             Entry::Occupied(_) => return Err(Error::Exists(id)),
             Entry::Vacant(entry) => drop(entry.insert(conference.clone())),
         }
-        self.metrics.conferences.inc();
-        tracing::info!(conference = id, worker, "conference created");
-        self.room_on(&conference, &mut state, worker).await?;
+        // One of this id may have ended while the store could not be written.
+        let changes = Change::no_conference(&id).into_iter().chain([conference.record(&settings)]);
+        self.store
+            .commit(Vec::from_iter(changes))
+            .await
+            .inspect_err(|_| drop(self.conferences.remove(&id)))?;
+        self.open(&conference, &mut state).await?;
+        tracing::info!(conference = id, worker = state.shards[0].worker, "conference created");
         self.announce(&conference, &mut state, &Event::Created);
         Ok(state.summary(&id))
+    }
+
+    /// Places a conference on the worker that has least.
+    pub(super) async fn open(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+    ) -> Result<(), Error> {
+        self.metrics.conferences.inc();
+        self.room_on(conference, state, self.lightest(0..self.workers.len()).unwrap_or(0))
+            .await
+            .map(drop)
     }
 
     pub(crate) async fn configure(
@@ -149,8 +182,10 @@ impl Bridge {
     ) -> Result<Summary, Error> {
         let conference = self.conference(id)?;
         let mut state = conference.lock().await?;
-        change(&mut state.settings);
-        let settings = state.settings;
+        let mut settings = state.settings;
+        change(&mut settings);
+        self.store.commit([conference.record(&settings)]).await?;
+        state.settings = settings;
         for &Shard { worker, room, .. } in &state.shards {
             self.workers[worker]
                 .call(move |w| w.with(room, |c, io| c.configure(settings, io)))
@@ -161,17 +196,49 @@ impl Bridge {
 
     pub(crate) async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {
         let conference = self.conference(id)?;
-        let mut state = conference.lock().await?;
-        self.conferences.remove(id);
+        let state = &mut *conference.lock().await?;
+        self.store.commit(Change::no_conference(id)).await?;
+        self.end(&conference, state, exit).await
+    }
+
+    /// Ends a conference that is no longer in the store.
+    pub(super) async fn end(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+        exit: Exit,
+    ) -> Result<(), Error> {
+        self.conferences.remove(&conference.id);
         for shard in std::mem::take(&mut state.shards) {
             self.close_shard(shard).await?;
         }
+        state.legs.values_mut().for_each(|record| record.saved = None);
         for leg in state.legs.keys().cloned().collect::<Vec<_>>() {
-            self.forget(&conference, &mut state, &leg, exit);
+            self.forget(conference, state, &leg, exit);
         }
-        self.announce(&conference, &mut state, &Event::Ended);
+        self.announce(conference, state, &Event::Ended);
         self.metrics.conferences.dec();
-        tracing::info!(conference = id, "conference deleted");
+        tracing::info!(
+            conference = conference.id,
+            reason = Exit::LABELS[exit as usize],
+            "conference deleted"
+        );
         Ok(())
+    }
+
+    /// Ends the conference whose room has panicked. It is not kept, since it might do so again at each start.
+    pub(super) async fn end_failed(&self, id: &str, room: Address) -> Result<(), Error> {
+        let conference = self.conference(id)?;
+        let state = &mut *conference.lock().await?;
+        if state.shards.iter().all(|shard| shard.address() != room) {
+            return Ok(());
+        }
+        tracing::error!(
+            conference = id,
+            "a fault of the bridge's has ended the conference; please report the panic above"
+        );
+        self.metrics.conference_failures.inc();
+        self.store.commit_later(Change::no_conference(id));
+        self.end(&conference, state, Exit::Error).await
     }
 }

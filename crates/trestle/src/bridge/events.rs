@@ -1,6 +1,7 @@
 //! Tells admins and participants what happens in a conference.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use serde::Serialize;
 use tokio::sync::{broadcast, mpsc};
@@ -11,10 +12,8 @@ use utoipa::ToSchema;
 use super::conferences::{Conference, State};
 use super::legs::LegRecord;
 use super::{Bridge, Error};
+use crate::store::Change;
 use crate::worker::Notice;
-
-/// Events that may wait for a listener. One that falls further behind is cut off, and starts afresh.
-pub(super) const BACKLOG: usize = 4096;
 
 /// A leg, as the others may know it.
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -138,7 +137,7 @@ impl Bridge {
             .map(|record| record.member.clone())
             .collect();
         let speaker = state.speaker().filter(|speaker| sees_others || speaker == leg);
-        let (sender, receiver) = mpsc::channel(BACKLOG);
+        let (sender, receiver) = mpsc::channel(self.limits.event_backlog);
         let _ = sender.try_send(
             Event::State { leg: leg.to_owned(), legs, slots, speaker }.publish(&conference.id),
         );
@@ -153,6 +152,7 @@ impl Bridge {
         if self.admin_events.receiver_count() > 0 {
             let _ = self.admin_events.send(published());
         }
+        self.webhooks.send(&mut published);
         match event.subject() {
             Some((subject, true)) => state.listeners.retain(|leg, listener| {
                 (leg != subject && !listener.sees_others)
@@ -169,7 +169,13 @@ impl Bridge {
     }
 
     /// Brings the records up to date with what a worker says, and passes it on.
-    pub(super) async fn heed(&self, Notice { conference, leg, event }: Notice) {
+    pub(super) async fn heed(&self, notice: Notice) {
+        let (conference, leg, event) = match notice {
+            Notice::Leg { conference, leg, event } => (conference, leg, event),
+            Notice::Failed { conference, room } => {
+                return drop(self.end_failed(&conference, room).await);
+            }
+        };
         let Ok(conference) = self.conference(&conference) else { return };
         let state = &mut *conference.state.lock().await;
         let Some(record) = state.legs.get_mut(&leg) else { return };
@@ -213,7 +219,11 @@ impl Bridge {
 
     /// Drops the record of a leg that its worker has ended, if that is not done yet.
     pub(super) fn forget(&self, conference: &Conference, state: &mut State, leg: &str, exit: Exit) {
-        if let Some(LegRecord { worker, .. }) = state.legs.remove(leg) {
+        if let Some(LegRecord { worker, saved, .. }) = state.legs.remove(leg) {
+            if saved.is_some() {
+                self.store.commit_later(Change::no_leg(&conference.id, leg));
+            }
+            state.last_left = Instant::now();
             self.workers[worker].remove_weight();
             state.count_legs(worker, -1);
             self.metrics.legs.dec();

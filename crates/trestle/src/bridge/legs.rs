@@ -7,10 +7,14 @@ use trestle_conference::negotiate::{Agreement, Rights};
 use trestle_conference::view::{FeedbackView, LegView};
 use trestle_conference::{Exit, Io, LegKey};
 
+use super::conferences::{Conference, State};
 use super::events::Member;
+use super::saving::Saved;
 use super::tokens::Proof;
 use super::webrtc::Ends;
 use super::{Bridge, Error};
+use crate::store::Change;
+use crate::store::records::{self, Controls};
 use crate::worker::{LegRef, Worker};
 
 /// Legs described by one command, so that a long list holds media up for no more than a moment.
@@ -31,6 +35,8 @@ pub(super) struct LegRecord {
     /// To tell a new listener how things stand.
     pub(super) member: Member,
     pub(super) seats: BTreeMap<usize, Seat>,
+    /// For a leg that is in the store.
+    pub(super) saved: Option<Box<Saved>>,
 }
 
 impl Bridge {
@@ -48,7 +54,9 @@ impl Bridge {
     }
 
     pub(crate) async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
-        self.change_leg(conference, id, |_, _, _| Ok(())).await
+        let found =
+            self.with_leg(conference, id, |conference, leg, io| conference.view(leg, io.now));
+        found.await?.ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
 
     pub(crate) async fn feedback(
@@ -63,14 +71,45 @@ impl Bridge {
     }
 
     pub(crate) async fn leave(&self, conference: &str, id: &str) -> Result<(), Error> {
-        self.with_leg(conference, id, |conference, leg, io| {
-            conference.leave(leg, Exit::Deleted, io)
-        })
-        .await?;
         let conference = self.conference(conference)?;
-        let state = &mut *conference.state.lock().await;
-        self.forget(&conference, state, id, Exit::Deleted);
+        let state = &mut *conference.lock().await?;
+        let record = state.leg_mut(id)?;
+        if record.saved.is_some() {
+            self.store.commit(Change::no_leg(&conference.id, id)).await?;
+            record.saved = None;
+        }
+        self.remove(&conference, state, id, Exit::Deleted).await?;
         self.shrink(state).await
+    }
+
+    /// Ends the legs that `which` picks.
+    pub(super) async fn remove_legs(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+        which: impl Fn(&LegRecord) -> bool,
+        exit: Exit,
+    ) -> Result<(), Error> {
+        let picked = state.legs.iter().filter(|(_, record)| which(record));
+        for id in picked.map(|(id, _)| id.clone()).collect::<Vec<_>>() {
+            self.remove(conference, state, &id, exit).await?;
+        }
+        self.shrink(state).await
+    }
+
+    async fn remove(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+        id: &str,
+        exit: Exit,
+    ) -> Result<(), Error> {
+        let &LegRecord { worker, leg, .. } = state.leg(id)?;
+        self.workers[worker]
+            .call(move |w| w.with(leg.room, |c, io| c.leave(leg.key, exit, io)))
+            .await?;
+        self.forget(conference, state, id, exit);
+        Ok(())
     }
 
     /// Runs `change` on a leg, and describes the leg as it then is.
@@ -86,10 +125,55 @@ impl Bridge {
         + Send
         + 'static,
     ) -> Result<LegView, Error> {
-        let changed = self.with_leg(conference, id, |conference, leg, io| {
-            change(conference, leg, io).map(|()| conference.view(leg, io.now))
-        });
-        changed.await??.ok_or_else(|| Error::NoLeg(id.to_owned()))
+        let conference = self.conference(conference)?;
+        let state = conference.lock().await?;
+        let &LegRecord { worker, leg, ref saved, .. } = state.leg(id)?;
+        // The store and the worker must see the changes to a leg in one order. Other legs hold nobody up.
+        let is_saved = saved.is_some();
+        let held = is_saved.then_some(state);
+        let run = move |c: &mut trestle_conference::Conference, io: &mut Io<'_>| {
+            let before = is_saved.then(|| c.view(leg.key, io.now)).flatten();
+            change(c, leg.key, io).map(|()| c.view(leg.key, io.now).map(|after| (before, after)))
+        };
+        let changed = self.workers[worker].call(move |w| w.with(leg.room, run)).await?;
+        let (before, after) =
+            changed.transpose()?.flatten().ok_or_else(|| Error::NoLeg(id.to_owned()))?;
+        if let Some((mut state, before)) = held.zip(before) {
+            self.save_controls(&conference.id, state.leg_mut(id)?, (&before, &after)).await?;
+        }
+        Ok(after)
+    }
+
+    /// Stores a change to a leg, or else undoes it.
+    async fn save_controls(
+        &self,
+        conference: &str,
+        record: &mut LegRecord,
+        (before, after): (&LegView, &LegView),
+    ) -> Result<(), Error> {
+        let Some(saved) = &mut record.saved else { return Ok(()) };
+        let [old, controls] = [before, after].map(|view| saved.leg.controls.clone().updated(view));
+        if controls == old {
+            return Ok(());
+        }
+        let leg = records::Leg { controls, ..saved.leg.clone() };
+        match self.store.commit([Change::leg(conference, &record.member.leg, &leg)]).await {
+            Ok(()) => saved.leg = leg,
+            Err(error) => return self.enforce(record, old).await.and(Err(error.into())),
+        }
+        Ok(())
+    }
+
+    pub(super) async fn enforce(
+        &self,
+        record: &LegRecord,
+        controls: Controls,
+    ) -> Result<(), Error> {
+        let leg = record.leg;
+        self.workers[record.worker]
+            .call(move |w| w.with(leg.room, |c, io| controls.apply(c, leg.key, io)))
+            .await?;
+        Ok(())
     }
 
     async fn with_leg<T: Send + 'static>(

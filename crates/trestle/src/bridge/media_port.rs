@@ -90,7 +90,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 
 /// Where peers reach the port: its public addresses, or else its own, or else all of the machine's.
 /// UDP comes before TCP, and loopback last.
-pub(super) fn candidates(port: SocketAddr, public_ips: &[IpAddr]) -> Vec<Candidate> {
+pub(crate) fn candidates(port: SocketAddr, public_ips: &[IpAddr]) -> Vec<Candidate> {
     let mut ips = match public_ips {
         [] if port.ip().is_unspecified() => {
             let interfaces = if_addrs::get_if_addrs().unwrap_or_default().into_iter();

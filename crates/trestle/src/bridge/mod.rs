@@ -1,6 +1,7 @@
 //! The control plane: which conferences and legs exist, and on which worker.
 
 mod conferences;
+mod drain;
 mod events;
 mod legs;
 mod media_port;
@@ -8,26 +9,34 @@ mod offers;
 mod placement;
 mod plain;
 mod ports;
+mod restore;
+mod saving;
+#[cfg(test)]
+mod tests;
 mod tokens;
+mod upkeep;
 mod webrtc;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use anyhow::Context;
 use dashmap::DashMap;
 use tokio::sync::{broadcast, mpsc};
-use trestle_conference::{Exit, NotFound, Settings};
+use trestle_conference::{NotFound, Settings};
 use trestle_transport::dtls::Identity;
 
 pub(crate) use conferences::Summary;
 pub(crate) use events::{Event, Published};
-pub(crate) use offers::Applicant;
+pub(crate) use media_port::candidates;
+pub(crate) use offers::{Applicant, OfferText};
 pub(crate) use ports::PortLease;
 pub(crate) use tokens::{Claims, Proof, unix_time};
 
-use crate::config::{Capacity, Config};
+use crate::config::{Config, Limits};
 use crate::metrics::Metrics;
+use crate::store::{Store, WriteError};
+use crate::webhooks::Webhooks;
 use crate::worker::{self, Handle, Stopped};
 use conferences::Conference;
 use media_port::MediaPort;
@@ -58,6 +67,10 @@ pub(crate) enum Error {
     Exhausted(String),
     #[error(transparent)]
     Stopped(#[from] Stopped),
+    #[error("{0}")]
+    Conflict(String),
+    #[error(transparent)]
+    Store(#[from] WriteError),
 }
 
 pub(crate) struct Bridge {
@@ -67,7 +80,10 @@ pub(crate) struct Bridge {
     /// The port of all WebRTC legs.
     pub(crate) media: SocketAddr,
     identity: Identity,
-    capacity: Capacity,
+    pub(crate) limits: Limits,
+    store: Store,
+    drain: Mutex<drain::Drain>,
+    webhooks: Webhooks,
     admin_events: broadcast::Sender<Arc<Published>>,
     /// What a new conference starts with.
     defaults: Settings,
@@ -75,9 +91,14 @@ pub(crate) struct Bridge {
 }
 
 impl Bridge {
-    /// Starts the workers.
-    pub(crate) fn start(config: &Config) -> anyhow::Result<Arc<Self>> {
+    /// Starts the workers, and brings back what was stored.
+    pub(crate) async fn start(config: &Config) -> anyhow::Result<Arc<Self>> {
         let metrics = Metrics::new();
+        let (store, contents) = restore::open_store(config, &metrics)?;
+        let webhooks = config
+            .webhook
+            .clone()
+            .map(|endpoint| Webhooks::start(endpoint, metrics.webhooks.clone()));
         let port = MediaPort::bind(config.media, config.workers);
         let MediaPort { address: media, udp, tcp } =
             port.with_context(|| format!("media: cannot bind {}", config.media))?;
@@ -88,9 +109,12 @@ impl Bridge {
             conferences: DashMap::new(),
             network: Network::new(config, metrics.free_ports.clone()),
             media,
-            identity: Identity::generate()?,
-            capacity: config.capacity,
-            admin_events: broadcast::Sender::new(events::BACKLOG),
+            identity: restore::identity(&store, contents.identity).await?,
+            limits: config.limits,
+            store,
+            drain: Mutex::default(),
+            webhooks: webhooks.transpose()?.unwrap_or_default(),
+            admin_events: broadcast::Sender::new(config.limits.event_backlog),
             defaults: config.settings,
             metrics,
         });
@@ -113,6 +137,11 @@ impl Bridge {
                 listener.heed(notice).await;
             }
         });
+        for (id, stored) in contents.conferences {
+            let name = format!("cannot restore the conference {id:?}");
+            bridge.restore(id, stored).await.context(name)?;
+        }
+        tokio::spawn(bridge.clone().keep_up());
         Ok(bridge)
     }
 
@@ -132,12 +161,5 @@ impl Bridge {
             watchers.spawn(async move { bridge.workers[index].stopped().await });
         }
         watchers.join_next().await;
-    }
-
-    /// Ends every conference, so that each leg is told goodbye.
-    pub(crate) async fn close(&self) {
-        for conference in self.all_conferences() {
-            let _ = self.delete_conference(&conference.id, Exit::Shutdown).await;
-        }
     }
 }

@@ -2,17 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use trestle_conference::VideoCodecs;
 use trestle_conference::negotiate::{self, Agreement, LegKind, Rights};
+use trestle_conference::{Exit, VideoCodecs};
 use trestle_wire::sdp::{Description, IceCredentials};
 
+use super::conferences::{Conference, State};
 use super::events::{Event, Member};
 use super::legs::LegRecord;
+use super::plain::Earlier;
+use super::saving::{self, Saved};
 use super::tokens::Proof;
 use super::webrtc::Ends;
 use super::{Bridge, Error};
 use crate::random;
-use crate::worker::{NewLeg, Offer};
+use crate::store::{Change, records};
+use crate::worker::{Handshake, NewLeg, Offer};
 
 /// Who makes a new leg, and on what footing.
 pub(crate) struct Applicant {
@@ -25,35 +29,126 @@ pub(crate) struct Applicant {
     pub(crate) all_or_nothing: bool,
 }
 
+/// An offer, and how it was written.
+pub(crate) struct OfferText {
+    pub(crate) description: Description,
+    pub(crate) text: String,
+}
+
+/// A leg that has been answered, and is yet to be put on its worker.
+pub(super) struct Admission {
+    pub(super) id: String,
+    pub(super) order: u64,
+    pub(super) worker: usize,
+    pub(super) applicant: Applicant,
+    pub(super) offer: Offer,
+    pub(super) agreement: Agreement,
+    pub(super) ends: Option<Ends>,
+    pub(super) saved: Option<Saved>,
+    /// It is in the store already, and nobody is told of it again.
+    pub(super) restored: bool,
+}
+
 impl Bridge {
     /// Answers an offer with a new leg. Returns its id and the answer.
     pub(crate) async fn join(
         &self,
         conference: &str,
-        offer: &Description,
+        offer: &OfferText,
         applicant: Applicant,
     ) -> Result<(String, Description), Error> {
-        let Applicant { name, rights, latch, proof, all_or_nothing } = applicant;
+        let joined = self.try_join(conference, offer, applicant).await;
+        self.metrics.joins_refused.inc_by(matches!(joined, Err(Error::Exhausted(_))).into());
+        joined
+    }
+
+    async fn try_join(
+        &self,
+        conference: &str,
+        OfferText { description, text }: &OfferText,
+        applicant: Applicant,
+    ) -> Result<(String, Description), Error> {
         let conference = self.conference(conference)?;
         let codecs = conference.summary().await?.settings.video_codecs;
-        let agreement = agree(offer, None, (rights, codecs), proof.is_some())?;
-        if all_or_nothing && !agreement.declined.is_empty() {
+        let agreement =
+            agree(description, None, (applicant.rights, codecs), applicant.proof.is_some())?;
+        if applicant.all_or_nothing && !agreement.declined.is_empty() {
             return Err(Error::Refused(agreement.declined.join("; ")));
         }
-        let mut state = conference.lock().await?;
-        let worker = self.place(&state)?;
-        let (agreement, ends, offer) = self.complete(worker, offer, agreement, None, latch)?;
-        let (id, answer) = (random::hex::<8>(), agreement.answer.clone());
-        let transport = ends.as_ref().map(|ends| self.transport(ends));
-        let new = NewLeg { id: id.clone(), name: name.clone(), offer, transport };
+        let state = &mut *conference.lock().await?;
+        applicant.proof.iter().try_for_each(|proof| conference.keys().still_admit(proof))?;
+        let (worker, latch) = (self.place(state, agreement.kind)?, applicant.latch);
+        let (agreement, ends, offer) =
+            self.complete(worker, description, agreement, None, latch)?;
+        let (id, answer, order) = (random::hex::<8>(), agreement.answer.clone(), state.joins + 1);
+        let saved = (self.store.is_kept() && agreement.kind == LegKind::Plain).then(|| {
+            let (offer, answer) = (saving::without_keys(text), saving::answer(&agreement, codecs));
+            let leg = records::Leg {
+                order,
+                name: applicant.name.clone(),
+                latch,
+                offer,
+                answer,
+                ..<_>::default()
+            };
+            Saved { leg, ..Saved::default() }
+        });
+        let admission = Admission {
+            id: id.clone(),
+            order,
+            worker,
+            applicant,
+            offer,
+            agreement,
+            ends,
+            saved,
+            restored: false,
+        };
+        self.admit(&conference, state, admission).await?;
+        Ok((id, answer))
+    }
 
-        let room = self.room_on(&conference, &mut state, worker).await?;
-        let leg =
-            self.workers[worker].call(move |w| w.join(room, new)).await?.map_err(cannot_watch)?;
-        let leg = leg.ok_or_else(|| Error::NoConference(conference.id.clone()))?;
-        state.joins += 1;
-        let (member, order) = (Member { leg: id.clone(), name, sources: Vec::new() }, state.joins);
-        self.announce(&conference, &mut state, &Event::Joined(member.clone()));
+    pub(super) async fn admit(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+        admission: Admission,
+    ) -> Result<(), Error> {
+        let Admission { id, order, worker, applicant, offer, agreement, ends, mut saved, restored } =
+            admission;
+        let Applicant { name, rights, latch, proof, .. } = applicant;
+        let transport = ends
+            .as_ref()
+            .map(|ends| (self.transport(ends), Handshake::begin(&self.metrics.handshakes)));
+        let new = NewLeg { id: id.clone(), name: name.clone(), offer, transport };
+        let (room, earlier) = (self.room_on(conference, state, worker).await?, saved.clone());
+        let joined = self.workers[worker].call(move |w| {
+            let Some(leg) = w.join(room, new)? else { return Ok(None) };
+            Ok(Some((leg, earlier.map(|earlier| earlier.resume(w, leg)))))
+        });
+        let (leg, position) = joined
+            .await?
+            .map_err(cannot_watch)?
+            .ok_or_else(|| Error::NoConference(conference.id.clone()))?;
+        if let Some((saved, position)) = saved.as_mut().zip(position) {
+            saved.position = position;
+            let position = Change::position(&conference.id, &id, &saved.position);
+            if restored {
+                self.store.commit_later([position]);
+            } else if let Err(error) =
+                self.store.commit([Change::leg(&conference.id, &id, &saved.leg), position]).await
+            {
+                self.workers[worker]
+                    .call(move |w| w.with(room, |c, io| c.leave(leg.key, Exit::Deleted, io)))
+                    .await?;
+                return self.shrink(state).await.and(Err(error.into()));
+            }
+        }
+        let member = Member { leg: id.clone(), name, sources: Vec::new() };
+        if !restored {
+            self.announce(conference, state, &Event::Joined(member.clone()));
+        }
+        let (seats, saved) = (BTreeMap::new(), saved.map(Box::new));
         let record = LegRecord {
             worker,
             leg,
@@ -64,15 +159,17 @@ impl Bridge {
             rights,
             proof,
             member,
-            seats: BTreeMap::new(),
+            seats,
+            saved,
         };
         state.legs.insert(id.clone(), record);
+        state.joins = order;
         state.count_legs(worker, 1);
         self.workers[worker].add_weight();
         self.metrics.legs.inc();
         self.metrics.legs_joined.inc();
-        tracing::info!(conference = conference.id, leg = id, worker, "leg joined");
-        Ok((id, answer))
+        tracing::info!(conference = conference.id, leg = id, worker, restored, "leg joined");
+        Ok(())
     }
 
     /// Answers a leg's new offer. Without `latch`, the leg latches if it did before.
@@ -80,7 +177,7 @@ impl Bridge {
         &self,
         conference: &str,
         id: &str,
-        offer: &Description,
+        OfferText { description: offer, text }: &OfferText,
         latch: Option<bool>,
     ) -> Result<Description, Error> {
         let conference = self.conference(conference)?;
@@ -92,11 +189,26 @@ impl Bridge {
             agree(offer, Some(&record.agreement), (record.rights, codecs), record.proof.is_some())?;
         let (agreement, ends, offer) =
             self.complete(record.worker, offer, agreement, Some(record), latch)?;
+        let mut controls = None;
+        if let Some(saved) = &mut record.saved {
+            let (offer, answer) = (saving::without_keys(text), saving::answer(&agreement, codecs));
+            let mut leg = records::Leg { latch, offer, answer, ..saved.leg.clone() };
+            if record.agreement.terms.needs_offer {
+                controls = Some(leg.controls.clone());
+            } else {
+                leg.controls.keep_for(&record.agreement, &agreement);
+            }
+            self.store.commit([Change::leg(&conference.id, id, &leg)]).await?;
+            saved.leg = leg;
+        }
         let found =
             self.workers[record.worker].call(move |worker| worker.renegotiate(leg, offer)).await?;
         found.map_err(cannot_watch)?.then_some(()).ok_or_else(|| Error::NoLeg(id.to_owned()))?;
         if let Some(ends) = ends {
             self.set_ends(record, ends).await?;
+        }
+        if let Some(controls) = controls {
+            self.enforce(record, controls).await?;
         }
         let has_slot = |index: &usize| {
             agreement.terms.lines[*index].as_ref().is_some_and(|line| line.direction.receives())
@@ -157,7 +269,9 @@ impl Bridge {
         let (mut ends, mut lines) = (None, Vec::new());
         match agreement.kind {
             LegKind::Plain => {
-                let previous = previous.map(|previous| &previous.agreement.answer);
+                let previous = previous.map_or(Earlier::Nowhere, |previous| {
+                    Earlier::Answer(&previous.agreement.answer)
+                });
                 lines = self.network.address(offer, &mut agreement.answer, previous, latch)?;
             }
             LegKind::WebRtc => {

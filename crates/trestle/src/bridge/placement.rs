@@ -4,6 +4,7 @@
 //! another when each one that it is on has `spread_after` of its legs or is overloaded.
 
 use trestle_conference::Address;
+use trestle_conference::negotiate::LegKind;
 
 use super::conferences::{Conference, State};
 use super::{Bridge, Error};
@@ -18,7 +19,7 @@ pub(super) struct Shard {
 }
 
 impl Shard {
-    fn address(self) -> Address {
+    pub(super) fn address(self) -> Address {
         self.room.on(self.worker)
     }
 }
@@ -30,8 +31,19 @@ impl Bridge {
     }
 
     /// The worker for a new leg, or why there is none.
-    pub(super) fn place(&self, state: &State) -> Result<usize, Error> {
-        let (capacity, full) = (self.capacity, |why| Err(Error::Exhausted(why)));
+    pub(super) fn place(&self, state: &State, kind: LegKind) -> Result<usize, Error> {
+        let (capacity, full) = (self.limits, |why| Err(Error::Exhausted(why)));
+        if self.draining().is_some() {
+            return full("the bridge is draining; try another, or try again later".into());
+        }
+        if kind == LegKind::WebRtc
+            && self.metrics.handshakes.get() >= capacity.max_handshakes.into()
+        {
+            return full(format!(
+                "the bridge has its max_handshakes of {} under way; try again",
+                capacity.max_handshakes
+            ));
+        }
         if self.metrics.legs.get() >= capacity.max_legs.into() {
             return full(format!("the bridge has its max_legs of {}", capacity.max_legs));
         }
@@ -39,13 +51,19 @@ impl Bridge {
             let most = capacity.max_conference_legs;
             return full(format!("the conference has its max_conference_legs of {most}"));
         }
+        self.choose_worker(state)
+            .map_or_else(|| full("the bridge is past its capacity; try again later".into()), Ok)
+    }
+
+    /// `None` if all are overloaded.
+    pub(super) fn choose_worker(&self, state: &State) -> Option<usize> {
         let able = || (0..self.workers.len()).filter(|i| !self.workers[*i].is_overloaded());
         let legs_on = |worker: &usize| state.shard(*worker).map(|shard| shard.legs);
-        let has_room = |worker: &usize| legs_on(worker).is_some_and(|n| n < capacity.spread_after);
-        let chosen = (self.lightest(able().filter(has_room)))
+        let has_room =
+            |worker: &usize| legs_on(worker).is_some_and(|n| n < self.limits.spread_after);
+        (self.lightest(able().filter(has_room)))
             .or_else(|| self.lightest(able().filter(|worker| legs_on(worker).is_none())))
-            .or_else(|| self.lightest(able()));
-        chosen.map_or_else(|| full("the bridge is past its capacity; try again later".into()), Ok)
+            .or_else(|| self.lightest(able()))
     }
 
     /// The conference's room on `worker`, which is opened if there is none.

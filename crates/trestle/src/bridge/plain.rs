@@ -13,6 +13,16 @@ use super::ports::PortPool;
 use crate::config::Config;
 use crate::worker::Addressing;
 
+/// Where a leg's m-lines had their ports before.
+#[derive(Clone, Copy)]
+pub(super) enum Earlier<'a> {
+    Nowhere,
+    /// In the leg's last answer. They are open.
+    Answer(&'a Description),
+    /// In an earlier run of the bridge.
+    Run(&'a [Option<u16>]),
+}
+
 /// The bridge's side of the network.
 pub(super) struct Network {
     media_ip: IpAddr,
@@ -26,17 +36,21 @@ impl Network {
         Self { media_ip: config.media.ip(), public_ips: config.public_ips.clone(), ports }
     }
 
-    /// Fills in the accepted m-lines of `answer`. Those that had ports in the `previous` one keep them.
+    /// Fills in the accepted m-lines of `answer`. Those that had ports `earlier` keep them.
     pub(super) fn address(
         &self,
         offer: &Description,
         answer: &mut Description,
-        previous: Option<&Description>,
+        earlier: Earlier<'_>,
         latch: bool,
     ) -> Result<Vec<Option<Addressing>>, Error> {
         let lines = offer.media.iter().zip(&mut answer.media).enumerate();
         let address = |(index, (offered, answered)): (usize, (&Media, &mut Media))| {
-            let before = previous.and_then(|previous| previous.media.get(index));
+            let before = match earlier {
+                Earlier::Nowhere => (None, None),
+                Earlier::Answer(answer) => (answer.media.get(index), None),
+                Earlier::Run(ports) => (None, ports.get(index).copied().flatten()),
+            };
             let accepted =
                 (answered.port != 0).then(|| self.address_line(offered, answered, before, latch));
             accepted.transpose().map_err(|error| match error {
@@ -53,7 +67,7 @@ impl Network {
         &self,
         media: &Media,
         answer: &mut Media,
-        before: Option<&Media>,
+        (before, stored_port): (Option<&Media>, Option<u16>),
         latch: bool,
     ) -> Result<Addressing, Error> {
         let offered =
@@ -61,13 +75,17 @@ impl Network {
         let keys = sdes::is_secure(media).then(|| sdes::answer(media, before, answer)).transpose();
         let keys = keys.map_err(|error| Error::Refused(error.to_string()))?;
         let local = self.bind_ip(offered.host())?;
-        answer.address = Some(Host::Ip(self.announced_ip(local, offered.host())?));
+        // Nobody is sent the answer to a stored offer, and the network may not be up yet.
+        let announced =
+            if stored_port.is_some() { local } else { self.announced_ip(local, offered.host())? };
+        answer.address = Some(Host::Ip(announced));
         let same_family = |old: &&Media| matches!(old.address, Some(Host::Ip(ip)) if ip.is_ipv4() == local.is_ipv4());
         if let Some(before) = before.filter(same_family) {
             answer.port = before.port;
             return Ok(Addressing { offered, keys, ports: None });
         }
-        let ports = self.ports.open(local)?;
+        let ports = stored_port
+            .map_or_else(|| self.ports.open(local), |port| self.ports.reopen(local, port))?;
         answer.port = ports.lease.port;
         Ok(Addressing { offered, keys, ports: Some(ports) })
     }

@@ -1,7 +1,7 @@
 //! The port pairs of plain RTP legs.
 
 use std::collections::VecDeque;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -28,8 +28,10 @@ pub(crate) struct PortLease {
 
 impl Drop for PortLease {
     fn drop(&mut self) {
-        self.pool.free().push_back(self.port);
-        self.pool.gauge.inc();
+        if self.pool.range.contains(self.port) && self.pool.range.contains(self.port + 1) {
+            self.pool.free().push_back(self.port);
+            self.pool.gauge.inc();
+        }
     }
 }
 
@@ -49,14 +51,9 @@ impl PortPool {
         let candidates = self.free().len();
         for port in std::iter::from_fn(|| self.free().pop_front()).take(candidates) {
             self.gauge.dec();
-            let lease = PortLease { port, pool: self.clone() };
-            let bind = |port| socket::bind((ip, port).into());
-            match bind(port).and_then(|rtp| Ok([rtp, bind(port + 1)?])) {
-                Ok(sockets) => return Ok(Ports { sockets, lease }),
+            match self.bind(ip, port) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse => {}
-                Err(error) => {
-                    return Err(Error::Exhausted(format!("cannot bind {ip} port {port}: {error}")));
-                }
+                bound => return bound.map_err(|error| cannot_bind(ip, port, error)),
             }
         }
         Err(Error::Exhausted(format!(
@@ -64,4 +61,23 @@ impl PortPool {
             self.range
         )))
     }
+
+    /// Binds the pair that a stored leg had, even if that is no longer in the range.
+    pub(super) fn reopen(self: &Arc<Self>, ip: IpAddr, port: u16) -> Result<Ports, Error> {
+        let mut free = self.free();
+        free.retain(|other| *other != port);
+        self.gauge.set(free.len() as i64);
+        drop(free);
+        self.bind(ip, port).map_err(|error| cannot_bind(ip, port, error))
+    }
+
+    fn bind(self: &Arc<Self>, ip: IpAddr, port: u16) -> io::Result<Ports> {
+        let (lease, bind) =
+            (PortLease { port, pool: self.clone() }, |port| socket::bind((ip, port).into()));
+        Ok(Ports { sockets: [bind(port)?, bind(port + 1)?], lease })
+    }
+}
+
+fn cannot_bind(ip: IpAddr, port: u16, error: io::Error) -> Error {
+    Error::Exhausted(format!("cannot bind {ip} port {port}: {error}"))
 }

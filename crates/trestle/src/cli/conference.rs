@@ -58,6 +58,9 @@ pub(super) struct Settings {
     /// Whether a leg that reports loss and can ask for nothing gets key frames at intervals
     #[arg(long, value_name = "BOOL")]
     adaptive_key_frames: Option<bool>,
+    /// It ends when it has had no legs for this long, or `none`
+    #[arg(long, value_name = "SECONDS", value_parser = or_none::<u32>)]
+    empty_timeout_seconds: Option<Value>,
 }
 
 impl Settings {
@@ -72,6 +75,7 @@ impl Settings {
             ("max_estimate", self.max_estimate),
             ("playout_delay_ms", self.playout_delay_ms.map(Value::from)),
             ("adaptive_key_frames", self.adaptive_key_frames.map(Value::from)),
+            ("empty_timeout_seconds", self.empty_timeout_seconds),
         ])
     }
 }

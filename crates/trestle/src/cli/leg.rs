@@ -40,6 +40,8 @@ pub(super) enum Command {
     List { conference: String },
     /// Shows a leg and its statistics
     Show(Leg),
+    /// Shows a leg's recent feedback, both ways
+    Feedback(Leg),
     /// Caps what a leg receives
     Update {
         #[command(flatten)]
@@ -168,6 +170,7 @@ impl Command {
             }
             Self::List { conference } => (Method::GET, legs_path(&conference), Value::Null),
             Self::Show(leg) => (Method::GET, leg.path(), Value::Null),
+            Self::Feedback(leg) => (Method::GET, leg.path() + "/feedback", Value::Null),
             Self::Update { leg, caps } => (Method::PATCH, leg.path(), caps.body(None, None)),
             Self::UpdateSlot { leg, slot, pin, max_height, caps } => {
                 (Method::PATCH, format!("{}/slots/{slot}", leg.path()), caps.body(pin, max_height))

@@ -1,5 +1,6 @@
 //! The command line: `serve`, and commands that mirror the API.
 
+mod check;
 mod client;
 mod conference;
 mod leg;
@@ -11,8 +12,9 @@ use std::process::ExitCode;
 use std::str::FromStr;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use serde_json::{Map, Value};
+use ureq::http::Method;
 
 use crate::config::{Config, Location, Options};
 use client::Client;
@@ -39,11 +41,30 @@ enum Command {
     /// Adds, shows, changes and deletes the legs of a conference
     #[command(subcommand)]
     Leg(Box<leg::Command>),
-    /// Makes join tokens and links
+    /// Makes and revokes join tokens and links
     #[command(subcommand)]
     Token(token::Command),
     /// Prints the events of all conferences as they happen, one JSON object a line
     Events,
+    /// Has the bridge refuse new legs, and end those that are left at a deadline
+    Drain {
+        /// How long calls may run on [default: the bridge's drain_timeout]
+        #[arg(long, value_name = "SECONDS")]
+        deadline_seconds: Option<u32>,
+        /// Put it back in service instead
+        #[arg(long, conflicts_with = "deadline_seconds")]
+        cancel: bool,
+    },
+    /// Validates the options of `serve` and the store, and names likely mistakes
+    Check {
+        /// Fail on warnings too
+        #[arg(long)]
+        strict: bool,
+        #[command(flatten)]
+        options: Box<Options>,
+    },
+    /// Prints the script with which a shell completes commands and flags
+    Completions { shell: clap_complete::Shell },
 }
 
 /// Runs the program with the arguments of the process.
@@ -56,6 +77,22 @@ pub fn run() -> ExitCode {
         Command::Token(command) => client(location).and_then(|client| command.run(&client)),
         Command::Events => {
             client(location).and_then(|client| client.follow("/v1/events", |event| print(event)))
+        }
+        Command::Drain { deadline_seconds, cancel } => client(location).and_then(|client| {
+            let body = object([("deadline_seconds", deadline_seconds.map(Value::from))]);
+            print_json(&client.json(
+                if cancel { Method::DELETE } else { Method::POST },
+                "/v1/drain",
+                body,
+            )?)
+        }),
+        Command::Check { strict, options } => {
+            Config::load(location, *options).and_then(|config| check::run(&config, strict))
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "trestle", &mut script);
+            print(String::from_utf8_lossy(&script).trim_end())
         }
         Command::Leg(command) => client(location).and_then(|client| command.run(&client)),
     };

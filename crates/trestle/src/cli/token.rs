@@ -7,6 +7,7 @@ use ureq::http::Method;
 
 use super::client::Client;
 use super::{conference, object, print_json};
+use crate::http::segment;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -26,21 +27,44 @@ pub(super) enum Command {
         #[arg(long, value_name = "SECONDS")]
         ttl_seconds: Option<u32>,
     },
+    /// Revokes a token, and ends the legs that joined with it
+    Revoke {
+        conference: String,
+        /// The token's id
+        #[arg(required_unless_present = "all")]
+        id: Option<String>,
+        /// Revoke every token of the conference
+        #[arg(long, conflicts_with = "id")]
+        all: bool,
+    },
 }
 
 impl Command {
     pub(super) fn run(self, client: &Client) -> Result<()> {
-        let Self::Create { conference, name, no_publish, no_subscribe, ttl_seconds } = self;
-        let body = object([
-            ("name", name.map(Value::from)),
-            ("publish", Some((!no_publish).into())),
-            ("subscribe", Some((!no_subscribe).into())),
-            ("ttl_seconds", ttl_seconds.map(Value::from)),
-        ]);
-        print_json(&client.json(
-            Method::POST,
-            &(conference::path(&conference) + "/tokens"),
-            body,
-        )?)
+        match self {
+            Self::Create { conference, name, no_publish, no_subscribe, ttl_seconds } => {
+                let body = object([
+                    ("name", name.map(Value::from)),
+                    ("publish", Some((!no_publish).into())),
+                    ("subscribe", Some((!no_subscribe).into())),
+                    ("ttl_seconds", ttl_seconds.map(Value::from)),
+                ]);
+                print_json(&client.json(
+                    Method::POST,
+                    &(conference::path(&conference) + "/tokens"),
+                    body,
+                )?)
+            }
+            Self::Revoke { conference, id, .. } => {
+                let id = id.map(|id| format!("/{}", segment(&id))).unwrap_or_default();
+                client
+                    .json(
+                        Method::DELETE,
+                        &format!("{}/tokens{id}", conference::path(&conference)),
+                        Value::Null,
+                    )
+                    .map(drop)
+            }
+        }
     }
 }

@@ -1,5 +1,6 @@
 //! `/v1/conferences`
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use axum::Json;
@@ -42,6 +43,8 @@ pub(super) struct Conference {
     playout_delay_ms: u64,
     /// Whether a leg that reports loss and can ask for nothing gets key frames at intervals.
     adaptive_key_frames: bool,
+    /// It ends when it has had no legs for this long.
+    empty_timeout_seconds: Option<u64>,
     /// How many legs it has.
     legs: usize,
     /// The leg of the dominant speaker.
@@ -60,6 +63,7 @@ impl From<Summary> for Conference {
             max_estimate: settings.max_estimate.map(|rate| rate.0),
             playout_delay_ms: settings.playout_delay.as_millis() as u64,
             adaptive_key_frames: settings.adaptive_key_frames,
+            empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
             legs,
             speaker,
         }
@@ -82,9 +86,14 @@ pub(super) struct NewConference {
     /// The most that it comes to. The default is no bound.
     max_estimate: Option<u64>,
     /// How late a packet may be and still be played, up to 2000. The default is 400.
+    #[schema(maximum = 2000)]
     playout_delay_ms: Option<u64>,
     /// The default is true.
     adaptive_key_frames: Option<bool>,
+    /// It ends when it has had no legs for this long; `null` is never. The default is the bridge's `empty_timeout`.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<u32>, format = Int64, minimum = 1, maximum = 4294967295u32)]
+    empty_timeout_seconds: Option<Option<NonZeroU32>>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -102,8 +111,13 @@ pub(super) struct ConferencePatch {
     #[serde(default, deserialize_with = "nullable")]
     max_estimate: Option<Option<u64>>,
     /// Up to 2000.
+    #[schema(maximum = 2000)]
     playout_delay_ms: Option<u64>,
     adaptive_key_frames: Option<bool>,
+    /// `null` is never.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<u32>, format = Int64, minimum = 1, maximum = 4294967295u32)]
+    empty_timeout_seconds: Option<Option<NonZeroU32>>,
 }
 
 impl ConferencePatch {
@@ -145,6 +159,9 @@ impl ConferencePatch {
             self.playout_delay_ms.map_or(settings.playout_delay, Duration::from_millis);
         settings.adaptive_key_frames =
             self.adaptive_key_frames.unwrap_or(settings.adaptive_key_frames);
+        patch(&mut settings.empty_timeout, self.empty_timeout_seconds, |seconds| {
+            Duration::from_secs(seconds.get().into())
+        });
     }
 }
 
@@ -185,6 +202,7 @@ pub(super) async fn create(
         max_estimate: Some(new.max_estimate),
         playout_delay_ms: new.playout_delay_ms,
         adaptive_key_frames: new.adaptive_key_frames,
+        empty_timeout_seconds: new.empty_timeout_seconds,
     };
     choices.check()?;
     let created = bridge.create_conference(id, |settings| choices.apply(settings)).await?;

@@ -27,7 +27,7 @@ pub(super) fn of_participant(mut events: mpsc::Receiver<Arc<Published>>) -> Resp
     respond(stream::poll_fn(move |context| events.poll_recv(context)))
 }
 
-/// Streams the events of all conferences. A listener that falls 4096 events behind is cut off.
+/// Streams the events of all conferences. A listener that falls `event_backlog` events behind is cut off.
 #[utoipa::path(
     get, path = "/v1/events", tag = "events", operation_id = "events",
     responses((status = 200, description = "The events.", body = Event, content_type = "text/event-stream"), Problem)

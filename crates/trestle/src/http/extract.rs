@@ -1,7 +1,5 @@
 //! Reads requests, with errors that name the field or the line.
 
-use std::time::Duration;
-
 use axum::body::Bytes;
 use axum::extract::{FromRequest, FromRequestParts, Request};
 use axum::http::request::Parts;
@@ -13,12 +11,11 @@ use serde::{Deserialize, Deserializer};
 use trestle_wire::sdp::{Description, IceCredentials};
 
 use super::problem::Problem;
+use crate::bridge::OfferText;
+use crate::config::Limits;
 use crate::text;
 
 const SDP: &str = "application/sdp";
-
-/// The largest body takes this long at 280 kbit/s, and an ordinary offer is a hundredth of it.
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// An id as one segment of a path.
 pub(crate) fn segment(id: &str) -> impl std::fmt::Display {
@@ -26,14 +23,28 @@ pub(crate) fn segment(id: &str) -> impl std::fmt::Display {
     utf8_percent_encode(id, RESERVED)
 }
 
+fn limits(request: &Request) -> Result<Limits, Problem> {
+    let limits = request.extensions().get().copied();
+    limits.ok_or_else(|| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the route has no limits"))
+}
+
 async fn body_text(request: Request) -> Result<String, Problem> {
-    let bytes = tokio::time::timeout(BODY_TIMEOUT, Bytes::from_request(request, &())).await;
+    let Limits { max_body_bytes, http_timeout, .. } = limits(&request)?;
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is over the limit, max_body_bytes, of {max_body_bytes}"),
+        )
+    };
+    let bytes = tokio::time::timeout(http_timeout, Bytes::from_request(request, &())).await;
     let bytes = bytes.map_err(|_| {
-        let detail = format!("the body did not arrive within {} s", BODY_TIMEOUT.as_secs());
+        let detail = format!("the body did not arrive within {} s", http_timeout.as_secs());
         Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
     })?;
-    let bytes =
-        bytes.map_err(|rejection| Problem::new(rejection.status(), rejection.body_text()))?;
+    let bytes = bytes.map_err(|rejection| match rejection.status() {
+        StatusCode::PAYLOAD_TOO_LARGE => too_large(),
+        status => Problem::new(status, rejection.body_text()),
+    })?;
     text::decode(&bytes).map_err(|error| Problem::bad_request(format!("the body {error}")))
 }
 
@@ -55,14 +66,21 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     }
 }
 
-/// A session description, as a request's body or a response's.
+/// A session description, as a response's body.
 pub(super) struct Sdp(pub(super) Description);
 
-impl<S: Sync> FromRequest<S> for Sdp {
+impl<S: Sync> FromRequest<S> for OfferText {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        parse_sdp(&typed_text(request, SDP).await?).map(Self)
+        let (most, text) = (limits(&request)?.max_media_lines, typed_text(request, SDP).await?);
+        let description = parse_sdp(&text)?;
+        match description.media.len() {
+            count if count > most => Err(Problem::bad_request(format!(
+                "there are {count} m-lines; max_media_lines is {most}"
+            ))),
+            _ => Ok(Self { description, text }),
+        }
     }
 }
 

@@ -21,6 +21,9 @@ pub(super) async fn healthz() -> &'static str {
 /// Whether the bridge can take legs.
 #[utoipa::path(get, path = "/readyz", tag = "health", security(), responses((status = 200, description = "It can.", body = String), Problem))]
 pub(super) async fn readyz(State(bridge): Shared) -> Result<&'static str, Problem> {
+    if bridge.draining().is_some() {
+        return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the bridge is draining"));
+    }
     match tokio::time::timeout(READY_WITHIN, bridge.check_workers()).await {
         Ok(Ok(())) => Ok("ok\n"),
         _ => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "a media worker does not answer")),

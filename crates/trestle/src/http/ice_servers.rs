@@ -28,7 +28,7 @@ pub(crate) enum Login {
 }
 
 /// An `RTCIceServer`.
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub(super) struct IceServer {
     urls: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]

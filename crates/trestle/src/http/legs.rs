@@ -16,7 +16,7 @@ use super::Shared;
 use super::extract::{Body, Path, Query, Sdp, checked_name, nullable, patch, segment};
 use super::paging::Paging;
 use super::problem::Problem;
-use crate::bridge::{Applicant, Bridge};
+use crate::bridge::{Applicant, Bridge, OfferText};
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -147,7 +147,7 @@ pub(super) async fn create(
     State(bridge): Shared,
     Path(conference): Path<String>,
     Query(options): Query<JoinOptions>,
-    Sdp(offer): Sdp,
+    offer: OfferText,
 ) -> Result<impl IntoResponse, Problem> {
     let (name, latch) = (checked_name(options.name)?, options.latch.unwrap_or(false));
     let applicant =
@@ -236,7 +236,7 @@ pub(super) async fn renegotiate(
     State(bridge): Shared,
     Path(path): Path<LegPath>,
     Query(options): Query<OfferOptions>,
-    Sdp(offer): Sdp,
+    offer: OfferText,
 ) -> Result<Sdp, Problem> {
     Ok(Sdp(bridge.renegotiate(&path.conference, &path.leg, &offer, options.latch).await?))
 }

@@ -3,11 +3,13 @@
 mod auth;
 mod conferences;
 mod cors;
+mod drain;
 mod events;
 mod extract;
 mod health;
 mod ice_servers;
 mod legs;
+mod openapi;
 mod page;
 mod paging;
 mod participants;
@@ -21,22 +23,16 @@ use axum::extract::{DefaultBodyLimit, Request};
 use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
-use axum::{Extension, Json, Router};
-use utoipa::OpenApi;
-use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use axum::{Extension, Router};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use extract::segment;
 pub(crate) use ice_servers::{IceServers, Login};
-pub(crate) use server::{max_connections, serve};
+pub(crate) use server::{ADMIN_CONNECTIONS, max_connections, serve};
 
 use crate::bridge::Bridge;
 use problem::Problem;
-
-/// Twice what a browser offers for the most m-lines that a leg can have.
-const MAX_BODY: usize = 1 << 20;
 
 type Shared = axum::extract::State<Arc<Bridge>>;
 
@@ -54,17 +50,8 @@ impl Site {
     }
 }
 
-#[derive(OpenApi)]
-#[openapi(
-    info(title = "Trestle", description = "The admin API of a conference bridge. Rates are in bit/s."),
-    components(schemas(Problem)),
-    security(("admin_token" = []))
-)]
-struct Api;
-
-/// Everything on the admin port.
-pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>, token: String) -> Router {
-    let (router, mut api) = OpenApiRouter::with_openapi(Api::openapi())
+fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
+    OpenApiRouter::new()
         .routes(routes!(conferences::create, conferences::list))
         .routes(routes!(conferences::show, conferences::update, conferences::delete))
         .routes(routes!(legs::create, legs::list))
@@ -73,28 +60,34 @@ pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>, token: String) -> Rout
         .routes(routes!(legs::update_source))
         .routes(routes!(legs::key_frame))
         .routes(routes!(legs::feedback))
-        .routes(routes!(page::console))
-        .routes(routes!(page::console_asset))
-        .routes(routes!(tokens::create))
+        .routes(routes!(tokens::create, tokens::revoke_all))
+        .routes(routes!(tokens::revoke))
         .routes(routes!(events::of_admin))
+        .routes(routes!(drain::start, drain::show, drain::cancel))
         .routes(routes!(health::healthz))
         .routes(routes!(health::readyz))
         .routes(routes!(health::metrics))
-        .split_for_parts();
-    api.info.license = None;
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    api.components.get_or_insert_default().add_security_scheme("admin_token", bearer);
-    let router = router.route("/openapi.json", get(async move || Json(api)));
-    finish(router, bridge, site)
+        .routes(routes!(page::console))
+        .routes(routes!(page::console_asset))
+        .routes(routes!(openapi::show))
+}
+
+fn participant_routes() -> OpenApiRouter<Arc<Bridge>> {
+    participants::routes().routes(routes!(page::asset))
+}
+
+/// Everything on the admin port.
+pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>, token: String) -> Router {
+    let (router, own) = admin_routes().split_for_parts();
+    let document = openapi::Document::new(own, participant_routes().into_openapi(), &site.url);
+    finish(router.layer(Extension(document)), bridge, site)
         .layer(middleware::from_fn_with_state(Arc::from(token), auth::admin))
 }
 
 /// Everything on the participants' port.
 pub(crate) fn participants(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
-    let router = participants::routes()
-        .route("/assets/{*name}", get(page::asset))
-        .route("/healthz", get(health::healthz));
-    finish(router, bridge, site).layer(middleware::from_fn(cors::allow_all))
+    let router = participant_routes().routes(routes!(health::healthz));
+    finish(router.into(), bridge, site).layer(middleware::from_fn(cors::allow_all))
 }
 
 fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
@@ -111,7 +104,8 @@ fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>, site: Arc<Site>) -> 
         .fallback(no_route)
         .method_not_allowed_fallback(no_method)
         .layer(middleware::from_fn(run_to_the_end))
-        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(DefaultBodyLimit::max(bridge.limits.max_body_bytes))
+        .layer(Extension(bridge.limits))
         .layer(Extension(site))
         .with_state(bridge)
 }

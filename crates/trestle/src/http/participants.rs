@@ -9,12 +9,14 @@ use axum::extract::{FromRequestParts, RawPathParams, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::response::{AppendHeaders, IntoResponse, Response};
-use axum::routing::{get, patch};
-use axum::{Extension, Json, Router};
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::LegView;
 use trestle_wire::sdp::Description;
+use utoipa::{IntoParams, ToSchema};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use super::Shared;
 use super::auth::bearer;
@@ -23,7 +25,7 @@ use super::ice_servers::IceServer;
 use super::legs::{SlotPatch, SourcePatch};
 use super::problem::Problem;
 use super::{Site, events, page};
-use crate::bridge::{Applicant, Bridge, Claims, Error, Proof};
+use crate::bridge::{Applicant, Bridge, Claims, Error, Event, OfferText, Proof};
 use crate::random;
 
 /// A way in.
@@ -59,32 +61,48 @@ impl Door {
     }
 }
 
-pub(super) fn routes() -> Router<Arc<Bridge>> {
-    // RFC 9725 has a GET answered with no content.
-    let nothing = async || StatusCode::NO_CONTENT;
+pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
     let door = |door: Door| {
-        let entrance = if door == Door::Join { get(page::index) } else { get(nothing) };
-        let leg = Router::new()
-            .route(
-                "/",
-                get(async |_: Own| StatusCode::NO_CONTENT)
-                    .delete(leave)
-                    .patch(patch_ice)
-                    .put(renegotiate),
-            )
-            .route("/leg", get(show))
-            .route("/events", get(listen))
-            .route("/slots/{index}", patch(update_slot))
-            .route("/sources/{index}", patch(update_source));
-        let routes = Router::new()
-            .route("/{conference}", entrance.post(join))
-            .nest("/{conference}/{secret}/{leg}", leg);
-        routes.layer(Extension(door))
+        OpenApiRouter::new()
+            .routes(routes!(entrance, join))
+            .routes(routes!(probe, leave, patch_ice, renegotiate))
+            .routes(routes!(show))
+            .routes(routes!(listen))
+            .routes(routes!(update_slot))
+            .routes(routes!(update_source))
+            .layer(Extension(door))
     };
-    let router = Router::new().route("/info/{conference}", get(info));
     [Door::Whip, Door::Whep, Door::Join]
         .into_iter()
-        .fold(router, |router, way| router.nest(&format!("/{}", way.name()), door(way)))
+        .fold(OpenApiRouter::new().routes(routes!(info)), |router, way| {
+            router.nest(&format!("/{}", way.name()), door(way))
+        })
+}
+
+/// Under `/join`, the call page. The other doors have no content (RFC 9725 section 4.1).
+#[utoipa::path(
+    get, path = "/{conference}", security(), params(("conference" = String, Path)),
+    responses(
+        (status = 200, description = "The call page.", body = String, content_type = "text/html"),
+        (status = 204, description = "Nothing."),
+        Problem
+    )
+)]
+async fn entrance(
+    Extension(door): Extension<Door>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    if door == Door::Join {
+        page::index(headers).await
+    } else {
+        Ok(StatusCode::NO_CONTENT.into_response())
+    }
+}
+
+/// Whether the leg is still there.
+#[utoipa::path(get, path = "/{conference}/{secret}/{leg}", params(Own, ("secret" = String, Path)), responses((status = 204, description = "It is."), Problem))]
+async fn probe(_: Own) -> StatusCode {
+    StatusCode::NO_CONTENT
 }
 
 async fn path_parameter(parts: &mut Parts, name: &str) -> Result<String, Problem> {
@@ -117,6 +135,8 @@ impl FromRequestParts<Arc<Bridge>> for Guest {
 }
 
 /// The owner of the leg in the path.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
 struct Own {
     conference: String,
     leg: String,
@@ -135,7 +155,7 @@ impl FromRequestParts<Arc<Bridge>> for Own {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, ToSchema)]
 struct Info {
     conference: String,
     name: Option<String>,
@@ -146,6 +166,10 @@ struct Info {
 }
 
 /// What a page needs to know before it makes its offer.
+#[utoipa::path(
+    get, path = "/info/{conference}", params(("conference" = String, Path)),
+    responses((status = 200, description = "What the token allows.", body = Info), Problem)
+)]
 async fn info(
     Extension(site): Extension<Arc<Site>>,
     Guest { conference, claims, .. }: Guest,
@@ -161,8 +185,11 @@ async fn info(
     })
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
 struct JoinOptions {
+    /// The name that the others see, unless the token has one.
+    #[param(max_length = 100)]
     name: Option<String>,
 }
 
@@ -173,12 +200,22 @@ fn entity_tag(answer: &Description) -> (HeaderName, String) {
     (header::ETAG, format!("\"{}\"", ufrag.unwrap_or_default()))
 }
 
+/// Makes a leg of a WebRTC offer: under `/whip` to send, under `/whep` to receive, and under `/join` both.
+#[utoipa::path(
+    post, path = "/{conference}", params(("conference" = String, Path), JoinOptions),
+    request_body(content = String, content_type = "application/sdp"),
+    responses(
+        (status = 201, description = "The answer.", body = String, content_type = "application/sdp",
+         headers(("Location" = String, description = "The address of the leg."))),
+        Problem
+    )
+)]
 async fn join(
     State(bridge): Shared,
     (Extension(site), Extension(door)): (Extension<Arc<Site>>, Extension<Door>),
     Guest { conference, token, claims }: Guest,
     Query(options): Query<JoinOptions>,
-    Sdp(offer): Sdp,
+    offer: OfferText,
 ) -> Result<impl IntoResponse, Problem> {
     let secret = random::hex::<16>();
     let applicant = Applicant {
@@ -208,12 +245,26 @@ async fn join(
     ))
 }
 
+/// Ends the leg.
+#[utoipa::path(
+    delete, path = "/{conference}/{secret}/{leg}", params(Own, ("secret" = String, Path)),
+    responses((status = 200, description = "It has ended."), Problem)
+)]
 async fn leave(State(bridge): Shared, own: Own) -> Result<StatusCode, Problem> {
     bridge.leave(&own.conference, &own.leg).await?;
     Ok(StatusCode::OK)
 }
 
 /// Trickled candidates, which an ICE-lite agent has no use for, or an ICE restart (section 4.3).
+#[utoipa::path(
+    patch, path = "/{conference}/{secret}/{leg}", params(Own, ("secret" = String, Path), ("If-Match" = String, Header)),
+    request_body(content = String, content_type = "application/trickle-ice-sdpfrag"),
+    responses(
+        (status = 200, description = "New credentials.", body = String, content_type = "application/trickle-ice-sdpfrag"),
+        (status = 204, description = "ICE goes on as it was."),
+        Problem
+    )
+)]
 async fn patch_ice(
     State(bridge): Shared,
     own: Own,
@@ -233,19 +284,35 @@ async fn patch_ice(
     })
 }
 
+/// Answers a new offer.
+#[utoipa::path(
+    put, path = "/{conference}/{secret}/{leg}", params(Own, ("secret" = String, Path)),
+    request_body(content = String, content_type = "application/sdp"),
+    responses((status = 200, description = "The answer.", body = String, content_type = "application/sdp"), Problem)
+)]
 async fn renegotiate(
     State(bridge): Shared,
     own: Own,
-    Sdp(offer): Sdp,
+    offer: OfferText,
 ) -> Result<impl IntoResponse, Problem> {
     let answer = bridge.renegotiate(&own.conference, &own.leg, &offer, None).await?;
     Ok(([entity_tag(&answer)], Sdp(answer)))
 }
 
+/// Shows the leg and its statistics.
+#[utoipa::path(
+    get, path = "/{conference}/{secret}/{leg}/leg", params(Own, ("secret" = String, Path)),
+    responses((status = 200, description = "The leg.", body = LegView), Problem)
+)]
 async fn show(State(bridge): Shared, own: Own) -> Result<Json<LegView>, Problem> {
     Ok(Json(bridge.leg(&own.conference, &own.leg).await?))
 }
 
+/// Streams the conference's events, beginning with its `state`.
+#[utoipa::path(
+    get, path = "/{conference}/{secret}/{leg}/events", params(Own, ("secret" = String, Path)),
+    responses((status = 200, description = "The events.", body = Event, content_type = "text/event-stream"), Problem)
+)]
 async fn listen(State(bridge): Shared, own: Own) -> Result<impl IntoResponse, Problem> {
     Ok(events::of_participant(bridge.listen(&own.conference, &own.leg).await?))
 }
@@ -255,6 +322,12 @@ struct Line {
     index: usize,
 }
 
+/// Pins a source to a slot, or caps that slot.
+#[utoipa::path(
+    patch, path = "/{conference}/{secret}/{leg}/slots/{index}", params(Own, ("secret" = String, Path), ("index" = usize, Path)),
+    request_body = SlotPatch,
+    responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
+)]
 async fn update_slot(
     State(bridge): Shared,
     own: Own,
@@ -264,6 +337,12 @@ async fn update_slot(
     changes.apply(&bridge, (&own.conference, &own.leg), line.index).await
 }
 
+/// Mutes or unmutes a source.
+#[utoipa::path(
+    patch, path = "/{conference}/{secret}/{leg}/sources/{index}", params(Own, ("secret" = String, Path), ("index" = usize, Path)),
+    request_body = SourcePatch,
+    responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
+)]
 async fn update_source(
     State(bridge): Shared,
     own: Own,

@@ -10,7 +10,7 @@ use crate::bridge::Error;
 
 /// What went wrong.
 #[derive(Debug, Serialize, ToSchema)]
-pub(super) struct Problem {
+pub(crate) struct Problem {
     /// The name of the status.
     title: &'static str,
     /// The HTTP status.
@@ -40,7 +40,8 @@ impl From<Error> for Problem {
             Error::Unauthorized(_) => StatusCode::UNAUTHORIZED,
             Error::Forbidden(_) => StatusCode::FORBIDDEN,
             Error::Stale => StatusCode::PRECONDITION_FAILED,
-            Error::Exists(_) => StatusCode::CONFLICT,
+            Error::Exists(_) | Error::Conflict(_) => StatusCode::CONFLICT,
+            Error::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
             Error::Exhausted(_) | Error::Stopped(_) => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error.to_string())

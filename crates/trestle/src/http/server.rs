@@ -20,15 +20,8 @@ use tower_layer::Layer;
 /// For the TLS handshake, and again for the first request: a few round trips with losses.
 const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// For the headers of each later HTTP/1 request, from the end of the last response. So it is also how
-/// long an idle connection is kept, which is long enough for a page to load and join.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// A quiet HTTP/2 peer is pinged after this long, and has as long again to reply.
-const PING_INTERVAL: Duration = Duration::from_secs(30);
-
-/// For a peer to take what is sent to it. Its media would have timed out in half of this.
-const SEND_TIMEOUT: Duration = Duration::from_secs(60);
+/// The most connections on the admin port, whose health checks and metrics anyone there may ask for.
+pub(crate) const ADMIN_CONNECTIONS: usize = 4096;
 
 /// A participant holds one for events and one for requests, and more while its page loads.
 const CONNECTIONS_PER_LEG: usize = 4;
@@ -50,21 +43,27 @@ fn descriptor_limit() -> Option<usize> {
 }
 
 /// Serves `router`. A connection past `max_connections` is closed at once.
+///
+/// The `timeout` is for the headers of each HTTP/1 request, from the end of the last response, and so also how
+/// long an idle connection is kept. A quiet HTTP/2 peer is pinged after it, and has as long again to reply. A
+/// peer has twice as long to take what is sent to it.
 pub(crate) async fn serve(
     listener: TcpListener,
     router: Router,
     tls: Option<RustlsConfig>,
-    max_connections: Option<usize>,
+    (max_connections, timeout): (usize, Duration),
 ) -> io::Result<()> {
-    let mut server = axum_server::from_tcp(listener)?.first_request_timeout(OPENING_TIMEOUT);
+    let mut server =
+        axum_server::from_tcp(listener)?.first_request_timeout(OPENING_TIMEOUT.min(timeout));
     let builder = server.http_builder();
-    builder.http1().header_read_timeout(HEADER_TIMEOUT);
-    builder.http2().keep_alive_interval(PING_INTERVAL).keep_alive_timeout(PING_INTERVAL);
-    let places = Semaphore::new(max_connections.unwrap_or(Semaphore::MAX_PERMITS));
-    let (door, service) = (Door { places: Arc::new(places) }, router.into_make_service());
+    builder.http1().header_read_timeout(timeout);
+    builder.http2().keep_alive_interval(timeout).keep_alive_timeout(timeout);
+    let places = Semaphore::new(max_connections);
+    let (door, service) =
+        (Door { places: Arc::new(places), send_timeout: 2 * timeout }, router.into_make_service());
     match tls {
         Some(tls) => {
-            let acceptor = RustlsAcceptor::new(tls).handshake_timeout(OPENING_TIMEOUT);
+            let acceptor = RustlsAcceptor::new(tls).handshake_timeout(OPENING_TIMEOUT.min(timeout));
             server.acceptor(acceptor.acceptor(door)).serve(service).await
         }
         None => server.acceptor(door).serve(service).await,
@@ -75,13 +74,14 @@ pub(crate) async fn serve(
 #[derive(Clone)]
 struct Door {
     places: Arc<Semaphore>,
+    send_timeout: Duration,
 }
 
 impl Door {
     fn admit(&self, stream: &TcpStream) -> io::Result<OwnedSemaphorePermit> {
         let place = self.places.clone().try_acquire_owned().map_err(io::Error::other)?;
         stream.set_nodelay(true)?;
-        SockRef::from(stream).set_tcp_user_timeout(Some(SEND_TIMEOUT))?;
+        SockRef::from(stream).set_tcp_user_timeout(Some(self.send_timeout))?;
         Ok(place)
     }
 }

@@ -27,12 +27,14 @@ pub(super) struct NewToken {
     /// It may receive. The default is true.
     subscribe: Option<bool>,
     /// How long it can be used to join. The default is 3600.
-    #[schema(minimum = 1)]
+    #[schema(format = Int64, minimum = 1, maximum = 4294967295u32)]
     ttl_seconds: Option<u32>,
 }
 
 #[derive(Serialize, ToSchema)]
 pub(super) struct Token {
+    /// Names it for revoking.
+    id: String,
     /// The bearer token for `/join`, `/whip` and `/whep`.
     token: String,
     /// The call page, with the token in its fragment.
@@ -69,5 +71,41 @@ pub(super) async fn create(
     );
     let token = bridge.issue_token(&claims)?;
     let join_url = site.join_url(&conference, &token);
-    Ok((StatusCode::CREATED, Json(Token { token, join_url, expires_at: claims.expires_at })))
+    Ok((
+        StatusCode::CREATED,
+        Json(Token { id: claims.id, token, join_url, expires_at: claims.expires_at }),
+    ))
+}
+
+/// Revokes one join token, and ends the legs that joined with it.
+#[utoipa::path(
+    delete, path = "/v1/conferences/{conference}/tokens/{id}", tag = "conferences", operation_id = "revoke_token",
+    params(("conference" = String, Path), ("id" = String, Path, pattern = "^[0-9a-f]{12}$", description = "The token's `id`.")),
+    responses((status = 204, description = "It is revoked."), Problem)
+)]
+pub(super) async fn revoke(
+    State(bridge): Shared,
+    Path((conference, id)): Path<(String, String)>,
+) -> Result<StatusCode, Problem> {
+    if id.len() != 12 || !id.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f')) {
+        return Err(Problem::bad_request(
+            "expected the token's id, which is 12 hexadecimal digits",
+        ));
+    }
+    bridge.revoke(&conference, Some(&id)).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Revokes every join token made so far, and ends the legs that joined with them.
+#[utoipa::path(
+    delete, path = "/v1/conferences/{conference}/tokens", tag = "conferences", operation_id = "revoke_tokens",
+    params(("conference" = String, Path)),
+    responses((status = 204, description = "They are revoked."), Problem)
+)]
+pub(super) async fn revoke_all(
+    State(bridge): Shared,
+    Path(conference): Path<String>,
+) -> Result<StatusCode, Problem> {
+    bridge.revoke(&conference, None).await?;
+    Ok(StatusCode::NO_CONTENT)
 }

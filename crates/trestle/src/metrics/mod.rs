@@ -14,6 +14,7 @@ use prometheus::{
 };
 use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, Repair, Switch};
 
+use crate::webhooks::Delivery;
 use links::{Links, LocalLinks};
 pub(crate) use mixers::MixerMetrics;
 use mixers::Mixers;
@@ -47,6 +48,13 @@ pub(crate) struct Metrics {
     /// Indexed by [`Exit`].
     pub(crate) legs_left: Vec<IntCounter>,
     pub(crate) free_ports: IntGauge,
+    pub(crate) joins_refused: IntCounter,
+    pub(crate) handshakes: IntGauge,
+    pub(crate) draining: IntGauge,
+    pub(crate) store_errors: IntCounter,
+    pub(crate) conference_failures: IntCounter,
+    /// Indexed by [`Delivery`].
+    pub(crate) webhooks: Vec<IntCounter>,
     counters: Counters<IntCounter>,
     switch_delay: Vec<Histogram>,
     forwarding_delay: Histogram,
@@ -198,6 +206,19 @@ impl Metrics {
             legs_joined: b.counter("legs_joined_total", "Legs that were added."),
             legs_left: b.counters("legs_left_total", ("reason", Exit::LABELS), "Legs that ended."),
             free_ports: b.gauge("rtp_port_pairs_free", "Port pairs left for plain RTP m-lines."),
+            joins_refused: b.counter("joins_refused_total", "Legs that were refused with 503."),
+            handshakes: b.gauge("handshakes", "WebRTC legs that have yet to connect."),
+            draining: b.gauge("draining", "1 while the bridge is being taken out of service."),
+            store_errors: b.counter("store_errors_total", "Writes to the store that failed."),
+            conference_failures: b.counter(
+                "conference_failures_total",
+                "Conferences that a fault of the bridge's ended.",
+            ),
+            webhooks: b.counters(
+                "webhook_deliveries_total",
+                ("result", Delivery::LABELS),
+                "Events posted, tried again or given up.",
+            ),
             counters,
             switch_delay: Switch::LABELS
                 .iter()

@@ -23,7 +23,7 @@ pub(crate) use steer::steer;
 
 /// Takes a key frame of a few hundred packets in one burst. The kernel uses it only when needed,
 /// and caps it at `net.core.rmem_max` and `wmem_max`.
-const BUFFER_BYTES: usize = 4 << 20;
+pub(crate) const BUFFER_BYTES: usize = 4 << 20;
 
 /// A socket that never blocks, for one IP version only.
 pub fn bind(address: SocketAddr) -> io::Result<UdpSocket> {

@@ -77,6 +77,7 @@ pub(crate) fn spawn_all(
             reports: [Reading::Watched(None); 2],
             plain: Vec::new(),
             clock,
+            max_leg_ssrcs: config.limits.max_leg_ssrcs,
             notices: notices.clone(),
         })
     };

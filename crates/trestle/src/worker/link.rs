@@ -2,6 +2,7 @@
 
 use std::net::UdpSocket;
 
+use prometheus::IntGauge;
 use trestle_conference::timers::Alarm;
 use trestle_transport::plain::{Channel, PlainSession};
 use trestle_transport::webrtc;
@@ -30,9 +31,26 @@ pub(super) struct Session {
     pub(super) transport_number: u16,
 }
 
+/// Counts as a handshake under way for as long as it exists.
+pub(crate) struct Handshake(IntGauge);
+
+impl Handshake {
+    pub(crate) fn begin(gauge: &IntGauge) -> Self {
+        gauge.inc();
+        Self(gauge.clone())
+    }
+}
+
+impl Drop for Handshake {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}
+
 /// The one transport of a WebRTC leg.
 pub(super) struct Bundle {
     pub(super) transport: webrtc::Transport,
+    pub(super) handshake: Option<Handshake>,
     pub(super) transport_number: u16,
     pub(super) alarm: Alarm,
 }

@@ -23,10 +23,10 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use trestle_conference::events::Event;
 use trestle_conference::timers::Timers;
-use trestle_conference::{Io, WallClock};
+use trestle_conference::{Address, WallClock};
 
 pub(crate) use handle::{Handle, Stopped, spawn_all};
-pub(crate) use link::Ports;
+pub(crate) use link::{Handshake, Ports};
 pub(crate) use plain::Addressing;
 pub(crate) use port::{REPORT_SOCKETS, Sockets, credentials_on, worker_of_check};
 pub(crate) use rooms::{LegRef, NewLeg, Offer, RoomKey};
@@ -49,10 +49,17 @@ const RETRY: Duration = Duration::from_millis(2);
 
 /// What a worker tells the HTTP plane unasked.
 #[derive(Debug)]
-pub(crate) struct Notice {
-    pub(crate) conference: String,
-    pub(crate) leg: String,
-    pub(crate) event: Event,
+pub(crate) enum Notice {
+    Leg {
+        conference: String,
+        leg: String,
+        event: Event,
+    },
+    /// The conference's room at this address has panicked, and is closed.
+    Failed {
+        conference: String,
+        room: Address,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -73,6 +80,7 @@ pub(crate) struct Worker {
     /// The packet that was last decrypted.
     plain: Vec<u8>,
     clock: WallClock,
+    max_leg_ssrcs: usize,
     notices: mpsc::UnboundedSender<Notice>,
 }
 
@@ -159,10 +167,9 @@ impl Worker {
                     }
                     Item::Revoke(pair) => self.revoke(pair),
                     Item::Note { room, note, payload } => {
-                        if let Some(conference) = self.rooms.touch(room) {
-                            let io = &mut Io { now, host: &mut self.outbox };
-                            conference.receive_note(note, &parcel.bytes[payload], io);
-                        }
+                        self.with_at(room, now, |conference, io| {
+                            conference.receive_note(note, &parcel.bytes[payload], io)
+                        });
                     }
                 }
             }

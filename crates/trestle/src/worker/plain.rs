@@ -1,18 +1,22 @@
 //! The plain legs of a worker: their ports, and what comes in on them.
 
 use std::io;
+use std::net::SocketAddr;
 use std::os::fd::AsFd;
 use std::time::Instant;
 
-use trestle_conference::{Conference, Io};
+use trestle_conference::{Bookmark, Io};
 use trestle_transport::plain::{Channel, Offered, PlainSession};
 use trestle_transport::sdes::Keys;
 
 use super::Worker;
-use super::link::{Ports, Session, Token, Way};
+use super::link::{Link, Ports, Session, Token, Way};
 use super::rooms::{self, LegRef};
 use crate::metrics::Traffic;
 use crate::socket::ReceiveBatch;
+
+/// Indexed by [`Channel`].
+type Latched = [Option<SocketAddr>; 2];
 
 /// What an offer makes of one plain m-line.
 pub(crate) struct Addressing {
@@ -49,7 +53,7 @@ impl Worker {
         for (index, line) in (0..).zip(lines) {
             let old = old.next().flatten();
             let before = address(&old);
-            let session = line.and_then(|Addressing { offered, keys, ports }| match old {
+            let mut session = line.and_then(|Addressing { offered, keys, ports }| match old {
                 Some(mut session) => {
                     session.path.renew(offered, keys);
                     Some(Session { ports: ports.unwrap_or(session.ports), ..session })
@@ -60,6 +64,7 @@ impl Worker {
                     transport_number: 0,
                 }),
             });
+            session.iter_mut().for_each(|session| session.path.limit_streams(self.max_leg_ssrcs));
             changes.extend(
                 (address(&session) != before).then(|| (index, address(&session).is_some())),
             );
@@ -76,34 +81,61 @@ impl Worker {
         let leg = self.outbox.links.get(link)?.leg;
         let datagrams =
             inbox.receive(self.outbox.links[link].session(index)?.ports.socket(channel).as_fd());
-        let (conference, now) = (self.rooms.touch(leg.room)?, Instant::now());
-        for datagram in datagrams {
-            self.outbox
-                .wires
-                .tally
-                .received(Traffic::of_media(datagram.bytes), datagram.bytes.len());
-            let path = &mut self.outbox.links[link].session(index)?.path;
-            let before = path.destination(Channel::Rtp);
-            let received =
-                path.receive((channel, datagram.from), datagram.bytes, &mut self.plain, now);
-            if path.destination(Channel::Rtp) != before {
-                Conference::path_up(
-                    conference,
-                    leg.key,
-                    index,
-                    &mut Io { now, host: &mut self.outbox },
-                );
+        let (outbox, plain, now) = (&mut self.outbox, &mut self.plain, Instant::now());
+        self.rooms.call(leg.room, |conference| {
+            for datagram in datagrams {
+                outbox
+                    .wires
+                    .tally
+                    .received(Traffic::of_media(datagram.bytes), datagram.bytes.len());
+                let path = &mut outbox.links[link].session(index)?.path;
+                let before = path.destination(Channel::Rtp);
+                let received = path.receive((channel, datagram.from), datagram.bytes, plain, now);
+                if path.destination(Channel::Rtp) != before {
+                    conference.path_up(leg.key, index, &mut Io { now, host: outbox });
+                }
+                match received {
+                    Ok(bytes) => rooms::deliver(
+                        conference,
+                        (leg, index),
+                        bytes,
+                        &mut Io { now, host: outbox },
+                    ),
+                    Err(why) => outbox.wires.refused(why),
+                }
             }
-            match received {
-                Ok(bytes) => rooms::deliver(
-                    conference,
-                    (leg, index),
-                    bytes,
-                    &mut Io { now, host: &mut self.outbox },
-                ),
-                Err(why) => self.outbox.wires.refused(why),
+            Some(())
+        })?
+    }
+
+    fn sessions(&mut self, leg: LegRef) -> &mut [Option<Session>] {
+        match self.outbox.links.get_mut(leg.link).filter(|link| link.leg == leg) {
+            Some(Link { way: Way::Plain(sessions), .. }) => sessions,
+            _ => &mut [],
+        }
+    }
+
+    /// For each m-line of a leg, the addresses that it has latched.
+    pub(crate) fn latched(&mut self, leg: LegRef) -> Vec<Latched> {
+        let latched =
+            |session: &Option<Session>| session.as_ref().map(|session| session.path.latched());
+        self.sessions(leg).iter().map(|session| latched(session).unwrap_or_default()).collect()
+    }
+
+    /// Has a leg that has just joined go on where it was in an earlier run.
+    pub(crate) fn resume(&mut self, leg: LegRef, bookmarks: Vec<Bookmark>, latched: Vec<Latched>) {
+        let mut reachable = Vec::new();
+        for ((index, session), latched) in (0..).zip(self.sessions(leg)).zip(latched) {
+            if let Some(session) = session.as_mut() {
+                let before = session.path.destination(Channel::Rtp);
+                session.path.resume(latched);
+                reachable
+                    .extend((session.path.destination(Channel::Rtp) != before).then_some(index));
             }
         }
-        Some(())
+        self.with(leg.room, |conference, io| {
+            bookmarks.into_iter().for_each(|bookmark| conference.resume(leg.key, bookmark, io.now));
+            reachable.into_iter().for_each(|session| conference.path_up(leg.key, session, io));
+        });
     }
 }

@@ -1,6 +1,7 @@
 //! The conferences of a worker, and what the HTTP plane can have done to them and their legs.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
 use slotmap::{Key, KeyData, SlotMap};
@@ -10,7 +11,7 @@ use trestle_conference::{Address, Conference, Exit, Io, LegKey, LegTerms, Pressu
 use trestle_transport::webrtc::Transport;
 use trestle_wire::rtp;
 
-use super::link::{Bundle, Link, Way};
+use super::link::{Bundle, Handshake, Link, Way};
 use super::plain::Addressing;
 use super::{Notice, Timer, Worker};
 use crate::random;
@@ -50,7 +51,7 @@ pub(crate) struct NewLeg {
     pub(crate) name: Option<String>,
     pub(crate) offer: Offer,
     /// `None` for a plain leg.
-    pub(crate) transport: Option<Transport>,
+    pub(crate) transport: Option<(Transport, Handshake)>,
 }
 
 struct Room {
@@ -58,6 +59,8 @@ struct Room {
     conference: Conference,
     alarm: Alarm,
     touched: bool,
+    /// It has panicked, and must not be called again.
+    failed: bool,
 }
 
 #[derive(Default)]
@@ -68,14 +71,20 @@ pub(super) struct Rooms {
 }
 
 impl Rooms {
-    /// A conference that is about to be called.
+    /// Does something of a conference's. `None` if it is closed, or panics, which ends it and nothing else.
     #[inline]
-    pub(super) fn touch(&mut self, key: RoomKey) -> Option<&mut Conference> {
-        let room = self.all.get_mut(key)?;
+    pub(super) fn call<T>(
+        &mut self,
+        key: RoomKey,
+        call: impl FnOnce(&mut Conference) -> T,
+    ) -> Option<T> {
+        let room = self.all.get_mut(key).filter(|room| !room.failed)?;
         if !std::mem::replace(&mut room.touched, true) {
             self.touched.push(key);
         }
-        Some(&mut room.conference)
+        let result = catch_unwind(AssertUnwindSafe(|| call(&mut room.conference))).ok();
+        room.failed = result.is_none();
+        result
     }
 }
 
@@ -97,7 +106,7 @@ pub(super) fn deliver(
 impl Worker {
     pub(crate) fn open_room(&mut self, id: String, settings: Settings) -> RoomKey {
         let conference = Conference::new(settings, self.clock, random::seed());
-        let room = Room { id, conference, alarm: Alarm::default(), touched: false };
+        let room = Room { id, conference, alarm: Alarm::default(), touched: false, failed: false };
         let (key, pressure) = (self.rooms.all.insert(room), self.load.pressure());
         let address = key.on(self.outbox.wires.mail.own);
         self.with(key, |conference, io| {
@@ -126,7 +135,17 @@ impl Worker {
         key: RoomKey,
         call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T,
     ) -> Option<T> {
-        Some(call(self.rooms.touch(key)?, &mut Io { now: Instant::now(), host: &mut self.outbox }))
+        self.with_at(key, Instant::now(), call)
+    }
+
+    #[inline]
+    pub(super) fn with_at<T>(
+        &mut self,
+        key: RoomKey,
+        now: Instant,
+        call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T,
+    ) -> Option<T> {
+        self.rooms.call(key, |conference| call(conference, &mut Io { now, host: &mut self.outbox }))
     }
 
     pub(super) fn ring_room(&mut self, key: RoomKey, at: Instant) {
@@ -141,8 +160,14 @@ impl Worker {
         let joined =
             self.with(room, |conference, io| conference.join(id.clone(), name, link, io.now));
         let Some(leg) = joined.map(|key| LegRef { room, key, link }) else { return Ok(None) };
-        let bundle = |transport| {
-            Box::new(Bundle { transport, transport_number: 0, alarm: Alarm::default() })
+        let bundle = |(mut transport, handshake): (Transport, _)| {
+            transport.limit_streams(self.max_leg_ssrcs);
+            Box::new(Bundle {
+                transport,
+                handshake: Some(handshake),
+                transport_number: 0,
+                alarm: Alarm::default(),
+            })
         };
         let way =
             transport.map_or(Way::Plain(Vec::new()), |transport| Way::WebRtc(bundle(transport)));
@@ -173,12 +198,14 @@ impl Worker {
     pub(super) fn settle(&mut self) {
         self.outbox.wires.flush();
         while let Some(key) = self.rooms.touched.pop() {
-            while let Some(event) =
-                self.rooms.all.get_mut(key).and_then(|room| room.conference.next_event())
-            {
+            while let Some(event) = self.rooms.call(key, Conference::next_event).flatten() {
                 self.pass_on(key, event);
             }
             let Some(room) = self.rooms.all.get_mut(key) else { continue };
+            if room.failed {
+                self.clear_away(key);
+                continue;
+            }
             room.touched = false;
             if let Some(at) = room.conference.next_deadline() {
                 self.timers.arm(&mut room.alarm, Timer::Room(key), at);
@@ -193,11 +220,30 @@ impl Worker {
         | Event::Speaker { link, .. }) = event;
         let leg = self.outbox.links[link].id.clone();
         if let Event::Left { .. } = event {
-            self.close_bundle(link);
-            self.outbox.wires.flush();
-            self.outbox.links.remove(link);
+            self.close_link(link);
         }
-        let _ =
-            self.notices.send(Notice { conference: self.rooms.all[room].id.clone(), leg, event });
+        _ = self.notices.send(Notice::Leg {
+            conference: self.rooms.all[room].id.clone(),
+            leg,
+            event,
+        });
+    }
+
+    fn close_link(&mut self, link: usize) {
+        self.close_bundle(link);
+        self.outbox.wires.flush();
+        self.outbox.links.remove(link);
+    }
+
+    /// Closes a room that has panicked, and can no longer say which legs it has.
+    fn clear_away(&mut self, key: RoomKey) {
+        let Some(room) = self.rooms.all.remove(key) else { return };
+        let own = self.outbox.links.iter().filter(|(_, link)| link.leg.room == key);
+        for link in own.map(|(index, _)| index).collect::<Vec<_>>() {
+            self.close_link(link);
+        }
+        _ = self
+            .notices
+            .send(Notice::Failed { conference: room.id, room: key.on(self.outbox.wires.mail.own) });
     }
 }

@@ -105,22 +105,21 @@ impl Worker {
 
     #[inline]
     fn receive_over(&mut self, link: usize, pair: Pair, datagram: &[u8], now: Instant) {
-        let Some(found) = self.outbox.links.get_mut(link) else { return };
-        let (leg, mut actions) = (found.leg, Vec::new());
-        let received = found.bundle().ok_or(Refused::WrongAddress).and_then(|bundle| {
-            bundle.transport.receive((pair, datagram), &mut self.plain, now, &mut actions)
-        });
-        match (received, self.rooms.touch(leg.room)) {
-            (Ok(true), Some(conference)) => {
-                rooms::deliver(
-                    conference,
-                    (leg, 0),
-                    &self.plain,
-                    &mut Io { now, host: &mut self.outbox },
-                );
+        let Some(leg) = self.outbox.links.get(link).map(|found| found.leg) else { return };
+        let (outbox, plain, mut actions) = (&mut self.outbox, &mut self.plain, Vec::new());
+        // The transport reads what strangers send too, so a panic in it counts as its conference's.
+        let received = self.rooms.call(leg.room, |conference| {
+            let bundle = outbox.links[link].bundle().ok_or(Refused::WrongAddress)?;
+            let is_media = bundle.transport.receive((pair, datagram), plain, now, &mut actions)?;
+            if is_media {
+                rooms::deliver(conference, (leg, 0), plain, &mut Io { now, host: outbox });
             }
-            (Ok(_), _) => self.act(link, actions),
-            (Err(why), _) => self.outbox.wires.refused(why),
+            Ok(is_media)
+        });
+        match received {
+            Some(Ok(false)) => self.act(link, actions),
+            Some(Err(why)) => self.outbox.wires.refused(why),
+            Some(Ok(true)) | None => {}
         }
     }
 
@@ -159,10 +158,13 @@ impl Worker {
     }
 
     pub(super) fn ring_bundle(&mut self, link: usize, at: Instant, now: Instant) {
-        let Some(bundle) = self.bundle(link) else { return };
-        if bundle.alarm.rings(at) {
-            let mut actions = Vec::new();
-            bundle.transport.advance(now, &mut actions);
+        let Some(found) = self.outbox.links.get_mut(link) else { return };
+        let (room, Some(bundle), mut actions) = (found.leg.room, found.bundle(), Vec::new()) else {
+            return;
+        };
+        if bundle.alarm.rings(at)
+            && self.rooms.call(room, |_| bundle.transport.advance(now, &mut actions)).is_some()
+        {
             self.act(link, actions);
         }
     }
@@ -186,6 +188,7 @@ impl Worker {
                 }
                 Action::Release(pair) => _ = self.release(pair),
                 Action::Connected => {
+                    self.bundle(link).into_iter().for_each(|bundle| bundle.handshake = None);
                     self.with(leg.room, |conference, io| conference.path_up(leg.key, 0, io));
                 }
                 Action::End(end) => {

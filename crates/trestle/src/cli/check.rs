@@ -1,0 +1,165 @@
+//! `trestle check`: whether a bridge would start with these options, and what is likely to be a mistake.
+
+use std::net::IpAddr;
+use std::os::unix::fs::PermissionsExt;
+
+use anyhow::{Result, ensure};
+use clap::CommandFactory;
+
+use super::{Cli, print};
+use crate::config::{Config, SECRET_VARIABLES, did_you_mean};
+use crate::{bridge, serve, socket, store, tls};
+
+/// Shorter than this, a token can be guessed.
+const LEAST_TOKEN_LEN: usize = 16;
+
+pub(super) fn run(config: &Config, strict: bool) -> Result<()> {
+    serve::log_filter(config)?;
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(tls::load(config))?;
+    let contents = if config.store { store::inspect(&config.state_dir)? } else { None };
+    let warnings: Vec<_> = [reach(config), exposure(config), machine(config), variables()]
+        .into_iter()
+        .flatten()
+        .flatten()
+        .collect();
+    for warning in &warnings {
+        print(format_args!("warning: {warning}"))?;
+    }
+    if let Some(contents) = contents {
+        let legs: usize = contents.conferences.values().map(|own| own.legs.len()).sum();
+        let (path, conferences) = (store::path(&config.state_dir), contents.conferences.len());
+        print(format_args!(
+            "{} is sound. Conferences: {conferences}; plain legs: {legs}",
+            path.display()
+        ))?;
+    }
+    ensure!(!strict || warnings.is_empty(), "there are warnings, and --strict was given");
+    print("the configuration is valid")
+}
+
+fn warn(condition: bool, text: impl Into<String>) -> Option<String> {
+    condition.then(|| text.into())
+}
+
+fn is_private(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => {
+            ip.is_loopback()
+                || ip.is_private()
+                || ip.is_link_local()
+                || (ip.octets()[0], ip.octets()[1] >> 6) == (100, 1)
+        }
+        IpAddr::V6(ip) => ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local(),
+    }
+}
+
+/// Whether participants can get to the bridge.
+fn reach(config: &Config) -> Vec<Option<String>> {
+    let candidates = bridge::candidates(config.media, &config.public_ips);
+    let behind_proxy = config.public_url.as_ref().is_some_and(|url| url.starts_with("https://"));
+    let local = config.http.ip().is_loopback();
+    vec![
+        warn(
+            config.public_ips.is_empty()
+                && candidates.iter().all(|candidate| is_private(candidate.address.ip())),
+            "no public address: peers outside this network cannot send media here; set public_ip",
+        ),
+        warn(
+            config.tls.is_none() && !behind_proxy,
+            "no TLS: browsers give no camera to a page on another machine without it; set tls_cert and tls_key, or the https:// public_url of a proxy",
+        ),
+        warn(
+            local && !behind_proxy,
+            format!("http is {}, which no other machine can reach", config.http),
+        ),
+        warn(
+            config.tls.is_some() && config.public_url.is_none(),
+            "join links will name an IP address, which a certificate seldom does; set public_url",
+        ),
+        warn(config.rtp_ports.contains(config.media.port()), "the media port is among rtp_ports"),
+    ]
+}
+
+/// What strangers could get at.
+fn exposure(config: &Config) -> Vec<Option<String>> {
+    let is_open = |path: &std::path::PathBuf| {
+        path.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0)
+    };
+    let clear = |url: &ureq::http::Uri| {
+        url.scheme_str() == Some("http")
+            && !matches!(url.host(), Some("localhost" | "127.0.0.1" | "[::1]"))
+    };
+    vec![
+        warn(
+            !is_private(config.admin.ip()),
+            format!("admin is {}, and speaks plain HTTP; keep it from the internet", config.admin),
+        ),
+        warn(
+            config.admin_token.as_ref().is_some_and(|token| token.len() < LEAST_TOKEN_LEN),
+            format!("the admin token has fewer than {LEAST_TOKEN_LEN} characters"),
+        ),
+        config.file_with_secrets.as_ref().filter(|path| is_open(path)).map(|path| {
+            format!("{} holds secrets, and every user can read it; chmod o-r it", path.display())
+        }),
+        warn(
+            config.webhook.as_ref().is_some_and(|hook| clear(&hook.url)),
+            "webhook_url is plain HTTP, and events hold names",
+        ),
+        warn(config.demo, "demo is on: each start prints a link that lets anyone in for a week"),
+    ]
+}
+
+fn machine(config: &Config) -> Vec<Option<String>> {
+    let small = |name: &str| {
+        let bytes: usize = std::fs::read_to_string(format!("/proc/sys/net/core/{name}"))
+            .ok()?
+            .trim()
+            .parse()
+            .ok()?;
+        let wanted = socket::BUFFER_BYTES;
+        warn(
+            bytes < wanted,
+            format!(
+                "small socket buffers: net.core.{name} is {bytes}, and key frames can overflow it; set it to {wanted}"
+            ),
+        )
+    };
+    socket::raise_descriptor_limit();
+    let (connections, legs) =
+        (crate::http::max_connections(config.limits.max_legs), config.limits.max_legs as usize);
+    let cores = std::thread::available_parallelism().map_or(usize::MAX, usize::from);
+    vec![
+        small("rmem_max"),
+        small("wmem_max"),
+        warn(
+            connections < legs,
+            format!(
+                "the limit on open files allows {connections} participants, and max_legs is {legs}; raise it"
+            ),
+        ),
+        warn(config.workers > cores, format!("workers is {}, on {cores} cores", config.workers)),
+        warn(!config.store, "store is false: a restart loses every conference and token"),
+    ]
+}
+
+/// A misspelt variable would otherwise be ignored without a word.
+fn variables() -> Vec<Option<String>> {
+    let command = Cli::command();
+    let arguments = command
+        .get_subcommands()
+        .flat_map(|sub| sub.get_arguments())
+        .chain(command.get_arguments());
+    let known: Vec<_> = arguments
+        .filter_map(|argument| argument.get_env()?.to_str())
+        .chain(SECRET_VARIABLES)
+        .collect();
+    let set = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
+    let unknown = |name: String| {
+        let hint = did_you_mean(&name, known.iter().copied()).unwrap_or_default();
+        warn(!known.contains(&name.as_str()), format!("{name} is set, and is no option{hint}"))
+    };
+    set.filter(|name| name.starts_with("TRESTLE_")).map(unknown).collect()
+}

@@ -1,0 +1,185 @@
+//! The flags, their variables and their keys in the file.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use clap::{Args, ValueEnum};
+use serde::Deserialize;
+
+use super::PortRange;
+use super::file::one_or_many;
+
+/// What the server and the commands that talk to it both need.
+#[derive(Debug, Clone, Default, Args)]
+pub(crate) struct Location {
+    /// A TOML file whose keys are the flags of `trestle serve`
+    #[arg(long, global = true, env = "TRESTLE_CONFIG", value_name = "FILE")]
+    pub(super) config: Option<PathBuf>,
+    /// The address of the REST API, /metrics and the health checks [default: 127.0.0.1:8081]
+    #[arg(long, global = true, env = "TRESTLE_ADMIN", value_name = "ADDRESS")]
+    pub(super) admin: Option<SocketAddr>,
+    /// Where the bridge keeps its files [default: ~/.local/state/trestle]
+    #[arg(long, global = true, env = "TRESTLE_STATE_DIR", value_name = "DIR")]
+    pub(super) state_dir: Option<PathBuf>,
+}
+
+/// Each of these is a flag, a `TRESTLE_*` variable and a key of the file.
+#[derive(Clone, Default, Args, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Options {
+    #[arg(skip)]
+    pub(super) admin: Option<SocketAddr>,
+    #[arg(skip)]
+    #[serde(alias = "state-dir")]
+    pub(super) state_dir: Option<PathBuf>,
+    /// Secrets are not flags, since other users of the machine can read those.
+    #[arg(skip)]
+    #[serde(alias = "admin-token")]
+    pub(super) admin_token: Option<String>,
+    /// The address that participants use [default: 127.0.0.1:8080]
+    #[arg(long, env = "TRESTLE_HTTP", value_name = "ADDRESS")]
+    pub(super) http: Option<SocketAddr>,
+    /// Where participants reach that, for join links [default: from --public-ip and --http]
+    #[arg(long, env = "TRESTLE_PUBLIC_URL", value_name = "URL")]
+    #[serde(alias = "public-url")]
+    pub(super) public_url: Option<String>,
+    /// A certificate chain in PEM, to serve participants by HTTPS; read again on SIGHUP
+    #[arg(long, env = "TRESTLE_TLS_CERT", value_name = "FILE")]
+    #[serde(alias = "tls-cert")]
+    pub(super) tls_cert: Option<PathBuf>,
+    /// Its private key in PEM
+    #[arg(long, env = "TRESTLE_TLS_KEY", value_name = "FILE")]
+    #[serde(alias = "tls-key")]
+    pub(super) tls_key: Option<PathBuf>,
+    /// TURN servers to hand to clients, with TRESTLE_TURN_SECRET or a user name and password
+    #[arg(long, env = "TRESTLE_TURN_URL", value_name = "URL", value_delimiter = ',')]
+    #[serde(alias = "turn-url", default, deserialize_with = "one_or_many")]
+    pub(super) turn_url: Option<Vec<String>>,
+    /// The user name that goes with TRESTLE_TURN_PASSWORD
+    #[arg(long, env = "TRESTLE_TURN_USERNAME", value_name = "NAME")]
+    #[serde(alias = "turn-username")]
+    pub(super) turn_username: Option<String>,
+    #[arg(skip)]
+    #[serde(alias = "turn-password")]
+    pub(super) turn_password: Option<String>,
+    #[arg(skip)]
+    #[serde(alias = "turn-secret")]
+    pub(super) turn_secret: Option<String>,
+    /// Make the conference `demo` at the start, and print a link to it
+    #[arg(long, env = "TRESTLE_DEMO", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    pub(super) demo: Option<bool>,
+    /// The most legs in all conferences together [default: 20000]
+    #[arg(long, env = "TRESTLE_MAX_LEGS", value_name = "N")]
+    #[serde(alias = "max-legs")]
+    pub(super) max_legs: Option<u32>,
+    /// The most legs in one conference [default: 10000]
+    #[arg(long, env = "TRESTLE_MAX_CONFERENCE_LEGS", value_name = "N")]
+    #[serde(alias = "max-conference-legs")]
+    pub(super) max_conference_legs: Option<u32>,
+    /// A conference takes one more worker each time that it has grown by this many legs [default: 50]
+    #[arg(long, env = "TRESTLE_SPREAD_AFTER", value_name = "N")]
+    #[serde(alias = "spread-after")]
+    pub(super) spread_after: Option<u32>,
+    /// The one port of all WebRTC legs; plain legs bind this address too [default: 0.0.0.0:10000]
+    #[arg(long, env = "TRESTLE_MEDIA", value_name = "ADDRESS")]
+    pub(super) media: Option<SocketAddr>,
+    /// The ports of plain RTP legs, two for each m-line [default: 20000-29999]
+    #[arg(long, env = "TRESTLE_RTP_PORTS", value_name = "FIRST-LAST")]
+    #[serde(alias = "rtp-ports")]
+    pub(super) rtp_ports: Option<PortRange>,
+    /// The address to put in answers, if the bridge is behind NAT; one for each IP version
+    #[arg(long, env = "TRESTLE_PUBLIC_IP", value_name = "IP", value_delimiter = ',')]
+    #[serde(alias = "public-ip", default, deserialize_with = "one_or_many")]
+    pub(super) public_ip: Option<Vec<IpAddr>>,
+    /// Media threads [default: one for each core]
+    #[arg(long, env = "TRESTLE_WORKERS", value_name = "N")]
+    pub(super) workers: Option<usize>,
+    /// Whether to send trains of packets by UDP segmentation offload [default: true]
+    #[arg(long, env = "TRESTLE_GSO", value_name = "BOOL")]
+    pub(super) gso: Option<bool>,
+    /// The largest IP packet that the network carries whole [default: 1500]
+    #[arg(long, env = "TRESTLE_MTU", value_name = "BYTES")]
+    pub(super) mtu: Option<u16>,
+    /// Seconds of silence after which a leg that was heard from ends [default: 120]
+    #[arg(long, env = "TRESTLE_LEG_TIMEOUT", value_name = "SECONDS")]
+    #[serde(alias = "leg-timeout")]
+    pub(super) leg_timeout: Option<u32>,
+    /// Seconds that a leg has to be first heard from, where it must be [default: 300]
+    #[arg(long, env = "TRESTLE_CONNECT_TIMEOUT", value_name = "SECONDS")]
+    #[serde(alias = "connect-timeout")]
+    pub(super) connect_timeout: Option<u32>,
+    /// Whether conferences, tokens and plain legs are kept in the state directory [default: true]
+    #[arg(long, env = "TRESTLE_STORE", value_name = "BOOL")]
+    pub(super) store: Option<bool>,
+    /// Seconds that calls run on after SIGTERM [default: 30]
+    #[arg(long, env = "TRESTLE_DRAIN_TIMEOUT", value_name = "SECONDS")]
+    #[serde(alias = "drain-timeout")]
+    pub(super) drain_timeout: Option<u32>,
+    /// Seconds without legs after which a new conference ends [default: never]
+    #[arg(long, env = "TRESTLE_EMPTY_TIMEOUT", value_name = "SECONDS")]
+    #[serde(alias = "empty-timeout")]
+    pub(super) empty_timeout: Option<u32>,
+    /// The most conferences [default: 100000]
+    #[arg(long, env = "TRESTLE_MAX_CONFERENCES", value_name = "N")]
+    #[serde(alias = "max-conferences")]
+    pub(super) max_conferences: Option<u32>,
+    /// The most WebRTC legs that have yet to connect [default: 4096]
+    #[arg(long, env = "TRESTLE_MAX_HANDSHAKES", value_name = "N")]
+    #[serde(alias = "max-handshakes")]
+    pub(super) max_handshakes: Option<u32>,
+    /// The largest request body [default: 1048576]
+    #[arg(long, env = "TRESTLE_MAX_BODY_BYTES", value_name = "BYTES")]
+    #[serde(alias = "max-body-bytes")]
+    pub(super) max_body_bytes: Option<u32>,
+    /// The most m-lines in an offer, up to 128 [default: 128]
+    #[arg(long, env = "TRESTLE_MAX_MEDIA_LINES", value_name = "N")]
+    #[serde(alias = "max-media-lines")]
+    pub(super) max_media_lines: Option<u32>,
+    /// The most SSRCs that a leg may use under one SRTP key [default: 512]
+    #[arg(long, env = "TRESTLE_MAX_LEG_SSRCS", value_name = "N")]
+    #[serde(alias = "max-leg-ssrcs")]
+    pub(super) max_leg_ssrcs: Option<u32>,
+    /// The RTP packets a second that a leg may send [default: 10000]
+    #[arg(long, env = "TRESTLE_MAX_PACKET_RATE", value_name = "N")]
+    #[serde(alias = "max-packet-rate")]
+    pub(super) max_packet_rate: Option<u32>,
+    /// The bytes of RTCP a second that a leg may send [default: 64000]
+    #[arg(long, env = "TRESTLE_MAX_FEEDBACK_RATE", value_name = "BYTES")]
+    #[serde(alias = "max-feedback-rate")]
+    pub(super) max_feedback_rate: Option<u32>,
+    /// Seconds that an HTTP client has for its headers, and for its body [default: 30]
+    #[arg(long, env = "TRESTLE_HTTP_TIMEOUT", value_name = "SECONDS")]
+    #[serde(alias = "http-timeout")]
+    pub(super) http_timeout: Option<u32>,
+    /// The events that a listener may fall behind before it is cut off [default: 4096]
+    #[arg(long, env = "TRESTLE_EVENT_BACKLOG", value_name = "N")]
+    #[serde(alias = "event-backlog")]
+    pub(super) event_backlog: Option<u32>,
+    /// Where events are posted, signed with TRESTLE_WEBHOOK_SECRET
+    #[arg(long, env = "TRESTLE_WEBHOOK_URL", value_name = "URL")]
+    #[serde(alias = "webhook-url")]
+    pub(super) webhook_url: Option<String>,
+    #[arg(skip)]
+    #[serde(alias = "webhook-secret")]
+    pub(super) webhook_secret: Option<String>,
+    /// The types of event that are posted [default: all but slot]
+    #[arg(long, env = "TRESTLE_WEBHOOK_EVENTS", value_name = "TYPES", value_delimiter = ',')]
+    #[serde(alias = "webhook-events", default, deserialize_with = "one_or_many")]
+    pub(super) webhook_events: Option<Vec<String>>,
+    /// How log lines are written [default: text]
+    #[arg(long, env = "TRESTLE_LOG_FORMAT")]
+    #[serde(alias = "log-format")]
+    pub(super) log_format: Option<LogFormat>,
+    /// What is logged: a level, or directives such as `info,trestle=debug` [default: info]
+    #[arg(long, env = "TRESTLE_LOG_LEVEL", value_name = "FILTER")]
+    #[serde(alias = "log-level")]
+    pub(super) log_level: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, ValueEnum, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}

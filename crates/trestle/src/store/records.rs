@@ -1,0 +1,250 @@
+//! The stored format: what kinds of record there are, and their JSON.
+//!
+//! These types are the format, and are kept apart from those that the bridge works with. A field may be
+//! added with a default. Any other change needs a higher [`FORMAT`], and a migration.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use serde::{Deserialize, Serialize};
+use trestle_conference::{RatePolicy, ReportEstimator, Settings, VideoCodecs};
+use trestle_wire::Bitrate;
+
+pub(crate) const FORMAT: i32 = 1;
+
+const IDENTITY: &str = "identity";
+const CONFERENCE: &str = "conference";
+const REVOCATION: &str = "revocation";
+const LEG: &str = "leg";
+const POSITION: &str = "position";
+
+/// The DTLS certificate and its key, as DER in base64.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Identity {
+    pub(crate) certificate: String,
+    pub(crate) private_key: String,
+}
+
+/// What the API can set of a conference. The rest of its settings are the process's.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Conference {
+    pub(crate) token_key: String,
+    video_codecs: Vec<String>,
+    rate_policy: RatePolicy,
+    min_sender_bitrate: Option<u64>,
+    report_estimator: ReportEstimator,
+    min_estimate: u64,
+    max_estimate: Option<u64>,
+    playout_delay_ms: u64,
+    adaptive_key_frames: bool,
+    empty_timeout_seconds: Option<u64>,
+}
+
+impl Conference {
+    pub(crate) fn new(token_key: String, settings: &Settings) -> Self {
+        Self {
+            token_key,
+            video_codecs: codec_names(settings.video_codecs),
+            rate_policy: settings.rate_policy,
+            min_sender_bitrate: settings.min_sender_bitrate.map(|rate| rate.0),
+            report_estimator: settings.report_estimator,
+            min_estimate: settings.min_estimate.0,
+            max_estimate: settings.max_estimate.map(|rate| rate.0),
+            playout_delay_ms: settings.playout_delay.as_millis() as u64,
+            adaptive_key_frames: settings.adaptive_key_frames,
+            empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
+        }
+    }
+
+    pub(crate) fn settings(&self, defaults: Settings) -> anyhow::Result<Settings> {
+        Ok(Settings {
+            video_codecs: codecs(&self.video_codecs)?,
+            rate_policy: self.rate_policy,
+            min_sender_bitrate: self.min_sender_bitrate.map(Bitrate),
+            report_estimator: self.report_estimator,
+            min_estimate: Bitrate(self.min_estimate),
+            max_estimate: self.max_estimate.map(Bitrate),
+            playout_delay: Duration::from_millis(self.playout_delay_ms),
+            adaptive_key_frames: self.adaptive_key_frames,
+            empty_timeout: self.empty_timeout_seconds.map(Duration::from_secs),
+            ..defaults
+        })
+    }
+}
+
+pub(crate) fn codec_names(codecs: VideoCodecs) -> Vec<String> {
+    codecs.names().into_iter().map(String::from).collect()
+}
+
+pub(crate) fn codecs(names: &[String]) -> anyhow::Result<VideoCodecs> {
+    VideoCodecs::from_names(names.iter().map(String::as_str)).map_err(|why| anyhow!(why))
+}
+
+/// A plain leg.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Leg {
+    /// Its place in the order of joining.
+    pub(crate) order: u64,
+    pub(crate) name: Option<String>,
+    pub(crate) latch: bool,
+    /// Its last offer, without its keys.
+    pub(crate) offer: String,
+    pub(crate) answer: Answer,
+    pub(crate) controls: Controls,
+}
+
+/// What the bridge chose in answer to that offer. Its SRTP keys are not kept.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Answer {
+    pub(crate) video_codecs: Vec<String>,
+    pub(crate) cname: String,
+    pub(crate) session_id: u64,
+    pub(crate) version: u64,
+    pub(crate) unused_ssrc: u32,
+    /// For each m-line; `None` where it was rejected.
+    pub(crate) lines: Vec<Option<Line>>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Line {
+    pub(crate) port: u16,
+    pub(crate) ssrc: u32,
+    pub(crate) resend_ssrc: u32,
+}
+
+/// What has been asked of a leg. Slots and sources go by the index of their m-line.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Controls {
+    pub(crate) max_temporal_layer: Option<u8>,
+    pub(crate) max_bitrate: Option<u64>,
+    pub(crate) slots: BTreeMap<usize, Slot>,
+    pub(crate) muted: BTreeMap<usize, bool>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Slot {
+    pub(crate) pin: Option<String>,
+    pub(crate) max_height: Option<u16>,
+    pub(crate) max_temporal_layer: Option<u8>,
+    pub(crate) max_bitrate: Option<u64>,
+}
+
+/// Where a plain leg's streams lately stood.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Position {
+    /// When, in milliseconds since 1970.
+    pub(crate) at_ms: u64,
+    pub(crate) slots: Vec<Numbers>,
+    /// For each m-line, the addresses of RTP and RTCP that were latched.
+    pub(crate) latched: Vec<[Option<SocketAddr>; 2]>,
+}
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Numbers {
+    pub(crate) line: usize,
+    pub(crate) sequence_number: u16,
+    pub(crate) timestamp: u32,
+    pub(crate) clock_rate: u32,
+}
+
+pub(crate) enum Change {
+    Put {
+        conference: String,
+        kind: &'static str,
+        id: String,
+        value: String,
+    },
+    /// Without an id, all of that kind.
+    Delete {
+        conference: String,
+        kind: &'static str,
+        id: Option<String>,
+    },
+}
+
+impl Change {
+    fn put(conference: &str, kind: &'static str, id: &str, value: &impl Serialize) -> Self {
+        Self::Put {
+            conference: conference.into(),
+            kind,
+            id: id.into(),
+            value: serde_json::json!(value).to_string(),
+        }
+    }
+
+    fn delete(conference: &str, kind: &'static str, id: Option<&str>) -> Self {
+        Self::Delete { conference: conference.into(), kind, id: id.map(String::from) }
+    }
+
+    pub(crate) fn identity(identity: &Identity) -> Self {
+        Self::put("", IDENTITY, "", identity)
+    }
+
+    pub(crate) fn conference(id: &str, record: &Conference) -> Self {
+        Self::put(id, CONFERENCE, "", record)
+    }
+
+    pub(crate) fn revocation(conference: &str, token: &str) -> Self {
+        Self::put(conference, REVOCATION, token, &())
+    }
+
+    pub(crate) fn leg(conference: &str, id: &str, record: &Leg) -> Self {
+        Self::put(conference, LEG, id, record)
+    }
+
+    pub(crate) fn position(conference: &str, leg: &str, record: &Position) -> Self {
+        Self::put(conference, POSITION, leg, record)
+    }
+
+    pub(crate) fn no_conference(id: &str) -> [Self; 4] {
+        [CONFERENCE, REVOCATION, LEG, POSITION].map(|kind| Self::delete(id, kind, None))
+    }
+
+    pub(crate) fn no_revocations(conference: &str) -> Self {
+        Self::delete(conference, REVOCATION, None)
+    }
+
+    pub(crate) fn no_leg(conference: &str, id: &str) -> [Self; 2] {
+        [LEG, POSITION].map(|kind| Self::delete(conference, kind, Some(id)))
+    }
+}
+
+/// All that a store holds.
+#[derive(Default)]
+pub(crate) struct Contents {
+    pub(crate) identity: Option<Identity>,
+    pub(crate) conferences: BTreeMap<String, Belongings>,
+}
+
+/// All that it holds of one conference.
+#[derive(Default)]
+pub(crate) struct Belongings {
+    pub(crate) conference: Option<Conference>,
+    pub(crate) revoked: HashSet<String>,
+    pub(crate) legs: BTreeMap<String, Leg>,
+    pub(crate) positions: BTreeMap<String, Position>,
+}
+
+impl Contents {
+    pub(super) fn take(
+        &mut self,
+        (conference, kind, id): (&str, &str, &str),
+        value: &str,
+    ) -> anyhow::Result<()> {
+        if kind == IDENTITY {
+            self.identity = Some(serde_json::from_str(value)?);
+            return Ok(());
+        }
+        let own = self.conferences.entry(conference.into()).or_default();
+        match kind {
+            CONFERENCE => own.conference = Some(serde_json::from_str(value)?),
+            REVOCATION => _ = own.revoked.insert(id.into()),
+            LEG => _ = own.legs.insert(id.into(), serde_json::from_str(value)?),
+            POSITION => _ = own.positions.insert(id.into(), serde_json::from_str(value)?),
+            _ => bail!("is of no known kind"),
+        }
+        Ok(())
+    }
+}
