@@ -1,4 +1,4 @@
-.PHONY: run build test lint test-tools loadtest bench congestion soak fuzz package
+.PHONY: run build test lint test-tools loadtest bench congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -35,6 +35,9 @@ congestion:
 soak: build
 	scripts/install-packages scripts/loadtest-packages
 	scripts/soak $(ARGS)
+
+openapi: build
+	scripts/check-openapi $(ARGS)
 
 fuzz:
 	scripts/fuzz $(ARGS)

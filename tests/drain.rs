@@ -21,6 +21,7 @@ fn is_told_goodbye(peer: &Peer) {
 fn after_sigterm_calls_run_on_and_the_process_ends_with_the_last() {
     let mut bridge = Bridge::with(&[("TRESTLE_DRAIN_TIMEOUT", "600")]);
     let (mut receiver, sender) = (Peer::join(&bridge, "recvonly"), Peer::join(&bridge, "sendonly"));
+    bridge.signal("HUP");
     bridge.signal("TERM");
     is_draining(&bridge);
     bridge.call("DELETE", "/v1/drain").problem(409, "told to stop");

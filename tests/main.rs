@@ -3,6 +3,8 @@
 mod support;
 
 mod api;
+mod cascade;
+mod cluster;
 mod configuration;
 mod connections;
 mod drain;

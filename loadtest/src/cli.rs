@@ -48,9 +48,9 @@ enum Command {
 struct Load {
     /// The name of a built-in scenario, or a TOML file
     scenario: String,
-    /// The bridge's admin address. Its token is read from TRESTLE_ADMIN_TOKEN
-    #[arg(long, env = "TRESTLE_ADMIN", default_value = "127.0.0.1:8081")]
-    admin: SocketAddr,
+    /// The bridge's admin address, or those of a cluster's nodes, at which legs take turns. The token is read from TRESTLE_ADMIN_TOKEN
+    #[arg(long, env = "TRESTLE_ADMIN", default_value = "127.0.0.1:8081", value_delimiter = ',')]
+    admin: Vec<SocketAddr>,
     /// Allow an admin or media address that is not loopback
     #[arg(long)]
     allow_remote: bool,
@@ -147,7 +147,7 @@ impl Load {
         let token = std::env::var("TRESTLE_ADMIN_TOKEN").ok();
         let token =
             token.context("set TRESTLE_ADMIN_TOKEN to the bridge's, or pass --own-bridge")?;
-        Bridge::new(self.admin, token.trim().to_owned(), self.allow_remote)
+        Bridge::new(self.admin.clone(), token.trim().to_owned(), self.allow_remote)
     }
 
     fn run(&self) -> Result<bool> {

@@ -1,6 +1,7 @@
 //! Starts a bridge, and talks to it.
 
 mod client;
+pub(crate) mod cluster;
 mod peer;
 
 use std::collections::HashMap;

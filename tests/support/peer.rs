@@ -148,6 +148,18 @@ impl Peer {
         self.assembler.frames.remove(0)
     }
 
+    /// The whole frames that have come, once no packet has for a while.
+    pub(crate) fn frames_so_far(&mut self) -> Vec<Frame> {
+        let mut buffer = vec![0; 65_536];
+        self.rtp.set_read_timeout(Some(std::time::Duration::from_millis(200))).unwrap();
+        while let Ok(len) = self.rtp.recv(&mut buffer) {
+            self.assembler.push(&buffer[..len]);
+        }
+        self.rtp.set_read_timeout(Some(PATIENCE)).unwrap();
+        assert_eq!(self.assembler.faults, []);
+        std::mem::take(&mut self.assembler.frames)
+    }
+
     /// Waits for an RTCP packet that `pick` takes.
     pub(crate) fn await_rtcp<T>(&self, pick: impl Fn(Packet) -> Option<T>) -> T {
         super::eventually("the RTCP packet comes", || {

@@ -1,6 +1,6 @@
 //! A conference: its legs and sources, and the calls that change them.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use slotmap::SlotMap;
@@ -74,6 +74,8 @@ crate::labels! {
         Revoked = "revoked",
         /// A fault of the bridge's ended its conference.
         Error = "error",
+        /// The node of a cluster that it was on has gone.
+        NodeLost = "node_lost",
     }
 }
 
@@ -108,6 +110,8 @@ pub struct Conference {
     /// Its own name among its shards, and the others.
     pub(crate) address: Address,
     pub(crate) peers: Vec<Peer>,
+    /// Those that are on other nodes, by node.
+    pub(crate) nodes: BTreeMap<u64, Vec<Address>>,
     pub(crate) pressure: Pressure,
     /// Encodings with packets that wait for the end of their frame, soonest deadline first.
     pub(crate) held: Vec<(Instant, SourceKey, usize)>,
@@ -134,6 +138,7 @@ impl Conference {
             mixing: Mixing::default(),
             address: Address::default(),
             peers: Vec::new(),
+            nodes: BTreeMap::new(),
             pressure: Pressure::NONE,
             held: Vec::new(),
             timers: Timers::default(),

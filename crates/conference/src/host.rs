@@ -25,6 +25,17 @@ pub trait Host {
     fn relay(&mut self, _to: Address, _note: Note, _payload: &[u8]) -> bool {
         false
     }
+    /// Has what `write` appends handed to [`crate::Conference::receive_far`] of some shards that are all on one
+    /// other node, in order. Returns whether it will be. Only what it `may_drop` can be left out, short of
+    /// having the shards [`crate::Conference::part`].
+    fn relay_far(
+        &mut self,
+        _to: &[Address],
+        _may_drop: bool,
+        _write: &dyn Fn(&mut Vec<u8>),
+    ) -> bool {
+        false
+    }
     /// Has an order handed to the conference's [`trestle_mix::Mixer`], whose output goes to
     /// [`crate::Conference::receive_mix`]. Returns whether it will be. Only a host that has called
     /// [`crate::Conference::enable_mixing`] needs this.

@@ -7,7 +7,7 @@ use trestle_wire::payload::TOP_LAYER;
 /// How many temporal layers a stream can have.
 pub(crate) const LAYERS: usize = TOP_LAYER as usize + 1;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct LayerSet(u8);
 
 impl LayerSet {

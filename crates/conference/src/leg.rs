@@ -258,7 +258,9 @@ impl Conference {
             let took_floor =
                 self.legs[key].sources().find_map(|other| self.sources.get(other)?.took_floor);
             let followers = self.new_followers();
-            line.source = Some(self.sources.insert(Source { followers, took_floor, ..source }));
+            let source = self.sources.insert(Source { followers, took_floor, ..source });
+            self.plan_crossings(source, io.now);
+            line.source = Some(source);
         }
         if let Some(source) = line.source {
             self.describe(source, io);

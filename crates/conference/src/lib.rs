@@ -6,7 +6,7 @@
 //! Media flows from `ingress` (parsed once, kept once) to `forward` (decided once a frame for each
 //! slot). Needs flow back through `feedback`, and `rate` fits the one to the other. `congestion` finds
 //! what a leg's link carries, and `repair` makes up for what it loses. `audio` finds who speaks, and
-//! `layout` seats them. `shard` spreads a conference over threads.
+//! `layout` seats them. `shard` spreads a conference over threads and nodes.
 #![forbid(unsafe_code)]
 
 mod allowance;
@@ -38,5 +38,5 @@ pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
 pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Repair, Switch};
 pub use rate::Pressure;
 pub use settings::{Caps, RatePolicy, ReportEstimator, Settings, SlotWishes};
-pub use shard::{Address, Note};
+pub use shard::{Address, Note, TRUNK_VERSION};
 pub use terms::{EncodingTerms, FecTerms, FormatTerms, LegTerms, LineTerms};

@@ -31,7 +31,7 @@ impl LegTerms {
 }
 
 /// The terms of one m-line.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct LineTerms {
     /// Audio or video.
     pub kind: Kind,
@@ -134,7 +134,7 @@ impl LineTerms {
 }
 
 /// The payload types of parity in RED (RFC 5109 section 14.2).
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct FecTerms {
     /// That of the packets.
     pub red: u8,
@@ -145,7 +145,7 @@ pub struct FecTerms {
 }
 
 /// How the packets of one encoding are known, as far as the offer says.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct EncodingTerms {
     /// Its `a=rid`.
     pub rid: Option<String>,
@@ -156,7 +156,7 @@ pub struct EncodingTerms {
 }
 
 /// The terms of one payload type.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct FormatTerms {
     /// The number in this leg's packets.
     pub payload_type: u8,

@@ -23,6 +23,9 @@ const MAX_UNSEEN: usize = 100;
 pub struct LegView {
     /// Names the leg in routes.
     pub id: String,
+    /// The node that it is on, in a cluster.
+    #[serde(default)]
+    pub node: Option<String>,
     /// The participant's name. It is the user's own text.
     pub name: Option<String>,
     /// What the leg sends: one for each m-line on which it may.
@@ -270,6 +273,7 @@ impl Conference {
             .filter_map(|index| Some(self.source_view(index, leg.line(index)?.source?, now)));
         Some(LegView {
             id: leg.id.clone(),
+            node: None,
             name: leg.name.clone(),
             sources: sources.collect(),
             slots: leg.slots().map(|(index, slot)| self.slot_view(index, slot, now)).collect(),

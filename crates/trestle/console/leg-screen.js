@@ -64,7 +64,12 @@ export class LegScreen {
         html(
           'p',
           { class: 'quiet' },
-          dotted(`Id ${leg.id}`, caps && `capped at ${caps}`, leg.dominant && 'has the floor'),
+          dotted(
+            `Id ${leg.id}`,
+            leg.node && `on node ${leg.node}`,
+            caps && `capped at ${caps}`,
+            leg.dominant && 'has the floor',
+          ),
         ),
         leg.needs_offer && finding(NEEDS_OFFER),
         leg.slots.length > 0 && linkSection(leg),

@@ -13,6 +13,7 @@ import {
   rate,
   sourceName,
 } from './format.js';
+import { nodesSection } from './nodes.js';
 import { aside, finding, link, nothing, table } from './parts.js';
 import { html } from './render.js';
 import { href } from './route.js';
@@ -118,7 +119,8 @@ export function conferencesScreen(route) {
           html('code', {}, 'trestle conference create'),
           ' makes one.',
         ];
-    return [items.length > 0 ? conferenceTable(items) : nothing(none), pager(route, next)];
+    const nodes = route.after ? null : await nodesSection();
+    return [items.length > 0 ? conferenceTable(items) : nothing(none), pager(route, next), nodes];
   };
   return {
     load: async () => ({

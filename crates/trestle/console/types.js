@@ -9,7 +9,21 @@
  */
 
 /**
+ * @typedef {object} ClusterNode
+ * @property {string} id
+ * @property {string} url
+ * @property {string} version
+ * @property {string | null} trunk
+ * @property {number} legs
+ * @property {number} max_legs
+ * @property {number} load
+ * @property {boolean} overloaded
+ * @property {boolean} draining
+ * @property {boolean} own
+ * @property {boolean} reachable
+ *
  * @typedef {object} Leg
+ * @property {string | null} node
  * @property {string} id
  * @property {string | null} name
  * @property {Source[]} sources

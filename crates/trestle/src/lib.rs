@@ -6,6 +6,7 @@
 mod admin_token;
 mod bridge;
 pub mod cli;
+mod cluster;
 mod config;
 mod http;
 mod metrics;

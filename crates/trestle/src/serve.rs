@@ -44,9 +44,14 @@ async fn run(config: Config) -> Result<()> {
     let participants = listen("http", config.http)?;
     let tls = tls::load(&config).await?;
     let token = admin_token::find_or_make(&config)?;
-    let bridge = Bridge::start(&config).await?;
     let url = config.public_url.clone().map_or_else(|| own_url(&config, &participants), Ok)?;
+    let bridge = Bridge::start(&config, url.clone()).await?;
     let site = Arc::new(Site { url, ice_servers: config.ice_servers.clone() });
+    let admin_routes = http::admin(bridge.clone(), site.clone());
+    let routes = http::participants(bridge.clone(), site.clone());
+    if let Some(cluster) = &bridge.cluster {
+        cluster.start(bridge.clone(), [admin_routes.clone(), routes.clone()]).await?;
+    }
     let max_connections = http::max_connections(config.limits.max_legs);
     tracing::info!(
         admin = %admin.local_addr()?,
@@ -61,8 +66,7 @@ async fn run(config: Config) -> Result<()> {
     if config.demo {
         open_demo(&bridge, &site).await?;
     }
-    let admin_routes = http::admin(bridge.clone(), site.clone(), token);
-    let routes = http::participants(bridge.clone(), site);
+    let admin_routes = http::guarded(admin_routes, token);
     let timeout = config.limits.http_timeout;
     let terminated = async {
         terminate.recv().await;

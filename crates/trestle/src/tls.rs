@@ -8,13 +8,15 @@ use crate::config::Config;
 
 /// Reads the certificate, if there is one, and again on each SIGHUP so that renewing it drops no call.
 pub(crate) async fn load(config: &Config) -> Result<Option<RustlsConfig>> {
+    // Without a certificate too, since the signal would otherwise end the process.
+    let mut hangups = signal(SignalKind::hangup())?;
     let Some((certificate, key)) = config.tls.clone() else { return Ok(None) };
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let files = format!("tls_cert {} and tls_key {}", certificate.display(), key.display());
     let tls = RustlsConfig::from_pem_file(&certificate, &key)
         .await
         .with_context(|| format!("cannot use {files}"))?;
-    let (mut hangups, current) = (signal(SignalKind::hangup())?, tls.clone());
+    let current = tls.clone();
     tokio::spawn(async move {
         while hangups.recv().await.is_some() {
             match current.reload_from_pem_file(&certificate, &key).await {

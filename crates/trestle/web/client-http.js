@@ -35,13 +35,19 @@ export function pause(ms, signal) {
 
 /** One bridge, as the holder of one token sees it. */
 export class Http {
-  #origin;
+  /** The first is in use. */
+  #origins;
   #token;
 
   /** @param {string} origin @param {string} token */
   constructor(origin, token) {
-    this.#origin = origin;
+    this.#origins = [origin];
     this.#token = token;
+  }
+
+  /** Other nodes of the cluster, which are tried in turn when one does not answer. @param {string[]} urls */
+  learn(urls) {
+    this.#origins = [...new Set([...this.#origins, ...urls.map((url) => new URL(url).origin)])];
   }
 
   /**
@@ -51,12 +57,17 @@ export class Http {
    * @throws {BridgeError} If the status is not 2xx.
    */
   async request(method, path, init = {}) {
-    const response = await fetch(new URL(path, this.#origin), {
+    const [origin] = this.#origins;
+    const response = await fetch(new URL(path, origin), {
       method,
       cache: 'no-store',
       signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
       ...init,
       headers: { Authorization: `Bearer ${this.#token}`, ...init.headers },
+    }).catch((error) => {
+      if (error.name !== 'AbortError' && origin === this.#origins[0])
+        this.#origins = [...this.#origins.slice(1), origin];
+      throw error;
     });
     if (response.ok) return response;
     const problem = await response.json().catch(() => null);

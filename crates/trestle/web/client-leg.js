@@ -167,6 +167,7 @@ export class Leg {
           this.#events.signal,
         )) {
           if (event.type === 'left' && event.leg === this.id) return this.close(event.reason);
+          if (event.type === 'move') return this.close('moved');
           this.roster.apply(event);
           this.#onChange();
         }

@@ -25,6 +25,7 @@
  *   | {type: 'joined' | 'changed'} & Member
  *   | {type: 'muted' | 'unmuted' | 'speaker', leg: string, source: string}
  *   | {type: 'left', leg: string, reason: string}
+ *   | {type: 'move'}
  *   | {type: 'slot'} & Seat} BridgeEvent
  */
 

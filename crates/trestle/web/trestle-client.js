@@ -127,7 +127,9 @@ export class Call extends EventTarget {
 
   /** Checks the link. @returns {Promise<Info>} */
   async info() {
-    return (this.#info = await this.#http.json('GET', `/info/${this.#conference}`));
+    const info = await this.#http.json('GET', `/info/${this.#conference}`);
+    this.#http.learn(info.urls ?? []);
+    return (this.#info = info);
   }
 
   /**

@@ -5,7 +5,19 @@ use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime};
 
 /// A synchronization source identifier (RFC 3550 section 3).
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    Hash,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub struct Ssrc(pub u32);
 
 impl fmt::Display for Ssrc {
@@ -15,7 +27,19 @@ impl fmt::Display for Ssrc {
 }
 
 /// A rate in bit/s. Arithmetic saturates, since peers choose the operands.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    Hash,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub struct Bitrate(pub u64);
 
 impl Bitrate {
@@ -68,7 +92,7 @@ impl std::iter::Sum for Bitrate {
 }
 
 /// A 64-bit NTP timestamp: seconds since 1900, in 32.32 fixed point. It wraps in 2036.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct NtpTime(pub u64);
 
 const NTP_SECOND: f64 = (1u64 << 32) as f64;

@@ -1,6 +1,7 @@
-//! A running bridge, through its admin API.
+//! A running bridge or cluster, through its admin API.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
@@ -16,7 +17,9 @@ pub(crate) const WORKER_BUSY: &str = "trestle_worker_busy_seconds_total";
 
 pub(crate) struct Bridge {
     agent: ureq::Agent,
-    address: SocketAddr,
+    /// Legs take turns at these nodes.
+    addresses: Vec<SocketAddr>,
+    joins: AtomicUsize,
     token: String,
     network: Network,
     /// Where the tester started the bridge, it can read the process's own clock.
@@ -24,25 +27,41 @@ pub(crate) struct Bridge {
 }
 
 impl Bridge {
-    pub(crate) fn new(address: SocketAddr, token: String, allow_remote: bool) -> Result<Self> {
-        let network = Network::towards(address, allow_remote)?;
-        Ok(Self { agent: http_agent(), address, token, network, process: None })
+    pub(crate) fn new(
+        addresses: Vec<SocketAddr>,
+        token: String,
+        allow_remote: bool,
+    ) -> Result<Self> {
+        let networks = addresses.iter().map(|address| Network::towards(*address, allow_remote));
+        let network = networks
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .next()
+            .context("give an --admin address")?;
+        Ok(Self {
+            agent: http_agent(),
+            addresses,
+            joins: AtomicUsize::new(0),
+            token,
+            network,
+            process: None,
+        })
     }
 
     /// Any status but success and `tolerated` is an error.
     fn request(
         &self,
-        (method, path): (Method, &str),
+        (address, method, path): (SocketAddr, Method, &str),
         (content_type, body): (&str, String),
         tolerated: Option<StatusCode>,
     ) -> Result<Response<String>> {
         let request = Request::builder()
             .method(&method)
-            .uri(format!("http://{}{path}", self.address))
+            .uri(format!("http://{address}{path}"))
             .header(header::AUTHORIZATION, format!("Bearer {}", self.token))
             .header(header::CONTENT_TYPE, content_type);
         let response = self.agent.run(request.body(body)?).with_context(|| {
-            format!("no bridge answers at {}; start one, or pass --own-bridge", self.address)
+            format!("no bridge answers at {address}; start one, or pass --own-bridge")
         })?;
         let (head, mut body) = response.into_parts();
         let text = body.read_to_string()?;
@@ -53,17 +72,28 @@ impl Bridge {
         Ok(Response::from_parts(head, text))
     }
 
-    /// The values of each of these metrics, one for each series.
+    /// The values of each of these metrics, one for each series of each node.
     pub(crate) fn metrics<const N: usize>(&self, names: [&str; N]) -> Result<[Vec<f64>; N]> {
-        let page = self.request((Method::GET, "/metrics"), ("text/plain", String::new()), None)?;
+        let scrape = |node: &SocketAddr| {
+            self.request((*node, Method::GET, "/metrics"), ("text/plain", String::new()), None)
+        };
+        let pages = self.addresses.iter().map(scrape).collect::<Result<Vec<_>>>()?;
         Ok(names.map(|name| {
-            let series = page.body().lines().filter(|line| line.starts_with(name));
+            let series = pages
+                .iter()
+                .flat_map(|page| page.body().lines())
+                .filter(|line| line.starts_with(name));
             series.filter_map(|line| line.rsplit(' ').next()?.parse().ok()).collect()
         }))
     }
 
     fn json(&self, method: Method, path: &str, body: Value) -> Result<()> {
-        self.request((method, path), ("application/json", body.to_string()), None).map(drop)
+        self.request(
+            (self.addresses[0], method, path),
+            ("application/json", body.to_string()),
+            None,
+        )
+        .map(drop)
     }
 }
 
@@ -75,9 +105,11 @@ impl Server for Bridge {
     fn join(&self, conference: &str, group: &Group) -> Result<Option<Joined>> {
         let offer = Offer::new(group, &self.network)?;
         let path = format!("/v1/conferences/{conference}/legs");
+        let node =
+            self.addresses[self.joins.fetch_add(1, Ordering::Relaxed) % self.addresses.len()];
         let full = Some(StatusCode::SERVICE_UNAVAILABLE);
         let response =
-            self.request((Method::POST, &path), ("application/sdp", offer.sdp()?), full)?;
+            self.request((node, Method::POST, &path), ("application/sdp", offer.sdp()?), full)?;
         if Some(response.status()) == full {
             return Ok(None);
         }
@@ -94,7 +126,8 @@ impl Server for Bridge {
 
     fn leave(&self, leg: &str) -> Result<()> {
         let nothing = ("application/json", String::new());
-        self.request((Method::DELETE, leg), nothing, Some(StatusCode::NOT_FOUND)).map(drop)
+        self.request((self.addresses[0], Method::DELETE, leg), nothing, Some(StatusCode::NOT_FOUND))
+            .map(drop)
     }
 
     fn delete(&self, conference: &str) -> Result<()> {

@@ -94,7 +94,7 @@ pub(crate) fn start_bridge(mut command: Command, ip: IpAddr, flags: &[&str]) -> 
     let address_in =
         |line: &str| serde_json::from_str::<Value>(line).ok()?["admin"].as_str()?.parse().ok();
     let address = process.wait_for(|log| log.lines().find_map(address_in))?;
-    let mut bridge = Bridge::new(address, token, !ip.is_loopback())?;
+    let mut bridge = Bridge::new(vec![address], token, !ip.is_loopback())?;
     bridge.process = Some(process);
     Ok(bridge)
 }

@@ -20,13 +20,23 @@ export const ADMIN_TOKEN = 'browser-tests-admin-token';
 
 const portOf = (address) => Number(address.split(':').pop());
 
+const environment = () => ({
+  ...process.env,
+  TRESTLE_ADMIN_TOKEN: ADMIN_TOKEN,
+  TRESTLE_STATE_DIR: mkdtempSync(join(tmpdir(), 'state-')),
+});
+
+/** Starts a node of a cluster in a network namespace. Its conference is yet to be made. */
+export async function startNode(t, { ip, namespace, redis }) {
+  const env = { ...environment(), TRESTLE_REDIS: `redis://${redis}` };
+  const addresses = { admin: `${ip}:8081`, http: `${ip}:8080`, media: `${ip}:10000` };
+  const enter = ['nsenter', `--net=/run/netns/${namespace}`];
+  return new Conference(t, await run(t, env, { ...addresses, enter }), env);
+}
+
 /** Starts a bridge with one conference, for the length of a test. */
 export async function startConference(t, { media = IPV4, ...settings } = {}) {
-  const env = {
-    ...process.env,
-    TRESTLE_ADMIN_TOKEN: ADMIN_TOKEN,
-    TRESTLE_STATE_DIR: mkdtempSync(join(tmpdir(), 'state-')),
-  };
+  const env = environment();
   const running = await run(t, env, { admin: '127.0.0.1:0', http: '0.0.0.0:0', media: `${media}:0` });
   const conference = new Conference(t, running, env);
   await conference.request('POST', '/v1/conferences', { id: conference.id, ...settings });
@@ -34,9 +44,10 @@ export async function startConference(t, { media = IPV4, ...settings } = {}) {
 }
 
 /** Starts the program, and returns its process and the addresses that it took. */
-async function run(t, env, { admin, http, media }) {
+async function run(t, env, { admin, http, media, enter = [] }) {
   const addresses = ['--admin', admin, '--http', http, '--media', media];
-  const bridge = spawn(BINARY, ['serve', ...addresses, '--log-format', 'json'], {
+  const [program, ...words] = [...enter, BINARY, 'serve', ...addresses, '--log-format', 'json'];
+  const bridge = spawn(program, words, {
     env,
     stdio: ['ignore', 'ignore', 'pipe'],
   });

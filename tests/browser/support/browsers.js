@@ -39,7 +39,7 @@ function wrap(program, far) {
 
 /**
  * `camera` is `allowed`, `refused` or `missing`. The microphone `says` a text over and over, or else
- * beeps. A browser at a `far` end trusts the `origin`.
+ * beeps. It trusts the `origin`, and runs at a `far` end if there is one.
  */
 export function chromium(t, { camera = 'allowed', says, far, origin } = {}) {
   const args = [
@@ -57,9 +57,9 @@ export function chromium(t, { camera = 'allowed', says, far, origin } = {}) {
     execFileSync('espeak-ng', ['-w', speech, says]);
     args.push(`--use-file-for-fake-audio-capture=${speech}`);
   }
+  if (origin) args.push(`--unsafely-treat-insecure-origin-as-secure=${origin}`);
   const program = onPath('chromium', 'chromium-browser', 'google-chrome');
   if (!far) return launch(t, { executablePath: program, args });
-  args.push(`--unsafely-treat-insecure-origin-as-secure=${origin}`);
   return launch(t, { executablePath: wrap(program, far), args, pipe: true });
 }
 

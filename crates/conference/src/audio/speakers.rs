@@ -78,6 +78,9 @@ impl Conference {
     }
 
     fn give_floor(&mut self, voice: SourceKey, io: &mut Io<'_>) {
+        // The last speaker may be on a node whose clock is ahead.
+        let last = self.floor.and_then(|holder| self.sources.get(holder)?.took_floor);
+        let at = last.map_or(io.now, |last| io.now.max(last + Duration::from_millis(1)));
         let leg = &self.legs[self.sources[voice].leg];
         self.events.push_back(Event::Speaker {
             link: leg.host_link,
@@ -85,7 +88,7 @@ impl Conference {
             at: io.now,
         });
         for key in leg.sources().collect::<Vec<_>>() {
-            self.note_floor(key, Some(io.now));
+            self.note_floor(key, Some(at));
             self.describe(key, io);
         }
         self.seat_everyone_of(Some(Kind::Video), io);

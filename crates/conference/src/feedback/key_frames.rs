@@ -17,7 +17,9 @@ use crate::terms::FormatTerms;
 pub(super) const SIBLING_GAP: Duration = Duration::from_millis(350);
 
 /// Why a key frame is wanted. Of several causes, the last in this list chooses the message.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 pub(crate) enum Cause {
     /// Something was lost, for which FIR is not meant (RFC 5104 section 4.3.1.2).
     Loss,

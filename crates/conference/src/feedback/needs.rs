@@ -42,8 +42,10 @@ impl Conference {
             let mut held = lists.map(|held| held.contains(&picture.timestamp()));
             held.next() == Some(true) && held.all(|held| held)
         });
-        let causes =
-            source.followers.iter().map(|follower| follower.key_frame_cause(place.encoding));
+        let causes = source
+            .followers
+            .iter()
+            .map(|follower| follower.key_frame_cause(place.encoding, encoding.key_frames_seen));
         let cause = causes.fold(own.of(place.encoding).and_then(|own| own.key_frame), Option::max);
         let (format, present, watched) =
             (stream.format, encoding.meter.layers, demands.count() > 0);

@@ -334,7 +334,7 @@ impl Source {
             let Some(mut block) = stream.reception.report(stream.ssrc) else { continue };
             if let Some(report) = self.clock.last(stream.ssrc) {
                 block.last_sender_report = report.info.ntp.compact();
-                block.delay = delay_since(report.arrived, now);
+                block.delay = delay_since(report.arrived.unwrap_or(now), now);
             }
             blocks.push(block);
         }

@@ -237,6 +237,12 @@ impl Route {
             if gap.is_some_and(|gap| gap.frames != Some(0)) {
                 self.gate.frames_missed(passing);
             }
+            // A frame that came over a trunk without its payload can only be withheld.
+            let cap = if packet.payload.is_empty() {
+                cap.min(mark.unit.layer.saturating_sub(1))
+            } else {
+                cap
+            };
             let forward =
                 if new_frame { self.admit(mark, (cap, top), io) } else { self.last_forwarded };
             if let Some(gap) = gap {
@@ -381,7 +387,7 @@ impl Route {
         io: &mut Egress<'_>,
     ) {
         let hole = self.hole_around(at.number);
-        let packet = stream.cache.packet(at.number);
+        let packet = stream.cache.packet(at.number).filter(|packet| !packet.payload.is_empty());
         match (packet.filter(|packet| hole.is_none_or(|hole| hole.takes(&packet.mark))), hole) {
             (Some(packet), _) => outlet.send((stream, packet), (&self.rewrite, at), sending, io),
             (None, Some(hole)) => {

@@ -130,6 +130,13 @@ impl Slot {
         handover.last_frame = Some(Moment { arrived: now, captured: None });
     }
 
+    /// The highest layer that it takes of a stream, or will.
+    pub(crate) fn cap_on(&self, place: Place) -> Option<u8> {
+        let awaited = if let State::Switching { to, .. } = self.state { Some(to) } else { None };
+        let followed = self.route().filter(|route| route.place == place).and_then(Route::cap);
+        followed.max(awaited.filter(|to| to.place == place).map(|to| to.cap))
+    }
+
     pub(crate) fn terms(&self) -> &LineTerms {
         &self.outlet.terms
     }

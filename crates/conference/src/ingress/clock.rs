@@ -35,15 +35,17 @@ impl ClockOffset {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, serde::Serialize, serde::Deserialize)]
 pub(crate) struct SenderReport {
     ssrc: Ssrc,
     pub(crate) info: SenderInfo,
-    pub(crate) arrived: Instant,
+    /// Another node is not told.
+    #[serde(skip)]
+    pub(crate) arrived: Option<Instant>,
 }
 
 /// The last sender report of each stream of a source. One may come before its stream does.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct SenderClock {
     reports: VecDeque<SenderReport>,
     /// The leg's [`ClockOffset`].
@@ -54,7 +56,7 @@ impl SenderClock {
     pub(crate) fn report(&mut self, ssrc: Ssrc, info: SenderInfo, arrived: Instant) {
         self.reports.retain(|report| report.ssrc != ssrc);
         self.reports.truncate(MAX_REPORTS - 1);
-        self.reports.push_front(SenderReport { ssrc, info, arrived });
+        self.reports.push_front(SenderReport { ssrc, info, arrived: Some(arrived) });
     }
 
     pub(crate) fn last(&self, ssrc: Ssrc) -> Option<&SenderReport> {

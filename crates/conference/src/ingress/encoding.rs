@@ -58,7 +58,9 @@ pub(crate) struct Encoding {
     pub(crate) recovered: u64,
     pub(super) recovery: Recovery,
     /// The longest recent time between two frames.
-    cadence: Duration,
+    pub(crate) cadence: Duration,
+    /// How many key frames its owner has had.
+    pub(crate) key_frames_seen: u32,
     epoch: u32,
     challenger: Challenger,
 }
@@ -83,6 +85,7 @@ impl Encoding {
             recovered: 0,
             recovery: Recovery::default(),
             cadence: SLOWEST_CADENCE,
+            key_frames_seen: 0,
             epoch: 0,
             challenger: Challenger::default(),
         }
@@ -183,6 +186,19 @@ impl Encoding {
                 Outcome::Overthrown(packets)
             }
             None => Outcome::Refused(DropReason::Foreign),
+        }
+    }
+
+    /// Moves a stream that no slot follows on to a packet, with no regard for those in between.
+    pub(crate) fn leap_to(&mut self, new: &Arrival<'_>) {
+        if let (Some(stream), Ok((format, unit))) = (&mut self.stream, new.media) {
+            self.cadence = self
+                .cadence
+                .max(new.at.saturating_duration_since(stream.newest.1).min(SLOWEST_CADENCE));
+            *stream = Stream {
+                resolution: stream.resolution,
+                ..Stream::new(self.epoch, new, format, unit)
+            };
         }
     }
 

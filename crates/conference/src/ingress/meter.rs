@@ -47,7 +47,7 @@ impl std::iter::Sum for Load {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
 struct Tally {
     bytes: u32,
     key_bytes: u32,
@@ -66,7 +66,43 @@ pub(crate) struct Meter {
     in_key_frame: bool,
 }
 
+/// A meter, for another node.
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Reading {
+    age: Duration,
+    newest: usize,
+    /// Those of each layer up to the top one.
+    tallies: Vec<[Tally; BUCKETS]>,
+    layers: LayerSet,
+}
+
 impl Meter {
+    pub(crate) fn reading(&self, now: Instant) -> Reading {
+        let tallies = (0..=self.top_layer().into())
+            .map(|layer: usize| self.buckets.map(|bucket| bucket[layer]));
+        Reading {
+            age: now - self.started,
+            newest: self.newest,
+            tallies: tallies.collect(),
+            layers: self.layers,
+        }
+    }
+
+    pub(crate) fn of(reading: &Reading, now: Instant) -> Self {
+        let tally = |bucket: usize, layer: usize| {
+            reading.tallies.get(layer).map(|all| all[bucket]).unwrap_or_default()
+        };
+        Self {
+            started: now.checked_sub(reading.age).unwrap_or(now),
+            newest: reading.newest,
+            buckets: std::array::from_fn(|bucket| {
+                std::array::from_fn(|layer| tally(bucket, layer))
+            }),
+            layers: reading.layers & LayerSet::ALL,
+            in_key_frame: false,
+        }
+    }
+
     pub(super) fn new(now: Instant) -> Self {
         Self {
             started: now,

@@ -24,7 +24,7 @@ pub(crate) use cache::{Mark, Packet};
 pub(crate) use clock::{ClockOffset, SenderClock};
 pub(crate) use encoding::{Encoding, Outcome};
 pub(crate) use gap::Gap;
-pub(crate) use meter::Load;
+pub(crate) use meter::{Load, Meter, Reading};
 pub(crate) use source::{Place, Source};
 pub(crate) use stream::{Arrival, KeyFrame, Standing, Stream};
 
@@ -149,6 +149,8 @@ impl Conference {
         };
         let (learnt, retooled) = encoding.learn(&arrival, &source.terms);
         let reshaped = reshaped || retooled;
+        encoding.key_frames_seen =
+            encoding.key_frames_seen.wrapping_add(arrival.opens_key_frame().into());
         source.described &= !learnt;
         match arrival.media {
             Err(_) if is_parity => io.host.record(Fact::Repair(Repair::ParityReceived)),

@@ -51,6 +51,7 @@ impl Conference {
         let source = &mut self.sources[key];
         source.rate_request.repeat(io.now);
         source.followers.iter_mut().for_each(|follower| follower.linger(io.now));
+        source.crossings.iter_mut().for_each(|crossing| crossing.linger(index, io.now));
         let since = source.live_since.or((!source.muted).then_some(io.now));
         self.set_live(key, since);
         // Its codec may have changed too, and with it the slots that can carry it.
@@ -136,6 +137,7 @@ impl Conference {
         if !self.sources[key].described {
             self.describe(key, io);
         }
+        self.send_samples(key, io);
     }
 
     /// Nobody can decode past a lost base-layer packet, and some receivers have no way to say so.

@@ -15,7 +15,7 @@ use crate::feedback::tmmbr::RateRequest;
 use crate::feedback::tstr::TradeOffRequest;
 use crate::host::DropReason;
 use crate::rate::Ladder;
-use crate::shard::{Address, Follower, Mirror};
+use crate::shard::{Address, Crossing, Follower, Mirror};
 use crate::terms::{FormatTerms, LineTerms};
 use crate::timers::Alarm;
 
@@ -60,6 +60,7 @@ pub(crate) struct Source {
     pub(crate) mirror: Option<Mirror>,
     /// If not, the shards that mirror it, and whether they know all that there is to know.
     pub(crate) followers: Vec<Follower>,
+    pub(crate) crossings: Vec<Crossing>,
     pub(crate) described: bool,
     pub(crate) terms: Arc<LineTerms>,
     pub(crate) encodings: Vec<Encoding>,
@@ -95,6 +96,7 @@ impl Source {
             live_since: None,
             mirror: None,
             followers: Vec::new(),
+            crossings: Vec::new(),
             described: true,
             viewers: Vec::new(),
             ladder: Ladder::default(),

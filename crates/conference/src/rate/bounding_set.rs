@@ -6,7 +6,7 @@
 use trestle_wire::Bitrate;
 
 /// One receiver's limit.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tuple {
     /// The maximum total media bit rate.
     pub bitrate: Bitrate,

@@ -10,13 +10,11 @@ use crate::layers::LayerSet;
 use crate::leg::Leg;
 use crate::rate::{Tuple, bounding_set, heeded};
 
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Demand {
     /// Some slot has the source, or is still leaving it.
     pub(super) watched: bool,
     encodings: Vec<PictureDemand>,
-    /// How many key frames had come when one was still wanted.
-    pub(super) key_frames: u32,
     /// Those of the viewers' limits that can bind, with the ids of their legs.
     pub(crate) limits: Vec<(String, Tuple)>,
     pub(crate) trade_offs: Vec<u8>,
@@ -24,10 +22,13 @@ pub(crate) struct Demand {
 }
 
 /// What the slots that follow or await one encoding need.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct PictureDemand {
     encoding: usize,
+    pub(super) top_layer: u8,
     pub(crate) key_frame: Option<Cause>,
+    /// How many key frames had come when that one was still wanted.
+    pub(super) key_frames_seen: u32,
     pub(crate) to_join: LayerSet,
     pub(crate) to_mend: LayerSet,
     /// The timestamps of the reference pictures that all receivers have; `None` if there is no receiver.
@@ -40,8 +41,12 @@ impl Demand {
         self.encodings.iter().find(|demand| demand.encoding == encoding)
     }
 
-    pub(super) fn wants_key_frame(&self) -> bool {
-        self.encodings.iter().any(|demand| demand.key_frame.is_some())
+    /// Whether it asks for a key frame that the demand `before` did not.
+    pub(super) fn wants_new_key_frame(&self, before: &Self) -> bool {
+        let asked = |demand: &PictureDemand| demand.key_frame.map(|_| demand.key_frames_seen);
+        self.encodings.iter().any(|new| {
+            asked(new).is_some() && before.of(new.encoding).and_then(asked) != asked(new)
+        })
     }
 }
 
@@ -84,6 +89,7 @@ impl Conference {
         demand.key_frame = source.mirror.as_ref().and(encoding.key_frames.cause());
         let mut held = None;
         for (leg, slot) in self.slots_at(&encoding.subscribers) {
+            demand.top_layer = demand.top_layer.max(slot.cap_on(place).unwrap_or(0));
             if slot.needs_key_frame(&self.sources) == Some(place) {
                 demand.key_frame = Some(Cause::Start);
             }
@@ -106,6 +112,7 @@ impl Conference {
             held.get_or_insert_with(|| encoding.references.candidates.clone())
                 .retain(|picture| picture.is_held_by(slot, leg, stream, now));
         }
+        demand.key_frames_seen = demand.key_frame.map_or(0, |_| encoding.key_frames_seen);
         demand.held = held.map(|held| held.iter().map(|picture| picture.timestamp()).collect());
         Some(demand)
     }

@@ -1,13 +1,14 @@
 //! A source of another shard's leg, kept in step with its owner.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use trestle_wire::payload::Kind;
 
-use super::{Address, Body, Demand, Description, Relayed};
+use super::{Address, Body, Demand, Description, Form, Relayed, Sample};
 use crate::conference::{Conference, LegKey, SourceKey};
 use crate::host::{DropReason, Io};
-use crate::ingress::{Arrival, Outcome, Source, Standing};
+use crate::ingress::{Arrival, Meter, Outcome, Source, Standing};
 
 #[derive(Debug)]
 pub(crate) struct Mirror {
@@ -15,12 +16,10 @@ pub(crate) struct Mirror {
     /// The leg and the source, as the owner knows them.
     pub(crate) leg: LegKey,
     source: SourceKey,
-    /// For each encoding, the owner's epoch and whether the last packet came with its payload.
-    streams: Vec<Option<(u32, bool)>>,
-    /// How many key frames have come.
-    key_frames: u32,
+    /// For each encoding, the owner's epoch and how the last packet came.
+    streams: Vec<Option<(u32, Form)>>,
     /// What the owner was last told.
-    demand: Demand,
+    pub(super) demand: Demand,
 }
 
 impl Conference {
@@ -32,7 +31,7 @@ impl Conference {
         io: &Io<'_>,
     ) -> SourceKey {
         let (streams, demand) = (vec![None; terms.encodings.len()], Demand::default());
-        let mirror = Some(Mirror { owner, leg: *leg, source, streams, key_frames: 0, demand });
+        let mirror = Some(Mirror { owner, leg: *leg, source, streams, demand });
         let source = Source::new(id.clone(), LegKey::default(), terms.clone(), io.now);
         self.sources.insert(Source { mirror, ..source })
     }
@@ -45,7 +44,8 @@ impl Conference {
         io: &mut Io<'_>,
     ) {
         let source = &mut self.sources[key];
-        let renewed = !Arc::ptr_eq(&source.terms, &description.terms);
+        let renewed =
+            !Arc::ptr_eq(&source.terms, &description.terms) && source.terms != description.terms;
         let before = (source.live_since, source.muted, source.sent());
         if renewed {
             source.renew(description.terms.clone());
@@ -84,19 +84,22 @@ impl Conference {
     pub(super) fn mirror_packet(
         &mut self,
         key: SourceKey,
-        packet: &Relayed,
+        (packet, at): (&Relayed, Instant),
         payload: &[u8],
         io: &mut Io<'_>,
     ) {
         let Source { mirror: Some(mirror), terms, encodings, .. } = &mut self.sources[key] else {
             return;
         };
-        let (index, whole) = (packet.encoding, !payload.is_empty());
-        let (encoding, last) = (&mut encodings[index], &mut mirror.streams[index]);
+        let (index, whole) = (packet.encoding, packet.form.is_of_use());
+        let Some((encoding, last)) = encodings.get_mut(index).zip(mirror.streams.get_mut(index))
+        else {
+            return;
+        };
         let media = terms.by_payload_type(packet.header.payload_type).copied().zip(packet.media);
         // A stream that turns hollow is a new one, so that no slot can run on into it.
         let breaks =
-            last.is_none_or(|(epoch, was_whole)| epoch != packet.epoch || (was_whole && !whole));
+            last.is_none_or(|(epoch, form)| epoch != packet.epoch || (form.is_of_use() && !whole));
         let mut arrival = Arrival {
             header: packet.header,
             media: media.ok_or(DropReason::Padding),
@@ -104,11 +107,18 @@ impl Conference {
             size: packet.size,
             audio_level: packet.audio_level,
             overhead: packet.overhead,
-            at: packet.at,
+            at,
             standing: if breaks && media.is_some() { Standing::First } else { Standing::Vetted },
         };
-        let is_key_frame = terms.kind == Kind::Video && arrival.opens_key_frame();
-        mirror.key_frames = mirror.key_frames.wrapping_add(is_key_frame.into());
+        let new_key_frame =
+            terms.kind == Kind::Video && encoding.key_frames_seen != packet.key_frames_seen;
+        if last.is_some_and(|(_, form)| form == Form::Sampled) && !breaks {
+            if packet.late || media.is_none() {
+                return;
+            }
+            encoding.leap_to(&arrival);
+        }
+        encoding.key_frames_seen = packet.key_frames_seen;
         let mut outcome = encoding.accept(&arrival, &[], io.now);
         if matches!(outcome, Outcome::Refused(DropReason::Foreign)) && !packet.late {
             // So many notes were dropped that the numbers have jumped.
@@ -121,31 +131,38 @@ impl Conference {
             return;
         };
         if media.is_some() {
-            *last = Some((packet.epoch, whole));
+            *last = Some((packet.epoch, packet.form));
         }
         let resized =
             std::mem::replace(&mut stream.resolution, packet.resolution) != packet.resolution;
         if reshaped || resized {
             self.reseat_for(key, io);
-        } else if is_key_frame {
+        } else if new_key_frame {
             self.review_soon(key, io.now);
         }
-        if self.sources[key].terms.kind == Kind::Audio {
+        if self.sources[key].terms.kind == Kind::Audio && whole {
             self.hear_voice(key, &arrival, io);
         }
         self.hand_out((key, index), insertion, io);
     }
 
+    pub(super) fn mirror_sample(&mut self, key: SourceKey, sample: &Sample, io: &mut Io<'_>) {
+        self.mirror_packet(key, (&sample.packet, io.now), &[], io);
+        if let Some(encoding) = self.sources[key].encodings.get_mut(sample.packet.encoding) {
+            (encoding.meter, encoding.cadence) = (Meter::of(&sample.meter, io.now), sample.cadence);
+            self.review_soon(key, io.now);
+        }
+    }
+
     /// Tells the owner what the viewers here need, if that has changed.
-    pub(crate) fn send_demand(&mut self, key: SourceKey, mut demand: Demand, io: &mut Io<'_>) {
+    pub(crate) fn send_demand(&mut self, key: SourceKey, demand: Demand, io: &mut Io<'_>) {
         let Source { mirror: Some(mirror), encodings, .. } = &mut self.sources[key] else { return };
         let unwatched = encodings.iter_mut().filter(|encoding| encoding.subscribers.is_empty());
         unwatched.for_each(|encoding| encoding.key_frames.withdraw());
-        demand.key_frames = if demand.wants_key_frame() { mirror.key_frames } else { 0 };
         if demand != mirror.demand {
             let (owner, source) = (mirror.owner, mirror.source);
             mirror.demand.clone_from(&demand);
-            io.host.relay(owner, self.note(source, Body::Demand(demand.into())), &[]);
+            self.tell(owner, source, Body::Demand(demand.into()), io);
         }
     }
 }

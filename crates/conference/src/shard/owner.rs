@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use trestle_wire::payload::Kind;
 
-use super::{Address, Body, Demand, Description, Note, Relayed};
+use super::{Address, Body, Demand, Description, Form, Note, Relayed};
 use crate::conference::{Conference, SourceKey};
 use crate::feedback::key_frames::Cause;
 use crate::host::{DropReason, Io};
@@ -13,7 +13,7 @@ use crate::ingress::{Arrival, Source};
 
 /// Payloads go on for this long after a shard's last viewer has gone, and go to every shard for this
 /// long when a stream starts. So a viewer that is seated just then misses no key frame.
-const LINGER: Duration = Duration::from_secs(1);
+pub(super) const LINGER: Duration = Duration::from_secs(1);
 
 /// A shard that mirrors a source, as the owner knows it.
 #[derive(Debug)]
@@ -21,22 +21,20 @@ pub(crate) struct Follower {
     pub(super) address: Address,
     pub(crate) demand: Demand,
     whole_until: Option<Instant>,
-    /// How many key frames it has been sent.
-    key_frames: u32,
 }
 
 impl Follower {
     pub(crate) fn new(address: Address) -> Self {
-        Self { address, demand: Demand::default(), whole_until: None, key_frames: 0 }
+        Self { address, demand: Demand::default(), whole_until: None }
     }
 
     pub(crate) fn linger(&mut self, now: Instant) {
         self.whole_until = Some(now + LINGER);
     }
 
-    /// Why it needs a key frame of an encoding, unless one may be on its way there.
-    pub(crate) fn key_frame_cause(&self, encoding: usize) -> Option<Cause> {
-        self.demand.of(encoding)?.key_frame.filter(|_| self.demand.key_frames == self.key_frames)
+    /// Why it needs a key frame of an encoding that has `seen` so many, unless one may be on its way there.
+    pub(crate) fn key_frame_cause(&self, encoding: usize, seen: u32) -> Option<Cause> {
+        self.demand.of(encoding).filter(|demand| demand.key_frames_seen == seen)?.key_frame
     }
 }
 
@@ -83,8 +81,14 @@ impl Conference {
     }
 
     fn tell_followers(&self, key: SourceKey, body: impl Fn() -> Body, io: &mut Io<'_>) {
-        for follower in &self.sources[key].followers {
-            io.host.relay(follower.address, self.note(key, body()), &[]);
+        let followers = &self.sources[key].followers;
+        for follower in
+            followers.iter().filter(|follower| follower.address.node == self.address.node)
+        {
+            self.tell(follower.address, key, body(), io);
+        }
+        for shards in self.nodes.values().filter(|_| !followers.is_empty()) {
+            self.send_far(shards, (key, body()), &[], io);
         }
     }
 
@@ -106,21 +110,29 @@ impl Conference {
             size: new.size,
             audio_level: new.audio_level,
             overhead: new.overhead,
-            at: new.at,
+            form: Form::Whole,
+            key_frames_seen: source.encodings[index].key_frames_seen,
             late: stream.newest.0.number as u16 != new.header.sequence_number,
         };
         let is_audio = source.terms.kind == Kind::Audio;
-        for follower in &mut source.followers {
+        for follower in
+            source.followers.iter().filter(|follower| follower.address.node == self.address.node)
+        {
             let lingers = follower.whole_until.is_some_and(|until| io.now < until);
-            let whole = is_audio || follower.demand.watched || lingers;
-            let payload = if whole { new.payload } else { &[] };
-            let note = Note { from: self.address, source: key, body: Body::Packet(packet) };
-            if !io.host.relay(follower.address, note, payload) {
+            let (form, payload) = match is_audio || follower.demand.watched || lingers {
+                true => (Form::Whole, new.payload),
+                false => (Form::Hollow, &[][..]),
+            };
+            let body = Body::Packet(Relayed { form, ..packet }, new.at);
+            if !io.host.relay(
+                follower.address,
+                Note { from: self.address, source: key, body },
+                payload,
+            ) {
                 io.dropped(DropReason::Overload);
-            } else if whole && !is_audio && new.opens_key_frame() {
-                follower.key_frames = follower.key_frames.wrapping_add(1);
             }
         }
+        self.cross(key, packet, new.payload, io);
     }
 
     pub(super) fn heed_demand(
@@ -145,9 +157,10 @@ impl Conference {
         if before.watched {
             follower.linger(now);
         }
-        match follower.demand.wants_key_frame() && !before.wants_key_frame() {
+        match follower.demand.wants_new_key_frame(&before) {
             true => self.review_now(key, now),
             false => self.review_soon(key, now),
         }
+        self.plan_crossings(key, now);
     }
 }

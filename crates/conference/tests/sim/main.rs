@@ -31,11 +31,40 @@ mod simulcast;
 mod speakers;
 mod trade_off;
 mod trials;
+mod trunk;
 
 /// The same behaviours again, with the peers on three shards.
 #[path = "."]
 #[allow(clippy::duplicate_mod)]
 mod spread {
+    mod audio;
+    mod bad_input;
+    mod bounding_set;
+    mod bundle;
+    mod congestion;
+    mod decoding;
+    mod formats;
+    mod key_frames;
+    mod layer_refresh;
+    mod layers;
+    mod life_cycle;
+    mod loss;
+    mod nal_units;
+    mod numbering;
+    mod rate_limits;
+    mod reference_pictures;
+    mod repair;
+    mod reports;
+    mod seating;
+    mod simulcast;
+    mod speakers;
+    mod trade_off;
+}
+
+/// And with one of those shards on one node, and two on another.
+#[path = "."]
+#[allow(clippy::duplicate_mod)]
+mod cascaded {
     mod audio;
     mod bad_input;
     mod bounding_set;

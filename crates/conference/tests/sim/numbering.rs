@@ -303,3 +303,24 @@ fn a_picture_id_that_stands_still_hides_no_lost_frame() {
     let frames = sim[receiver].frames();
     assert!(frames.iter().map(|frame| frame.key).eq([true, false, false, true, false, false]));
 }
+
+#[test]
+fn a_stream_that_the_pacer_never_let_begin_uses_up_no_counter() {
+    let mut sim = Sim::new();
+    let (viewer, senders) =
+        (sim.viewer("transport-cc", 1), [(); 3].map(|()| sim.sender("ccm fir")));
+    sim.bottleneck(viewer).rate = 300_000;
+    sim.run(secs(10));
+    for turn in 0..600 {
+        sim.pin(viewer, senders[turn % 3]);
+        let span = sim.rng.u64(5..250);
+        sim.run(ms(span));
+    }
+    let mut assembler = trestle_endpoint::assembler::Assembler::default();
+    let slot = sim.view(viewer).slots.pop().unwrap();
+    let sent = sim[viewer].rtp.iter().filter(|packet| packet.rtp().header.ssrc.0 == slot.ssrc);
+    sent.for_each(|packet| assembler.push(&packet.bytes));
+    assembler.finish();
+    assert!(assembler.frames.len() > 100);
+    assert_eq!(assembler.faults, []);
+}

@@ -8,11 +8,15 @@ use dashmap::Entry;
 use tokio::sync::{Mutex, MutexGuard};
 use trestle_conference::{Address, Exit, Settings};
 
+use super::cascade::Cascade;
 use super::events::{Event, Listener};
 use super::legs::LegRecord;
 use super::placement::Shard;
+use super::remote::RemoteLeg;
 use super::tokens::Keys;
 use super::{Bridge, Error};
+use crate::cluster::Shared;
+use crate::random;
 use crate::store::{Change, records};
 
 pub(crate) struct Conference {
@@ -30,12 +34,18 @@ pub(super) struct State {
     pub(super) legs: HashMap<String, LegRecord>,
     /// The event streams of participants, by leg.
     pub(super) listeners: HashMap<String, Listener>,
-    /// How many legs have ever joined, which orders them.
+    /// The place of the last leg in the order of joining. Places are times, so that those of all nodes compare.
     pub(super) joins: u64,
     /// Since when which leg has been the dominant speaker.
     pub(super) floor: Option<(Instant, String)>,
     /// When a leg last left, or else when it was opened.
     pub(super) last_left: Instant,
+    /// As in its record.
+    pub(super) born: String,
+    pub(super) revision: u64,
+    /// Its legs on other nodes.
+    pub(super) remote: HashMap<String, RemoteLeg>,
+    pub(super) cascade: Cascade,
 }
 
 /// A conference as the API shows it.
@@ -49,14 +59,16 @@ pub(crate) struct Summary {
 impl State {
     /// The leg of the dominant speaker, unless it has left.
     pub(super) fn speaker(&self) -> Option<String> {
-        self.floor.as_ref().map(|(_, leg)| leg).filter(|leg| self.legs.contains_key(*leg)).cloned()
+        let is_there =
+            |leg: &&String| self.legs.contains_key(*leg) || self.remote.contains_key(*leg);
+        self.floor.as_ref().map(|(_, leg)| leg).filter(is_there).cloned()
     }
 
     fn summary(&self, id: &str) -> Summary {
         Summary {
             id: id.to_owned(),
             settings: self.settings,
-            legs: self.legs.len(),
+            legs: self.legs.len() + self.remote.len(),
             speaker: self.speaker(),
         }
     }
@@ -79,20 +91,22 @@ impl State {
             shard.legs = shard.legs.saturating_add_signed(change);
         }
     }
-
-    /// The legs in the order in which they joined.
-    pub(super) fn in_order(&self) -> Vec<&LegRecord> {
-        let mut legs: Vec<_> = self.legs.values().collect();
-        legs.sort_unstable_by_key(|record| record.order);
-        legs
-    }
 }
 
 impl Conference {
-    pub(super) fn new(id: String, keys: Keys, settings: Settings) -> Arc<Self> {
+    pub(super) fn of(
+        id: String,
+        keys: Keys,
+        record: &records::Conference,
+        defaults: Settings,
+    ) -> Arc<Self> {
         let state = State {
             shards: Vec::new(),
-            settings,
+            settings: record.settings(defaults),
+            born: record.born.clone(),
+            revision: record.revision,
+            remote: HashMap::new(),
+            cascade: Cascade::default(),
             legs: HashMap::new(),
             listeners: HashMap::new(),
             joins: 0,
@@ -102,11 +116,11 @@ impl Conference {
         Arc::new(Self { id, keys: RwLock::new(keys), state: Mutex::new(state) })
     }
 
-    /// What stores it with these settings.
-    fn record(&self, settings: &Settings) -> Change {
-        Change::conference(
-            &self.id,
-            &records::Conference::new(self.keys().secret.clone(), settings),
+    pub(super) fn record(&self, state: &State) -> records::Conference {
+        records::Conference::new(
+            (state.born.clone(), state.revision),
+            self.keys().secret.clone(),
+            &state.settings,
         )
     }
 
@@ -145,14 +159,27 @@ impl Bridge {
         if self.conferences.len() >= most && !self.conferences.contains_key(&id) {
             return Err(Error::Exhausted(format!("the bridge has its max_conferences of {most}")));
         }
-        let conference = Conference::new(id.clone(), Keys::new(), settings);
+        let keys = Keys::new();
+        let record =
+            records::Conference::new((random::hex::<8>(), 0), keys.secret.clone(), &settings);
+        if let Some(cluster) = &self.cluster {
+            self.create_shared(
+                cluster,
+                &id,
+                Shared { conference: record, revoked: <_>::default() },
+            )
+            .await?;
+            return Ok(Summary { id, settings, legs: 0, speaker: None });
+        }
+        let conference = Conference::of(id.clone(), keys, &record, self.defaults);
         let mut state = conference.state.lock().await;
         match self.conferences.entry(id.clone()) {
             Entry::Occupied(_) => return Err(Error::Exists(id)),
             Entry::Vacant(entry) => drop(entry.insert(conference.clone())),
         }
         // One of this id may have ended while the store could not be written.
-        let changes = Change::no_conference(&id).into_iter().chain([conference.record(&settings)]);
+        let changes =
+            Change::no_conference(&id).into_iter().chain([Change::conference(&id, &record)]);
         self.store
             .commit(Vec::from_iter(changes))
             .await
@@ -178,23 +205,47 @@ impl Bridge {
     pub(crate) async fn configure(
         &self,
         id: &str,
-        change: impl FnOnce(&mut Settings),
+        change: impl Fn(&mut Settings),
     ) -> Result<Summary, Error> {
+        let changed = |record: &records::Conference| {
+            let mut settings = record.settings(self.defaults);
+            change(&mut settings);
+            record.with_settings(&settings)
+        };
+        if let Some(cluster) = &self.cluster {
+            let revise = |shared: &mut Shared| {
+                shared.conference = changed(&shared.conference);
+                Ok(())
+            };
+            self.change_shared(cluster, id, revise).await?;
+            return self.conference(id)?.summary().await;
+        }
         let conference = self.conference(id)?;
-        let mut state = conference.lock().await?;
-        let mut settings = state.settings;
-        change(&mut settings);
-        self.store.commit([conference.record(&settings)]).await?;
+        let state = &mut *conference.lock().await?;
+        let record = changed(&conference.record(state));
+        self.store.commit([Change::conference(id, &record)]).await?;
+        self.put_in_force(state, record.settings(self.defaults)).await?;
+        Ok(state.summary(id))
+    }
+
+    pub(super) async fn put_in_force(
+        &self,
+        state: &mut State,
+        settings: Settings,
+    ) -> Result<(), Error> {
         state.settings = settings;
         for &Shard { worker, room, .. } in &state.shards {
             self.workers[worker]
                 .call(move |w| w.with(room, |c, io| c.configure(settings, io)))
                 .await?;
         }
-        Ok(state.summary(id))
+        Ok(())
     }
 
     pub(crate) async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {
+        if let Some(cluster) = &self.cluster {
+            return self.delete_shared(cluster, id).await;
+        }
         let conference = self.conference(id)?;
         let state = &mut *conference.lock().await?;
         self.store.commit(Change::no_conference(id)).await?;
@@ -216,6 +267,7 @@ impl Bridge {
         for leg in state.legs.keys().cloned().collect::<Vec<_>>() {
             self.forget(conference, state, &leg, exit);
         }
+        self.cascade(conference, state).await?;
         self.announce(conference, state, &Event::Ended);
         self.metrics.conferences.dec();
         tracing::info!(
@@ -226,7 +278,8 @@ impl Bridge {
         Ok(())
     }
 
-    /// Ends the conference whose room has panicked. It is not kept, since it might do so again at each start.
+    /// Ends the conference whose room has panicked. It is not kept, since it might do so again at each start. In a
+    /// cluster only its legs on this node end.
     pub(super) async fn end_failed(&self, id: &str, room: Address) -> Result<(), Error> {
         let conference = self.conference(id)?;
         let state = &mut *conference.lock().await?;
@@ -238,6 +291,16 @@ impl Bridge {
             "a fault of the bridge's has ended the conference; please report the panic above"
         );
         self.metrics.conference_failures.inc();
+        if self.cluster.is_some() {
+            for shard in std::mem::take(&mut state.shards) {
+                self.close_shard(shard).await?;
+            }
+            for leg in state.legs.keys().cloned().collect::<Vec<_>>() {
+                self.forget(&conference, state, &leg, Exit::Error);
+            }
+            self.room_on(&conference, state, room.worker).await?;
+            return self.cascade(&conference, state).await;
+        }
         self.store.commit_later(Change::no_conference(id));
         self.end(&conference, state, Exit::Error).await
     }

@@ -80,13 +80,16 @@ impl Bridge {
     /// Says goodbye to each leg that will not be there after a restart.
     pub(crate) async fn close(&self) {
         self.drain_state().process_ends = Some(Instant::now());
-        if self.store.is_kept() {
+        if self.store.is_kept() || self.cluster.is_some() {
             self.end_legs(|record| record.saved.is_none()).await;
             _ = self.store.commit([]).await;
         } else {
             for conference in self.all_conferences() {
                 _ = self.delete_conference(&conference.id, Exit::Shutdown).await;
             }
+        }
+        if let Some(cluster) = &self.cluster {
+            cluster.leave().await;
         }
         self.webhooks.finish().await;
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use serde::Serialize;
+use serde_json::{Value, json};
 use tokio::sync::{broadcast, mpsc};
 use trestle_conference::Exit;
 use trestle_conference::events::{self, Seat, SourceState};
@@ -12,6 +13,7 @@ use utoipa::ToSchema;
 use super::conferences::{Conference, State};
 use super::legs::LegRecord;
 use super::{Bridge, Error};
+use crate::cluster::LegNews;
 use crate::store::Change;
 use crate::worker::Notice;
 
@@ -42,11 +44,14 @@ pub(crate) enum Event {
     /// A participant's first event: its own leg, everyone's sources, and its own slots.
     State {
         leg: String,
-        legs: Vec<Member>,
+        #[schema(value_type = Vec<Member>)]
+        legs: Vec<Value>,
         slots: Vec<LegSeat>,
         /// The leg of the dominant speaker.
         speaker: Option<String>,
     },
+    /// To a participant: its node is draining, and it would get another by joining again.
+    Move,
     Joined(Member),
     /// A source came or went, began or fell silent, or was muted or unmuted.
     Changed(Member),
@@ -77,27 +82,41 @@ pub(crate) struct Published {
     pub(crate) json: String,
 }
 
-impl Event {
-    fn publish(&self, conference: &str) -> Arc<Published> {
-        let mut json = serde_json::json!(self);
-        json["conference"] = conference.into();
-        Arc::new(Published {
-            kind: json["type"].as_str().unwrap_or_default().to_owned(),
-            json: json.to_string(),
+impl Published {
+    pub(super) fn of(mut event: Value, conference: &str) -> Arc<Self> {
+        event["conference"] = conference.into();
+        Arc::new(Self {
+            kind: event["type"].as_str().unwrap_or_default().to_owned(),
+            json: event.to_string(),
         })
     }
+}
 
-    /// The leg that it is about, and whether the others are told too.
-    fn subject(&self) -> Option<(&str, bool)> {
+/// Who is told of an event, besides the admins.
+#[derive(Clone, Copy)]
+pub(super) enum Audience<'a> {
+    Admins,
+    /// The leg that it is about.
+    Only(&'a str),
+    /// That leg, and all who may see it.
+    All(&'a str),
+}
+
+impl Event {
+    pub(super) fn publish(&self, conference: &str) -> Arc<Published> {
+        Published::of(json!(self), conference)
+    }
+
+    fn audience(&self) -> Audience<'_> {
         match self {
-            Self::Created | Self::Ended | Self::State { .. } => None,
-            Self::Slot(LegSeat { leg, .. }) => Some((leg, false)),
+            Self::Created | Self::Ended | Self::State { .. } | Self::Move => Audience::Admins,
+            Self::Slot(LegSeat { leg, .. }) => Audience::Only(leg),
             Self::Joined(Member { leg, .. })
             | Self::Changed(Member { leg, .. })
             | Self::Muted { leg, .. }
             | Self::Unmuted { leg, .. }
             | Self::Speaker { leg, .. }
-            | Self::Left { leg, .. } => Some((leg, true)),
+            | Self::Left { leg, .. } => Audience::All(leg),
         }
     }
 }
@@ -107,6 +126,14 @@ pub(super) struct Listener {
     sender: mpsc::Sender<Arc<Published>>,
     /// One that may not subscribe hears only of itself.
     sees_others: bool,
+    asked: bool,
+}
+
+impl Listener {
+    /// Returns whether it had not been sent this before.
+    pub(super) fn ask_once(&mut self, request: Arc<Published>) -> bool {
+        !std::mem::replace(&mut self.asked, true) && self.sender.try_send(request).is_ok()
+    }
 }
 
 impl Bridge {
@@ -129,19 +156,22 @@ impl Bridge {
             .values()
             .map(|seat| LegSeat { leg: leg.to_owned(), seat: seat.clone() })
             .collect();
-        let visible = |record: &&LegRecord| sees_others || record.member.leg == leg;
-        let legs = state
-            .in_order()
-            .into_iter()
-            .filter(visible)
-            .map(|record| record.member.clone())
-            .collect();
+        let here = state.legs.values().filter(|record| sees_others || record.member.leg == leg);
+        let there = state
+            .remote
+            .values()
+            .filter(|_| sees_others)
+            .map(|remote| (remote.entry.order, remote.entry.member.clone()));
+        let mut legs: Vec<_> =
+            here.map(|record| (record.order, json!(record.member))).chain(there).collect();
+        legs.sort_by_key(|(order, _)| *order);
+        let legs = legs.into_iter().map(|(_, member)| member).collect();
         let speaker = state.speaker().filter(|speaker| sees_others || speaker == leg);
         let (sender, receiver) = mpsc::channel(self.limits.event_backlog);
         let _ = sender.try_send(
             Event::State { leg: leg.to_owned(), legs, slots, speaker }.publish(&conference.id),
         );
-        state.listeners.insert(leg.to_owned(), Listener { sender, sees_others });
+        state.listeners.insert(leg.to_owned(), Listener { sender, sees_others, asked: false });
         Ok(receiver)
     }
 
@@ -149,22 +179,54 @@ impl Bridge {
         let mut published = None;
         let mut published =
             || published.get_or_insert_with(|| event.publish(&conference.id)).clone();
+        let audience = event.audience();
+        match (&self.cluster, audience) {
+            // Every node tells of a conference that has come or gone, and the one that was asked for it posts it.
+            (Some(_), Audience::Admins) => {}
+            (Some(cluster), Audience::Only(leg) | Audience::All(leg)) => {
+                let (own, changes) =
+                    (published(), matches!(event, Event::Joined(_) | Event::Changed(_)));
+                let entry = state
+                    .legs
+                    .get(leg)
+                    .filter(|_| changes)
+                    .map(|record| record.entry(&conference.id));
+                cluster.publish(LegNews {
+                    conference: conference.id.clone(),
+                    leg: leg.to_owned(),
+                    kind: own.kind.clone(),
+                    json: own.json.clone(),
+                    entry,
+                });
+                self.webhooks.send(&mut published);
+            }
+            (None, _) => self.webhooks.send(&mut published),
+        }
+        self.spread(state, audience, published);
+    }
+
+    /// Tells those who listen on this node.
+    pub(super) fn spread(
+        &self,
+        state: &mut State,
+        audience: Audience<'_>,
+        mut published: impl FnMut() -> Arc<Published>,
+    ) {
         if self.admin_events.receiver_count() > 0 {
             let _ = self.admin_events.send(published());
         }
-        self.webhooks.send(&mut published);
-        match event.subject() {
-            Some((subject, true)) => state.listeners.retain(|leg, listener| {
+        match audience {
+            Audience::All(subject) => state.listeners.retain(|leg, listener| {
                 (leg != subject && !listener.sees_others)
                     || listener.sender.try_send(published()).is_ok()
             }),
-            Some((subject, false)) => {
+            Audience::Only(subject) => {
                 let own = state.listeners.remove_entry(subject);
                 state
                     .listeners
                     .extend(own.filter(|(_, own)| own.sender.try_send(published()).is_ok()));
             }
-            None => {}
+            Audience::Admins => {}
         }
     }
 
@@ -183,7 +245,7 @@ impl Bridge {
             events::Event::Left { exit, .. } => {
                 self.forget(&conference, state, &leg, exit);
                 // If a worker has stopped, so does the bridge.
-                let _ = self.shrink(state).await;
+                let _ = self.shrink(&conference, state).await;
                 return;
             }
             events::Event::Sources { sources, .. } => {

@@ -1,6 +1,6 @@
 //! Changes, describes and removes legs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use trestle_conference::events::Seat;
 use trestle_conference::negotiate::{Agreement, Rights};
@@ -39,6 +39,15 @@ pub(super) struct LegRecord {
     pub(super) saved: Option<Box<Saved>>,
 }
 
+/// A leg in a list.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Listed {
+    pub(crate) order: u64,
+    pub(crate) id: String,
+    /// Unless it is on this one.
+    pub(crate) node: Option<String>,
+}
+
 impl Bridge {
     /// Whether a participant may act on this leg. A stranger is not told which conferences exist.
     pub(crate) async fn check_proof(
@@ -56,7 +65,11 @@ impl Bridge {
     pub(crate) async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
         let found =
             self.with_leg(conference, id, |conference, leg, io| conference.view(leg, io.now));
-        found.await?.ok_or_else(|| Error::NoLeg(id.to_owned()))
+        found.await?.map(|view| self.placed(view)).ok_or_else(|| Error::NoLeg(id.to_owned()))
+    }
+
+    fn placed(&self, view: LegView) -> LegView {
+        LegView { node: self.cluster.as_ref().map(|cluster| cluster.id.clone()), ..view }
     }
 
     pub(crate) async fn feedback(
@@ -79,7 +92,7 @@ impl Bridge {
             record.saved = None;
         }
         self.remove(&conference, state, id, Exit::Deleted).await?;
-        self.shrink(state).await
+        self.shrink(&conference, state).await
     }
 
     /// Ends the legs that `which` picks.
@@ -94,7 +107,7 @@ impl Bridge {
         for id in picked.map(|(id, _)| id.clone()).collect::<Vec<_>>() {
             self.remove(conference, state, &id, exit).await?;
         }
-        self.shrink(state).await
+        self.shrink(conference, state).await
     }
 
     async fn remove(
@@ -141,7 +154,7 @@ impl Bridge {
         if let Some((mut state, before)) = held.zip(before) {
             self.save_controls(&conference.id, state.leg_mut(id)?, (&before, &after)).await?;
         }
-        Ok(after)
+        Ok(self.placed(after))
     }
 
     /// Stores a change to a leg, or else undoes it.
@@ -191,34 +204,56 @@ impl Bridge {
         result.await?.ok_or_else(|| Error::NoLeg(id.to_owned()))
     }
 
-    /// Up to `limit` of those that joined `after` some place in the order of joining, in that order.
-    /// If there are more, also the place of the last.
-    pub(crate) async fn legs(
+    /// In the order in which they joined. Those of other nodes are left out unless `everywhere`.
+    pub(crate) async fn list_legs(
         &self,
         conference: &str,
-        after: u64,
-        limit: usize,
-    ) -> Result<(Vec<LegView>, Option<u64>), Error> {
+        everywhere: bool,
+    ) -> Result<Vec<Listed>, Error> {
         let conference = self.conference(conference)?;
-        let place = |record: &LegRecord| (record.worker, record.order, record.leg);
-        let mut legs: Vec<_> = conference.lock().await?.legs.values().map(place).collect();
-        legs.retain(|(_, order, _)| *order > after);
-        legs.sort_unstable_by_key(|(_, order, _)| *order);
-        let next = legs.get(limit).map(|_| legs[limit - 1].1);
-        legs.truncate(limit);
+        let state = conference.lock().await?;
+        let here = state.legs.iter().map(|(id, record)| Listed {
+            order: record.order,
+            id: id.clone(),
+            node: None,
+        });
+        let there = state.remote.iter().filter(|_| everywhere);
+        let there = there.map(|(id, remote)| Listed {
+            order: remote.entry.order,
+            id: id.clone(),
+            node: Some(remote.node.clone()),
+        });
+        let mut all: Vec<_> = here.chain(there).collect();
+        all.sort_unstable();
+        Ok(all)
+    }
+
+    /// Describes those of some legs that are on this node.
+    pub(crate) async fn describe_legs(
+        &self,
+        conference: &str,
+        listed: &[Listed],
+    ) -> Result<HashMap<String, LegView>, Error> {
+        let conference = self.conference(conference)?;
+        let mut legs: Vec<_> = {
+            let state = conference.lock().await?;
+            listed
+                .iter()
+                .filter_map(|leg| state.legs.get(&leg.id))
+                .map(|record| (record.worker, record.leg))
+                .collect()
+        };
         legs.sort_unstable_by_key(|(worker, ..)| *worker);
         let mut views = Vec::with_capacity(legs.len());
         for some in legs.chunk_by(|a, b| a.0 == b.0).flat_map(|all| all.chunks(VIEWS_AT_ONCE)) {
             let (worker, some) = (&self.workers[some[0].0], some.to_vec());
             let describe = move |w: &mut Worker| {
-                let view = |(_, order, leg): (_, _, LegRef)| {
-                    Some((order, w.with(leg.room, |c, io| c.view(leg.key, io.now))??))
-                };
+                let view =
+                    |(_, leg): (_, LegRef)| w.with(leg.room, |c, io| c.view(leg.key, io.now))?;
                 Vec::from_iter(some.into_iter().filter_map(view))
             };
             views.extend(worker.call(describe).await?);
         }
-        views.sort_unstable_by_key(|(order, _)| *order);
-        Ok((views.into_iter().map(|(_, view)| view).collect(), next))
+        Ok(views.into_iter().map(|view| (view.id.clone(), self.placed(view))).collect())
     }
 }

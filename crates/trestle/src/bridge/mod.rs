@@ -1,16 +1,20 @@
 //! The control plane: which conferences and legs exist, and on which worker.
 
+mod cascade;
 mod conferences;
 mod drain;
 mod events;
 mod legs;
 mod media_port;
+mod nodes;
 mod offers;
 mod placement;
 mod plain;
 mod ports;
+mod remote;
 mod restore;
 mod saving;
+mod shared;
 #[cfg(test)]
 mod tests;
 mod tokens;
@@ -31,13 +35,16 @@ pub(crate) use events::{Event, Published};
 pub(crate) use media_port::candidates;
 pub(crate) use offers::{Applicant, OfferText};
 pub(crate) use ports::PortLease;
+pub(crate) use remote::Whereabouts;
+pub(crate) use restore::unimported;
 pub(crate) use tokens::{Claims, Proof, unix_time};
 
+use crate::cluster::Cluster;
 use crate::config::{Config, Limits};
 use crate::metrics::Metrics;
 use crate::store::{Store, WriteError};
 use crate::webhooks::Webhooks;
-use crate::worker::{self, Handle, Stopped};
+use crate::worker::{self, Handle, Lines, Stopped};
 use conferences::Conference;
 use media_port::MediaPort;
 use plain::Network;
@@ -82,6 +89,10 @@ pub(crate) struct Bridge {
     identity: Identity,
     pub(crate) limits: Limits,
     store: Store,
+    /// Where participants reach this bridge.
+    url: String,
+    pub(crate) cluster: Option<Arc<Cluster>>,
+    far: cascade::FarShards,
     drain: Mutex<drain::Drain>,
     webhooks: Webhooks,
     admin_events: broadcast::Sender<Arc<Published>>,
@@ -92,7 +103,7 @@ pub(crate) struct Bridge {
 
 impl Bridge {
     /// Starts the workers, and brings back what was stored.
-    pub(crate) async fn start(config: &Config) -> anyhow::Result<Arc<Self>> {
+    pub(crate) async fn start(config: &Config, url: String) -> anyhow::Result<Arc<Self>> {
         let metrics = Metrics::new();
         let (store, contents) = restore::open_store(config, &metrics)?;
         let webhooks = config
@@ -103,13 +114,28 @@ impl Bridge {
         let MediaPort { address: media, udp, tcp } =
             port.with_context(|| format!("media: cannot bind {}", config.media))?;
         let (notices, mut inbox) = mpsc::unbounded_channel();
+        let (identity, lines) =
+            (restore::identity(&store, contents.identity).await?, Lines::default());
+        let cluster = config.redis.as_deref().map(|redis| {
+            metrics.cluster.enabled.set(1);
+            Cluster::new(
+                (redis, config.trunk),
+                identity.to_der(),
+                lines.clone(),
+                metrics.cluster.clone(),
+            )
+            .map(Arc::new)
+        });
         let bridge = Arc::new(Self {
-            workers: worker::spawn_all(udp, config, &metrics, &notices)
+            url,
+            cluster: cluster.transpose()?,
+            far: <_>::default(),
+            workers: worker::spawn_all(udp, config, &metrics, (&notices, &lines))
                 .context("cannot start the media workers")?,
             conferences: DashMap::new(),
             network: Network::new(config, metrics.free_ports.clone()),
             media,
-            identity: restore::identity(&store, contents.identity).await?,
+            identity,
             limits: config.limits,
             store,
             drain: Mutex::default(),
@@ -143,6 +169,10 @@ impl Bridge {
         }
         tokio::spawn(bridge.clone().keep_up());
         Ok(bridge)
+    }
+
+    pub(crate) fn inlet(&self) -> worker::far::Inlet {
+        self.workers[0].inlet()
     }
 
     /// Whether every worker takes commands.

@@ -11,7 +11,7 @@ use super::events::{Event, Member};
 use super::legs::LegRecord;
 use super::plain::Earlier;
 use super::saving::{self, Saved};
-use super::tokens::Proof;
+use super::tokens::{Proof, since_epoch};
 use super::webrtc::Ends;
 use super::{Bridge, Error};
 use crate::random;
@@ -80,7 +80,11 @@ impl Bridge {
         let (worker, latch) = (self.place(state, agreement.kind)?, applicant.latch);
         let (agreement, ends, offer) =
             self.complete(worker, description, agreement, None, latch)?;
-        let (id, answer, order) = (random::hex::<8>(), agreement.answer.clone(), state.joins + 1);
+        let (id, answer, order) = (
+            random::hex::<8>(),
+            agreement.answer.clone(),
+            (state.joins + 1).max(since_epoch().as_micros() as u64),
+        );
         let saved = (self.store.is_kept() && agreement.kind == LegKind::Plain).then(|| {
             let (offer, answer) = (saving::without_keys(text), saving::answer(&agreement, codecs));
             let leg = records::Leg {
@@ -141,13 +145,11 @@ impl Bridge {
                 self.workers[worker]
                     .call(move |w| w.with(room, |c, io| c.leave(leg.key, Exit::Deleted, io)))
                     .await?;
-                return self.shrink(state).await.and(Err(error.into()));
+                return self.shrink(conference, state).await.and(Err(error.into()));
             }
         }
         let member = Member { leg: id.clone(), name, sources: Vec::new() };
-        if !restored {
-            self.announce(conference, state, &Event::Joined(member.clone()));
-        }
+        let joined = Event::Joined(member.clone());
         let (seats, saved) = (BTreeMap::new(), saved.map(Box::new));
         let record = LegRecord {
             worker,
@@ -163,13 +165,16 @@ impl Bridge {
             saved,
         };
         state.legs.insert(id.clone(), record);
+        if !restored {
+            self.announce(conference, state, &joined);
+        }
         state.joins = order;
         state.count_legs(worker, 1);
         self.workers[worker].add_weight();
         self.metrics.legs.inc();
         self.metrics.legs_joined.inc();
         tracing::info!(conference = conference.id, leg = id, worker, restored, "leg joined");
-        Ok(())
+        self.cascade(conference, state).await
     }
 
     /// Answers a leg's new offer. Without `latch`, the leg latches if it did before.

@@ -33,6 +33,7 @@ impl Bridge {
     /// The worker for a new leg, or why there is none.
     pub(super) fn place(&self, state: &State, kind: LegKind) -> Result<usize, Error> {
         let (capacity, full) = (self.limits, |why| Err(Error::Exhausted(why)));
+        self.cluster.iter().try_for_each(|cluster| cluster.check_online())?;
         if self.draining().is_some() {
             return full("the bridge is draining; try another, or try again later".into());
         }
@@ -99,7 +100,11 @@ impl Bridge {
     }
 
     /// Closes the shards that have no legs left, but for the last.
-    pub(super) async fn shrink(&self, state: &mut State) -> Result<(), Error> {
+    pub(super) async fn shrink(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+    ) -> Result<(), Error> {
         while state.shards.len() > 1
             && let Some(at) = state.shards.iter().rposition(|shard| shard.legs == 0)
         {
@@ -112,7 +117,7 @@ impl Bridge {
             }
             self.close_shard(empty).await?;
         }
-        Ok(())
+        self.cascade(conference, state).await
     }
 
     pub(super) async fn close_shard(&self, shard: Shard) -> Result<(), Error> {

@@ -27,7 +27,12 @@ const DISCARD_PORT: u16 = 9;
 
 /// A bridge that was given no `state_dir` runs even where it cannot have the usual one.
 pub(super) fn open_store(config: &Config, metrics: &Metrics) -> Result<(Store, Contents)> {
-    match config.store.then(|| Store::open(&config.state_dir, metrics.store_errors.clone())) {
+    config
+        .redis
+        .as_ref()
+        .and_then(|_| unimported(config))
+        .inspect(|warning| tracing::warn!("{warning}"));
+    match config.store.then(|| Store::open(&config.store_dir(), metrics.store_errors.clone())) {
         Some(Err(error @ (OpenError::InUse(_) | OpenError::Unusable(..))))
             if !config.state_dir_given =>
         {
@@ -36,6 +41,18 @@ pub(super) fn open_store(config: &Config, metrics: &Metrics) -> Result<(Store, C
         }
         opened => Ok(opened.transpose()?.unwrap_or_default()),
     }
+}
+
+/// A warning, if the bridge has conferences from before it was a node.
+pub(crate) fn unimported(config: &Config) -> Option<String> {
+    crate::store::inspect(&config.state_dir)
+        .ok()?
+        .filter(|contents| !contents.conferences.is_empty())?;
+    let path = crate::store::path(&config.state_dir);
+    Some(format!(
+        "the conferences in {} are not the cluster's; stop the bridge and run `trestle cluster import`",
+        path.display()
+    ))
 }
 
 /// The stored one, or else a new one that is stored.
@@ -59,7 +76,7 @@ impl Bridge {
             return Ok(());
         };
         let keys = Keys::stored(record.token_key.clone(), revoked);
-        let conference = Conference::new(id, keys, record.settings(self.defaults)?);
+        let conference = Conference::of(id, keys, &record, self.defaults);
         let state = &mut *conference.state.lock().await;
         self.conferences.insert(conference.id.clone(), conference.clone());
         self.open(&conference, state).await?;
@@ -107,7 +124,7 @@ impl Bridge {
                 .map(|line| line.map(|line| [line.ssrc, line.resend_ssrc].map(Ssrc)))
                 .collect(),
         };
-        let codecs = records::codecs(&answer.video_codecs)?;
+        let codecs = answer.video_codecs;
         let mut agreement = negotiate::answer_again(&offer, choices, (Rights::ALL, codecs))?;
         agreement.terms.needs_offer = needs_offer;
         let lines =

@@ -45,7 +45,7 @@ pub(super) fn answer(agreement: &Agreement, codecs: VideoCodecs) -> Answer {
         ssrcs.map(|[own, resends]| Line { port: media.port, ssrc: own.0, resend_ssrc: resends.0 })
     });
     Answer {
-        video_codecs: records::codec_names(codecs),
+        video_codecs: codecs,
         lines: lines.collect(),
         cname: choices.cname,
         session_id: choices.session_id,

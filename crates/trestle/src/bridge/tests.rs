@@ -44,7 +44,8 @@ async fn a_panic_ends_its_conference_on_every_worker_and_no_other() {
         state.path().display()
     );
     let Arguments { location, options } = Arguments::parse_from(line.split(' '));
-    let bridge = Bridge::start(&Config::load(location, options).unwrap()).await.unwrap();
+    let bridge =
+        Bridge::start(&Config::load(location, options).unwrap(), String::new()).await.unwrap();
     let mut legs = Vec::new();
     for id in ["faulty", "sound"] {
         bridge.create_conference(id.into(), |_| {}).await.unwrap();

@@ -13,11 +13,12 @@ use serde::{Deserialize, Serialize};
 use trestle_conference::Exit;
 use trestle_conference::negotiate::Rights;
 
-use super::conferences::Conference;
+use super::conferences::{Conference, State};
 use super::legs::LegRecord;
 use super::{Bridge, Error};
+use crate::cluster::Shared;
 use crate::random;
-use crate::store::{Change, records};
+use crate::store::Change;
 
 /// The revocations of one conference. Revoking all its tokens empties the list.
 const MAX_REVOKED: usize = 100_000;
@@ -78,7 +79,7 @@ pub(crate) fn unix_time() -> u64 {
 /// What decides whether a token is good for a conference.
 pub(super) struct Keys {
     pub(super) secret: String,
-    revoked: HashSet<String>,
+    pub(super) revoked: HashSet<String>,
 }
 
 impl Keys {
@@ -113,7 +114,7 @@ impl Conference {
         self.keys.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn change_keys(&self, change: impl FnOnce(&mut Keys)) {
+    pub(super) fn change_keys(&self, change: impl FnOnce(&mut Keys)) {
         change(&mut self.keys.write().unwrap_or_else(PoisonError::into_inner));
     }
 }
@@ -130,6 +131,11 @@ impl Proof {
     pub(crate) fn new(token: &str, secret: &str) -> Self {
         let hash = digest::digest(&digest::SHA256, format!("{token} {secret}").as_bytes());
         Self { hash: hash.as_ref().to_vec(), token: token.to_owned() }
+    }
+
+    /// Whether its token will last for as long as joining takes.
+    pub(super) fn can_join_again(&self) -> bool {
+        Claims::read(&self.token).is_some_and(|claims| claims.expires_at > unix_time() + 30)
     }
 }
 
@@ -162,28 +168,52 @@ impl Bridge {
 
     /// Revokes the token with this id, or else all that there are, and ends the legs that joined with them.
     pub(crate) async fn revoke(&self, conference: &str, token: Option<&str>) -> Result<(), Error> {
-        let conference = self.conference(conference)?;
-        let (id, state) = (&conference.id, &mut *conference.lock().await?);
+        let (id, new) = (conference, Keys::new());
+        let has_room = |revoked: usize| match revoked < MAX_REVOKED {
+            true => Ok(()),
+            false => Err(Error::Conflict(format!(
+                "{MAX_REVOKED} tokens are revoked already; revoke them all"
+            ))),
+        };
+        tracing::info!(conference = id, token, "revoking");
+        if let Some(cluster) = &self.cluster {
+            let revoke = |shared: &mut Shared| match token {
+                Some(token) => has_room(shared.revoked.len())
+                    .map(|()| _ = shared.revoked.insert(token.to_owned())),
+                None => {
+                    (shared.conference.token_key, shared.revoked) =
+                        (new.secret.clone(), <_>::default());
+                    Ok(())
+                }
+            };
+            return self.change_shared(cluster, id, revoke).await;
+        }
+        let conference = self.conference(id)?;
+        let state = &mut *conference.lock().await?;
         if let Some(token) = token {
-            if conference.keys().revoked.len() >= MAX_REVOKED {
-                return Err(Error::Conflict(format!(
-                    "{MAX_REVOKED} tokens are revoked already; revoke them all"
-                )));
-            }
+            has_room(conference.keys().revoked.len())?;
             self.store.commit([Change::revocation(id, token)]).await?;
             conference.change_keys(|keys| _ = keys.revoked.insert(token.to_owned()));
         } else {
-            let new = Keys::new();
-            let record = records::Conference::new(new.secret.clone(), &state.settings);
+            let mut record = conference.record(state);
+            record.token_key.clone_from(&new.secret);
             self.store
                 .commit([Change::conference(id, &record), Change::no_revocations(id)])
                 .await?;
             conference.change_keys(|keys| *keys = new);
         }
-        tracing::info!(conference = id, token, "revoked");
+        self.turn_out(&conference, state).await
+    }
+
+    /// Ends the legs whose tokens are no longer good.
+    pub(super) async fn turn_out(
+        &self,
+        conference: &Conference,
+        state: &mut State,
+    ) -> Result<(), Error> {
         let is_out = |record: &LegRecord| {
             record.proof.as_ref().is_some_and(|proof| conference.keys().still_admit(proof).is_err())
         };
-        self.remove_legs(&conference, state, is_out, Exit::Revoked).await
+        self.remove_legs(conference, state, is_out, Exit::Revoked).await
     }
 }

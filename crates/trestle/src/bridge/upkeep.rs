@@ -20,6 +20,7 @@ impl Bridge {
     pub(super) async fn keep_up(self: Arc<Self>) {
         loop {
             self.finish_drain().await;
+            self.move_participants().await;
             for conference in self.all_conferences() {
                 // What fails here is tried again in the next round.
                 _ = self.tend(&conference).await;
@@ -29,17 +30,25 @@ impl Bridge {
     }
 
     async fn tend(&self, conference: &Conference) -> Result<(), Error> {
-        let state = &mut *conference.lock().await?;
+        let mut state = conference.lock().await?;
         let expired = state
             .settings
             .empty_timeout
             .is_some_and(|timeout| state.last_left.elapsed() >= timeout);
         // While the bridge drains, those who would come cannot.
-        if expired && state.legs.is_empty() && self.draining().is_none() {
-            self.store.commit(Change::no_conference(&conference.id)).await?;
-            return self.end(conference, state, Exit::Timeout).await;
+        if !(expired
+            && state.legs.is_empty()
+            && state.remote.is_empty()
+            && self.draining().is_none())
+        {
+            return self.note_positions(conference, &mut state).await;
         }
-        self.note_positions(conference, state).await
+        if let Some(cluster) = &self.cluster {
+            drop(state);
+            return self.delete_shared(cluster, &conference.id).await;
+        }
+        self.store.commit(Change::no_conference(&conference.id)).await?;
+        self.end(conference, &mut state, Exit::Timeout).await
     }
 
     async fn note_positions(

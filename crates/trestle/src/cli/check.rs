@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use anyhow::{Result, ensure};
 use clap::CommandFactory;
 
-use super::{Cli, print};
+use super::{Cli, block_on, print};
 use crate::config::{Config, SECRET_VARIABLES, did_you_mean};
 use crate::{bridge, serve, socket, store, tls};
 
@@ -15,11 +15,8 @@ const LEAST_TOKEN_LEN: usize = 16;
 
 pub(super) fn run(config: &Config, strict: bool) -> Result<()> {
     serve::log_filter(config)?;
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(tls::load(config))?;
-    let contents = if config.store { store::inspect(&config.state_dir)? } else { None };
+    block_on(tls::load(config))?;
+    let contents = if config.store { store::inspect(&config.store_dir())? } else { None };
     let warnings: Vec<_> = [reach(config), exposure(config), machine(config), variables()]
         .into_iter()
         .flatten()
@@ -30,7 +27,7 @@ pub(super) fn run(config: &Config, strict: bool) -> Result<()> {
     }
     if let Some(contents) = contents {
         let legs: usize = contents.conferences.values().map(|own| own.legs.len()).sum();
-        let (path, conferences) = (store::path(&config.state_dir), contents.conferences.len());
+        let (path, conferences) = (store::path(&config.store_dir()), contents.conferences.len());
         print(format_args!(
             "{} is sound. Conferences: {conferences}; plain legs: {legs}",
             path.display()
@@ -141,6 +138,7 @@ fn machine(config: &Config) -> Vec<Option<String>> {
             ),
         ),
         warn(config.workers > cores, format!("workers is {}, on {cores} cores", config.workers)),
+        config.redis.as_ref().and_then(|_| bridge::unimported(config)),
         warn(!config.store, "store is false: a restart loses every conference and token"),
     ]
 }

@@ -63,8 +63,19 @@ enum Command {
         #[command(flatten)]
         options: Box<Options>,
     },
+    /// Lists the nodes of a cluster, and brings a bridge into one
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
     /// Prints the script with which a shell completes commands and flags
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+enum ClusterCommand {
+    /// Lists the nodes
+    Nodes,
+    /// Moves the conferences of a stopped bridge's store into Redis. It takes the options of `serve`
+    Import(Box<Options>),
 }
 
 /// Runs the program with the arguments of the process.
@@ -89,6 +100,10 @@ pub fn run() -> ExitCode {
         Command::Check { strict, options } => {
             Config::load(location, *options).and_then(|config| check::run(&config, strict))
         }
+        Command::Cluster(ClusterCommand::Nodes) => client(location)
+            .and_then(|client| print_json(&client.json(Method::GET, "/v1/nodes", Value::Null)?)),
+        Command::Cluster(ClusterCommand::Import(options)) => Config::load(location, *options)
+            .and_then(|config| block_on(crate::cluster::import::run(&config))),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "trestle", &mut script);
@@ -111,6 +126,10 @@ pub(crate) fn print(text: impl std::fmt::Display) -> Result<()> {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
+}
+
+fn block_on<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(task)
 }
 
 fn print_json(value: &Value) -> Result<()> {

@@ -16,6 +16,7 @@ pub(crate) use limits::Limits;
 pub(crate) use options::{Location, LogFormat, Options};
 pub(crate) use port_range::PortRange;
 
+use crate::cluster;
 use crate::http::{IceServers, Login};
 use crate::webhooks::Endpoint;
 
@@ -37,6 +38,8 @@ pub(crate) struct Config {
     /// It is not just the default.
     pub(crate) state_dir_given: bool,
     pub(crate) store: bool,
+    pub(crate) redis: Option<String>,
+    pub(crate) trunk: Option<SocketAddr>,
     pub(crate) file_with_secrets: Option<PathBuf>,
     pub(crate) webhook: Option<Endpoint>,
     pub(crate) admin_token: Option<String>,
@@ -85,6 +88,8 @@ impl Config {
             state_dir_given: state_dir.is_some(),
             state_dir: state_dir.unwrap_or_else(default_state_dir),
             store: flags.store.or(file.store).unwrap_or(true),
+            redis: flags.redis.or(file.redis).filter(|url| !url.is_empty()),
+            trunk: flags.trunk.or(file.trunk),
             file_with_secrets,
             webhook: webhook.transpose()?,
             admin_token: secret("TRESTLE_ADMIN_TOKEN", file.admin_token),
@@ -115,7 +120,17 @@ impl Config {
         Ok(config)
     }
 
+    /// Where its store is.
+    pub(crate) fn store_dir(&self) -> PathBuf {
+        if self.redis.is_some() {
+            cluster::import::node_directory(&self.state_dir)
+        } else {
+            self.state_dir.clone()
+        }
+    }
+
     fn check(&self) -> Result<()> {
+        self.redis.as_deref().map(cluster::client).transpose()?;
         let workers = self.workers;
         ensure!(
             (1..=MAX_WORKERS).contains(&workers),

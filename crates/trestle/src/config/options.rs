@@ -166,6 +166,12 @@ pub(crate) struct Options {
     #[arg(long, env = "TRESTLE_WEBHOOK_EVENTS", value_name = "TYPES", value_delimiter = ',')]
     #[serde(alias = "webhook-events", default, deserialize_with = "one_or_many")]
     pub(super) webhook_events: Option<Vec<String>>,
+    /// The Redis that makes this bridge a node of a cluster
+    #[arg(long, env = "TRESTLE_REDIS", value_name = "URL", hide_env_values = true)]
+    pub(super) redis: Option<String>,
+    /// Where the other nodes reach this one, over TCP [default: any port of its address towards Redis]
+    #[arg(long, env = "TRESTLE_TRUNK", value_name = "ADDRESS")]
+    pub(super) trunk: Option<SocketAddr>,
     /// How log lines are written [default: text]
     #[arg(long, env = "TRESTLE_LOG_FORMAT")]
     #[serde(alias = "log-format")]

@@ -10,7 +10,8 @@ use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings, VideoCodecs};
 use trestle_wire::Bitrate;
-use utoipa::ToSchema;
+use utoipa::openapi::{Object, RefOr, Schema, Type};
+use utoipa::{PartialSchema, ToSchema};
 
 use super::Shared;
 use super::extract::{Body, Path, Query, nullable, patch, segment};
@@ -70,12 +71,31 @@ impl From<Summary> for Conference {
     }
 }
 
+/// Stands for an encoding name in the API's description.
+struct VideoCodec;
+
+impl ToSchema for VideoCodec {}
+
+impl PartialSchema for VideoCodec {
+    fn schema() -> RefOr<Schema> {
+        Object::builder()
+            .schema_type(Type::String)
+            .enum_values(Some(VideoCodecs::default().names()))
+            .into()
+    }
+}
+
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct NewConference {
     /// Up to 64 letters of any script, digits, `-`, `_` and `.`. Made up if left out.
+    #[schema(
+        max_length = 64,
+        pattern = r"^\.*[^\x00-,./:-@\[-^`{-\x9F\s][^\x00-,/:-@\[-^`{-\x9F\s]*$"
+    )]
     id: Option<String>,
     /// Encoding names as in SDP, best first. The default is all that the bridge carries, VP8 first.
+    #[schema(value_type = Option<Vec<VideoCodec>>)]
     video_codecs: Option<Vec<String>>,
     rate_policy: Option<RatePolicy>,
     /// No video sender is asked below this. The default is 100000 under `layered`, 0 under `slowest`.
@@ -92,7 +112,7 @@ pub(super) struct NewConference {
     adaptive_key_frames: Option<bool>,
     /// It ends when it has had no legs for this long; `null` is never. The default is the bridge's `empty_timeout`.
     #[serde(default, deserialize_with = "nullable")]
-    #[schema(value_type = Option<u32>, format = Int64, minimum = 1, maximum = 4294967295u32)]
+    #[schema(value_type = Option<u32>, minimum = 1)]
     empty_timeout_seconds: Option<Option<NonZeroU32>>,
 }
 
@@ -100,6 +120,7 @@ pub(super) struct NewConference {
 #[serde(deny_unknown_fields)]
 pub(super) struct ConferencePatch {
     /// It binds the offers that come from now on.
+    #[schema(value_type = Option<Vec<VideoCodec>>)]
     video_codecs: Option<Vec<String>>,
     rate_policy: Option<RatePolicy>,
     /// `null` goes back to the policy's default.
@@ -116,7 +137,7 @@ pub(super) struct ConferencePatch {
     adaptive_key_frames: Option<bool>,
     /// `null` is never.
     #[serde(default, deserialize_with = "nullable")]
-    #[schema(value_type = Option<u32>, format = Int64, minimum = 1, maximum = 4294967295u32)]
+    #[schema(value_type = Option<u32>, minimum = 1)]
     empty_timeout_seconds: Option<Option<NonZeroU32>>,
 }
 
@@ -148,7 +169,7 @@ impl ConferencePatch {
         Err(Problem::bad_request(problem))
     }
 
-    fn apply(self, settings: &mut Settings) {
+    fn apply(&self, settings: &mut Settings) {
         settings.video_codecs = self.video_codecs().ok().flatten().unwrap_or(settings.video_codecs);
         settings.rate_policy = self.rate_policy.unwrap_or(settings.rate_policy);
         patch(&mut settings.min_sender_bitrate, self.min_sender_bitrate, Bitrate);
@@ -225,10 +246,9 @@ pub(super) async fn list(
     Query(paging): Query<Paging>,
 ) -> Response {
     let mut all = bridge.all_conferences();
-    all.retain(|conference| Some(&conference.id) > paging.after.as_ref());
-    let next = all.get(paging.limit()).map(|_| all[paging.limit() - 1].id.clone());
+    let next = paging.cut(&mut all, |conference| conference.id.clone());
     let mut page = Vec::new();
-    for conference in all.iter().take(paging.limit()) {
+    for conference in all {
         page.extend(conference.summary().await.map(Conference::from));
     }
     paging.respond(&uri, page, next)
@@ -250,7 +270,7 @@ pub(super) async fn show(
 /// Changes a conference's settings, at once.
 #[utoipa::path(
     patch, path = "/v1/conferences/{conference}", tag = "conferences", operation_id = "update_conference",
-    params(("conference" = String, Path)), request_body = ConferencePatch,
+    params(("conference" = String, Path)), request_body = Option<ConferencePatch>,
     responses((status = 200, description = "The conference as it now is.", body = Conference), Problem)
 )]
 pub(super) async fn update(

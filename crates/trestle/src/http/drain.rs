@@ -38,7 +38,6 @@ impl Drain {
 #[serde(deny_unknown_fields)]
 pub(super) struct NewDrain {
     /// How long calls may run on. The default is the bridge's `drain_timeout`.
-    #[schema(format = Int64, maximum = 4294967295u32)]
     deadline_seconds: Option<u32>,
 }
 

@@ -56,10 +56,17 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         let text = body_text(request).await?;
-        let text = if text.trim().is_empty() { "{}" } else { &text };
-        let object: serde_json::Map<_, _> = serde_json::from_str(text).map_err(|error| {
+        let text = if ["", "null"].contains(&text.trim()) { "{}" } else { &text };
+        let mut object: serde_json::Map<_, _> = serde_json::from_str(text).map_err(|error| {
             Problem::bad_request(format!("the body is not a JSON object: {error}"))
         })?;
+        // To JSON, 3e5 and 300000.0 are integers too.
+        for value in object.values_mut().filter(|value| value.is_f64()) {
+            let whole = value
+                .as_f64()
+                .filter(|number| number.fract() == 0.0 && (0.0..u64::MAX as f64).contains(number));
+            whole.inspect(|number| *value = (*number as u64).into());
+        }
         serde_path_to_error::deserialize(serde_json::Value::Object(object))
             .map(Self)
             .map_err(|error| Problem::bad_request(error.to_string()))

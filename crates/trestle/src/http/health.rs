@@ -24,6 +24,13 @@ pub(super) async fn readyz(State(bridge): Shared) -> Result<&'static str, Proble
     if bridge.draining().is_some() {
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the bridge is draining"));
     }
+    // Once it has joined it stays ready without Redis, or a load balancer would cut off the calls that go on.
+    if bridge.cluster.as_ref().is_some_and(|cluster| !cluster.has_joined()) {
+        return Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "the node has yet to reach Redis",
+        ));
+    }
     match tokio::time::timeout(READY_WITHIN, bridge.check_workers()).await {
         Ok(Ok(())) => Ok("ok\n"),
         _ => Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "a media worker does not answer")),

@@ -1,9 +1,11 @@
 //! `/v1/conferences/{conference}/legs`
 
-use axum::Json;
+use std::collections::BTreeSet;
+
 use axum::extract::State;
 use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
+use axum::{Extension, Json};
 use serde::Deserialize;
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{FeedbackView, LegView};
@@ -12,11 +14,12 @@ use trestle_wire::Bitrate;
 use trestle_wire::payload::TOP_LAYER;
 use utoipa::{IntoParams, ToSchema};
 
-use super::Shared;
 use super::extract::{Body, Path, Query, Sdp, checked_name, nullable, patch, segment};
 use super::paging::Paging;
 use super::problem::Problem;
+use super::{Shared, relay};
 use crate::bridge::{Applicant, Bridge, OfferText};
+use crate::cluster::Forwarded;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -40,7 +43,7 @@ pub(super) struct JoinOptions {
     /// Learn a plain peer's address from its first valid packet, for one behind NAT.
     latch: Option<bool>,
     /// The name that other participants see.
-    #[param(max_length = 100)]
+    #[param(max_length = 100, pattern = r"^[^\x00-\x1F\x7F-\x9F]*$")]
     name: Option<String>,
 }
 
@@ -66,6 +69,7 @@ pub(super) struct SlotPatch {
     pin: Option<Option<String>>,
     /// The tallest picture that is of use.
     #[serde(default, deserialize_with = "nullable")]
+    #[schema(maximum = 65535)]
     max_height: Option<Option<u16>>,
     /// The highest temporal layer.
     #[serde(default, deserialize_with = "nullable")]
@@ -170,14 +174,17 @@ pub(super) async fn create(
 pub(super) async fn list(
     State(bridge): Shared,
     Path(conference): Path<String>,
-    uri: Uri,
+    (uri, forwarded): (Uri, Option<Extension<Forwarded>>),
     Query(paging): Query<Paging>,
 ) -> Result<Response, Problem> {
-    let after = paging.after.as_deref().map_or(Ok(0), str::parse);
-    let after =
-        after.map_err(|_| Problem::bad_request("after: expected what the last page's Link has"))?;
-    let (legs, next) = bridge.legs(&conference, after, paging.limit()).await?;
-    Ok(paging.respond(&uri, legs, next.map(|order| order.to_string())))
+    let mut listed = bridge.list_legs(&conference, forwarded.is_none()).await?;
+    let next = paging.cut(&mut listed, |leg| format!("{:016x}{}", leg.order, leg.id));
+    let mut views = bridge.describe_legs(&conference, &listed).await?;
+    if let Some(cluster) = &bridge.cluster {
+        let nodes: BTreeSet<_> = listed.iter().filter_map(|leg| leg.node.clone()).collect();
+        views.extend(relay::remote_legs(cluster, nodes, &uri, &paging).await?);
+    }
+    Ok(paging.respond(&uri, listed.iter().filter_map(|leg| views.remove(&leg.id)).collect(), next))
 }
 
 /// Shows a leg's recent feedback, both ways.
@@ -209,7 +216,7 @@ pub(super) async fn show(
 /// Caps what a leg receives.
 #[utoipa::path(
     patch, path = "/v1/conferences/{conference}/legs/{leg}", tag = "legs", operation_id = "update_leg",
-    params(LegPath), request_body = LegPatch,
+    params(LegPath), request_body = Option<LegPatch>,
     responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
 )]
 pub(super) async fn update(
@@ -258,7 +265,7 @@ pub(super) async fn delete(
 /// Pins a source to a slot, or caps that slot alone.
 #[utoipa::path(
     patch, path = "/v1/conferences/{conference}/legs/{leg}/slots/{slot}", tag = "legs",
-    params(LegPath, ("slot" = usize, Path, description = "The slot's `index`.")), request_body = SlotPatch,
+    params(LegPath, ("slot" = usize, Path, description = "The slot's `index`.")), request_body = Option<SlotPatch>,
     responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
 )]
 pub(super) async fn update_slot(

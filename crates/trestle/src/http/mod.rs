@@ -9,11 +9,13 @@ mod extract;
 mod health;
 mod ice_servers;
 mod legs;
+mod nodes;
 mod openapi;
 mod page;
 mod paging;
 mod participants;
 mod problem;
+mod relay;
 mod server;
 mod tokens;
 
@@ -32,6 +34,7 @@ pub(crate) use ice_servers::{IceServers, Login};
 pub(crate) use server::{ADMIN_CONNECTIONS, max_connections, serve};
 
 use crate::bridge::Bridge;
+use crate::cluster::Port;
 use problem::Problem;
 
 type Shared = axum::extract::State<Arc<Bridge>>;
@@ -64,6 +67,7 @@ fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(tokens::revoke))
         .routes(routes!(events::of_admin))
         .routes(routes!(drain::start, drain::show, drain::cancel))
+        .routes(routes!(nodes::list))
         .routes(routes!(health::healthz))
         .routes(routes!(health::readyz))
         .routes(routes!(health::metrics))
@@ -76,21 +80,25 @@ fn participant_routes() -> OpenApiRouter<Arc<Bridge>> {
     participants::routes().routes(routes!(page::asset))
 }
 
-/// Everything on the admin port.
-pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>, token: String) -> Router {
+/// Everything on the admin port, with no check of the token.
+pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
     let (router, own) = admin_routes().split_for_parts();
     let document = openapi::Document::new(own, participant_routes().into_openapi(), &site.url);
-    finish(router.layer(Extension(document)), bridge, site)
-        .layer(middleware::from_fn_with_state(Arc::from(token), auth::admin))
+    finish(router.layer(Extension(document)), Port::Admin, bridge, site)
+}
+
+pub(crate) fn guarded(admin: Router, token: String) -> Router {
+    admin.layer(middleware::from_fn_with_state(Arc::from(token), auth::admin))
 }
 
 /// Everything on the participants' port.
 pub(crate) fn participants(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
     let router = participant_routes().routes(routes!(health::healthz));
-    finish(router.into(), bridge, site).layer(middleware::from_fn(cors::allow_all))
+    finish(router.into(), Port::Participants, bridge, site)
+        .layer(middleware::from_fn(cors::allow_all))
 }
 
-fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
+fn finish(router: Router<Arc<Bridge>>, port: Port, bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
     let no_route = async |uri: Uri| {
         Problem::new(StatusCode::NOT_FOUND, format!("there is no route {}", uri.path()))
     };
@@ -101,6 +109,7 @@ fn finish(router: Router<Arc<Bridge>>, bridge: Arc<Bridge>, site: Arc<Site>) -> 
         )
     };
     router
+        .route_layer(middleware::from_fn_with_state((bridge.clone(), port), relay::to_owner))
         .fallback(no_route)
         .method_not_allowed_fallback(no_method)
         .layer(middleware::from_fn(run_to_the_end))

@@ -4,6 +4,7 @@ use axum::Extension;
 use axum::body::Bytes;
 use axum::http::header;
 use axum::response::IntoResponse;
+use serde_json::Value;
 use utoipa::OpenApi as _;
 use utoipa::openapi::path::{Operation, PathItem};
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme};
@@ -46,7 +47,27 @@ impl Document {
             let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
             api.components.get_or_insert_default().add_security_scheme(name, bearer);
         }
-        Self(serde_json::json!(api).to_string().into())
+        let mut api = serde_json::json!(api);
+        bound_integers(&mut api);
+        Self(api.to_string().into())
+    }
+}
+
+/// OpenAPI's formats are of signed integers, so unsigned ones state their maximum instead.
+fn bound_integers(value: &mut Value) {
+    let is_integer = value["type"] == "integer" || value["type"][0] == "integer";
+    match value {
+        Value::Object(schema) if is_integer && schema.contains_key("minimum") => {
+            let narrow = schema.shift_remove("format").is_some_and(|format| format == "int32");
+            schema.entry("maximum").or_insert(if narrow {
+                u32::MAX.into()
+            } else {
+                u64::MAX.into()
+            });
+        }
+        Value::Object(members) => members.values_mut().for_each(bound_integers),
+        Value::Array(items) => items.iter_mut().for_each(bound_integers),
+        _ => {}
     }
 }
 

@@ -1,6 +1,6 @@
 //! The call page and the operator console, which are part of the binary.
 
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -24,8 +24,16 @@ struct Files;
 #[folder = "console"]
 struct Console;
 
-pub(super) async fn index(headers: HeaderMap) -> Result<Response, Problem> {
-    respond(Files::get("index.html"), POLICY, &headers)
+/// The page may also turn to the `urls` of other nodes.
+pub(super) fn index(urls: &[String], headers: &HeaderMap) -> Result<Response, Problem> {
+    let origin = |url: &String| {
+        url.parse::<Uri>()
+            .ok()
+            .and_then(|url| Some(format!(" {}://{}", url.scheme()?, url.authority()?)))
+    };
+    let others: String =
+        urls.iter().filter_map(origin).filter(|origin| !origin.contains([';', ','])).collect();
+    respond(Files::get("index.html"), &format!("{POLICY}; connect-src 'self'{others}"), headers)
 }
 
 /// A file of the call page, or its client module.

@@ -21,11 +21,30 @@ pub(super) struct Paging {
 }
 
 impl Paging {
-    pub(super) fn limit(&self) -> usize {
-        self.limit.map_or(usize::MAX, |limit| limit.get() as usize)
+    fn limit(&self) -> u32 {
+        self.limit.map_or(u32::MAX, NonZeroU32::get)
     }
 
-    /// `next` is the cursor of the page that follows, if one does.
+    /// Leaves the page of a list that is in the order of its cursors. Returns the cursor to go on from, if more follow.
+    pub(super) fn cut<T>(&self, all: &mut Vec<T>, cursor: impl Fn(&T) -> String) -> Option<String> {
+        let (passed, limit) =
+            (all.partition_point(|item| Some(cursor(item)) <= self.after), self.limit() as usize);
+        all.drain(..passed);
+        let next = all.get(limit).map(|_| cursor(&all[limit - 1]));
+        all.truncate(limit);
+        next
+    }
+
+    /// The path and query of the page of this size that follows a cursor.
+    pub(super) fn target(&self, uri: &Uri, after: Option<&str>) -> String {
+        format!(
+            "{}?limit={}&after={}",
+            uri.path(),
+            self.limit(),
+            segment(after.unwrap_or_default())
+        )
+    }
+
     pub(super) fn respond<T: Serialize>(
         &self,
         uri: &Uri,
@@ -33,8 +52,7 @@ impl Paging {
         next: Option<String>,
     ) -> Response {
         let link = next.map(|after| {
-            let target = format!("{}?limit={}&after={}", uri.path(), self.limit(), segment(&after));
-            (header::LINK, format!("<{target}>; rel=\"next\""))
+            (header::LINK, format!("<{}>; rel=\"next\"", self.target(uri, Some(&after))))
         });
         (AppendHeaders(link), Json(items)).into_response()
     }

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use axum::extract::{FromRequestParts, RawPathParams, State};
+use axum::extract::{FromRequestParts, OriginalUri, RawPathParams, State};
 use axum::http::request::Parts;
-use axum::http::{HeaderMap, HeaderName, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, Request, StatusCode, header};
 use axum::response::{AppendHeaders, IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
@@ -26,6 +26,7 @@ use super::legs::{SlotPatch, SourcePatch};
 use super::problem::Problem;
 use super::{Site, events, page};
 use crate::bridge::{Applicant, Bridge, Claims, Error, Event, OfferText, Proof};
+use crate::cluster::{Forwarded, Port};
 use crate::random;
 
 /// A way in.
@@ -89,11 +90,12 @@ pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
     )
 )]
 async fn entrance(
+    State(bridge): Shared,
     Extension(door): Extension<Door>,
     headers: HeaderMap,
 ) -> Result<Response, Problem> {
     if door == Door::Join {
-        page::index(headers).await
+        page::index(&bridge.urls(), &headers)
     } else {
         Ok(StatusCode::NO_CONTENT.into_response())
     }
@@ -163,6 +165,8 @@ struct Info {
     subscribe: bool,
     expires_at: u64,
     ice_servers: Vec<IceServer>,
+    /// Where else the cluster answers, should this address fail.
+    urls: Vec<String>,
 }
 
 /// What a page needs to know before it makes its offer.
@@ -171,6 +175,7 @@ struct Info {
     responses((status = 200, description = "What the token allows.", body = Info), Problem)
 )]
 async fn info(
+    State(bridge): Shared,
     Extension(site): Extension<Arc<Site>>,
     Guest { conference, claims, .. }: Guest,
 ) -> Json<Info> {
@@ -182,6 +187,7 @@ async fn info(
         name: claims.name,
         expires_at: claims.expires_at,
         ice_servers,
+        urls: bridge.urls(),
     })
 }
 
@@ -189,7 +195,7 @@ async fn info(
 #[into_params(parameter_in = Query)]
 struct JoinOptions {
     /// The name that the others see, unless the token has one.
-    #[param(max_length = 100)]
+    #[param(max_length = 100, pattern = r"^[^\x00-\x1F\x7F-\x9F]*$")]
     name: Option<String>,
 }
 
@@ -213,22 +219,57 @@ fn entity_tag(answer: &Description) -> (HeaderName, String) {
 async fn join(
     State(bridge): Shared,
     (Extension(site), Extension(door)): (Extension<Arc<Site>>, Extension<Door>),
-    Guest { conference, token, claims }: Guest,
-    Query(options): Query<JoinOptions>,
+    (guest, Query(options)): (Guest, Query<JoinOptions>),
+    (OriginalUri(uri), forwarded): (OriginalUri, Option<Extension<Forwarded>>),
     offer: OfferText,
-) -> Result<impl IntoResponse, Problem> {
+) -> Result<Response, Problem> {
+    let here =
+        async || join_here(&bridge, (&site, door), &guest, options.name.clone(), &offer).await;
+    let Some(cluster) = bridge.cluster.as_ref().filter(|_| forwarded.is_none()) else {
+        return here().await;
+    };
+    let mut refusal = None;
+    for node in bridge.nodes_for(&guest.conference).await? {
+        let answer = match node {
+            None => here().await,
+            Some(node) => {
+                let request = Request::post(&uri).header(header::CONTENT_TYPE, "application/sdp");
+                let request =
+                    request.header(header::AUTHORIZATION, format!("Bearer {}", guest.token));
+                let request = request
+                    .body(offer.text.clone().into())
+                    .map_err(|error| Problem::bad_request(error.to_string()))?;
+                cluster.call(&node, Port::Participants, request).await.map_err(Problem::from)
+            }
+        };
+        let answer = answer.into_response();
+        if answer.status() != StatusCode::SERVICE_UNAVAILABLE {
+            return Ok(answer);
+        }
+        refusal.get_or_insert(answer);
+    }
+    Ok(refusal.unwrap_or_else(|| StatusCode::SERVICE_UNAVAILABLE.into_response()))
+}
+
+async fn join_here(
+    bridge: &Bridge,
+    (site, door): (&Site, Door),
+    Guest { conference, token, claims }: &Guest,
+    name: Option<String>,
+    offer: &OfferText,
+) -> Result<Response, Problem> {
     let secret = random::hex::<16>();
     let applicant = Applicant {
         rights: door.rights(claims.rights())?,
-        name: claims.name.map_or_else(|| checked_name(options.name), |name| Ok(Some(name)))?,
+        name: claims.name.clone().map_or_else(|| checked_name(name), |name| Ok(Some(name)))?,
         latch: false,
-        proof: Some(Proof::new(&token, &secret)),
+        proof: Some(Proof::new(token, &secret)),
         // A publisher should not be left to think that it sends what it does not (section 4.4.3).
         all_or_nothing: door == Door::Whip,
     };
-    let (leg, answer) = bridge.join(&conference, &offer, applicant).await?;
+    let (leg, answer) = bridge.join(conference, offer, applicant).await?;
     let location =
-        (header::LOCATION, format!("/{}/{}/{secret}/{leg}", door.name(), segment(&conference)));
+        (header::LOCATION, format!("/{}/{}/{secret}/{leg}", door.name(), segment(conference)));
     let accepts = (HeaderName::from_static("accept-patch"), Fragment::MEDIA_TYPE.to_owned());
     let links: Vec<_> = site
         .ice_servers
@@ -242,7 +283,8 @@ async fn join(
         [location, entity_tag(&answer), accepts],
         AppendHeaders(links),
         Sdp(answer),
-    ))
+    )
+        .into_response())
 }
 
 /// Ends the leg.
@@ -325,7 +367,7 @@ struct Line {
 /// Pins a source to a slot, or caps that slot.
 #[utoipa::path(
     patch, path = "/{conference}/{secret}/{leg}/slots/{index}", params(Own, ("secret" = String, Path), ("index" = usize, Path)),
-    request_body = SlotPatch,
+    request_body = Option<SlotPatch>,
     responses((status = 200, description = "The leg as it now is.", body = LegView), Problem)
 )]
 async fn update_slot(

@@ -20,14 +20,14 @@ const DEFAULT_TTL_SECONDS: u32 = 3600;
 #[serde(deny_unknown_fields)]
 pub(super) struct NewToken {
     /// The name of whoever uses it. If left out, they choose their own.
-    #[schema(max_length = 100)]
+    #[schema(max_length = 100, pattern = r"^[^\x00-\x1F\x7F-\x9F]*$")]
     name: Option<String>,
     /// It may send. The default is true.
     publish: Option<bool>,
     /// It may receive. The default is true.
     subscribe: Option<bool>,
     /// How long it can be used to join. The default is 3600.
-    #[schema(format = Int64, minimum = 1, maximum = 4294967295u32)]
+    #[schema(minimum = 1)]
     ttl_seconds: Option<u32>,
 }
 

@@ -1,5 +1,6 @@
 //! The Prometheus metrics. Every series exists from the start, and none names a leg or a conference.
 
+mod cluster;
 mod links;
 mod mixers;
 
@@ -15,6 +16,7 @@ use prometheus::{
 use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, Repair, Switch};
 
 use crate::webhooks::Delivery;
+pub(crate) use cluster::ClusterMetrics;
 use links::{Links, LocalLinks};
 pub(crate) use mixers::MixerMetrics;
 use mixers::Mixers;
@@ -55,6 +57,7 @@ pub(crate) struct Metrics {
     pub(crate) conference_failures: IntCounter,
     /// Indexed by [`Delivery`].
     pub(crate) webhooks: Vec<IntCounter>,
+    pub(crate) cluster: ClusterMetrics,
     counters: Counters<IntCounter>,
     switch_delay: Vec<Histogram>,
     forwarding_delay: Histogram,
@@ -225,6 +228,7 @@ impl Metrics {
                 .map(|v| switch_delay.with_label_values(&[v]))
                 .collect(),
             forwarding_delay: b.add(Histogram::with_opts(forwarding_delay)),
+            cluster: ClusterMetrics::new(&b),
             links: Links::new(&b),
             mixers: Mixers::new(&b),
             worker_busy: b.add(CounterVec::new(busy, &["worker"])),
@@ -236,6 +240,14 @@ impl Metrics {
 
     pub(crate) fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+
+    /// The mean of so many workers'.
+    pub(crate) fn load(&self, workers: usize) -> f64 {
+        (0..workers)
+            .map(|index| self.worker_load.with_label_values(&[index.to_string()]).get())
+            .sum::<f64>()
+            / workers as f64
     }
 
     pub(crate) fn for_mixer(&self, index: usize) -> MixerMetrics {

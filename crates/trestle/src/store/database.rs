@@ -44,6 +44,10 @@ pub(crate) fn path(directory: &Path) -> PathBuf {
     directory.join("trestle.db")
 }
 
+pub(crate) fn make_directory(directory: &Path) -> std::io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(directory)
+}
+
 pub(super) struct Database {
     connection: Connection,
     /// On the directory and not the file, so that backups can read that.
@@ -53,7 +57,7 @@ pub(super) struct Database {
 impl Database {
     pub(super) fn open(directory: &Path) -> Result<(Self, Contents), OpenError> {
         let unusable = |error| OpenError::unusable(directory, error);
-        DirBuilder::new().recursive(true).mode(0o700).create(directory).map_err(unusable)?;
+        make_directory(directory).map_err(unusable)?;
         let lock = File::open(directory).map_err(unusable)?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => OpenError::InUse(directory.to_owned()),

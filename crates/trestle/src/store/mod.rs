@@ -11,7 +11,7 @@ use prometheus::IntCounter;
 use tokio::sync::oneshot;
 
 use database::Database;
-pub(crate) use database::{OpenError, inspect, path};
+pub(crate) use database::{OpenError, inspect, make_directory, path};
 pub(crate) use records::{Change, Contents};
 
 /// A change could not be made durable, and is not in the store.

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail};
+use anyhow::bail;
 use serde::{Deserialize, Serialize};
 use trestle_conference::{RatePolicy, ReportEstimator, Settings, VideoCodecs};
 use trestle_wire::Bitrate;
@@ -28,10 +28,17 @@ pub(crate) struct Identity {
 }
 
 /// What the API can set of a conference. The rest of its settings are the process's.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Conference {
+    /// Tells it from another that had or will have its id.
+    #[serde(default)]
+    pub(crate) born: String,
+    /// How often it has been changed in a cluster.
+    #[serde(default)]
+    pub(crate) revision: u64,
     pub(crate) token_key: String,
-    video_codecs: Vec<String>,
+    #[serde(with = "names")]
+    video_codecs: VideoCodecs,
     rate_policy: RatePolicy,
     min_sender_bitrate: Option<u64>,
     report_estimator: ReportEstimator,
@@ -43,10 +50,16 @@ pub(crate) struct Conference {
 }
 
 impl Conference {
-    pub(crate) fn new(token_key: String, settings: &Settings) -> Self {
+    pub(crate) fn new(
+        (born, revision): (String, u64),
+        token_key: String,
+        settings: &Settings,
+    ) -> Self {
         Self {
+            born,
+            revision,
             token_key,
-            video_codecs: codec_names(settings.video_codecs),
+            video_codecs: settings.video_codecs,
             rate_policy: settings.rate_policy,
             min_sender_bitrate: settings.min_sender_bitrate.map(|rate| rate.0),
             report_estimator: settings.report_estimator,
@@ -58,9 +71,18 @@ impl Conference {
         }
     }
 
-    pub(crate) fn settings(&self, defaults: Settings) -> anyhow::Result<Settings> {
-        Ok(Settings {
-            video_codecs: codecs(&self.video_codecs)?,
+    pub(crate) fn with_settings(&self, settings: &Settings) -> Self {
+        Self::new((self.born.clone(), self.revision), self.token_key.clone(), settings)
+    }
+
+    /// Whether both are of one conference, at any time of its life.
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        self.born == other.born && (!self.born.is_empty() || self.token_key == other.token_key)
+    }
+
+    pub(crate) fn settings(&self, defaults: Settings) -> Settings {
+        Settings {
+            video_codecs: self.video_codecs,
             rate_policy: self.rate_policy,
             min_sender_bitrate: self.min_sender_bitrate.map(Bitrate),
             report_estimator: self.report_estimator,
@@ -70,16 +92,28 @@ impl Conference {
             adaptive_key_frames: self.adaptive_key_frames,
             empty_timeout: self.empty_timeout_seconds.map(Duration::from_secs),
             ..defaults
-        })
+        }
     }
 }
 
-pub(crate) fn codec_names(codecs: VideoCodecs) -> Vec<String> {
-    codecs.names().into_iter().map(String::from).collect()
-}
+/// Video codecs, as a list of their encoding names.
+mod names {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+    use trestle_conference::VideoCodecs;
 
-pub(crate) fn codecs(names: &[String]) -> anyhow::Result<VideoCodecs> {
-    VideoCodecs::from_names(names.iter().map(String::as_str)).map_err(|why| anyhow!(why))
+    pub(super) fn serialize<S: Serializer>(
+        codecs: &VideoCodecs,
+        serializer: S,
+    ) -> Result<S::Ok, S::Error> {
+        serializer.collect_seq(codecs.names())
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<VideoCodecs, D::Error> {
+        let names = Vec::<String>::deserialize(deserializer)?;
+        VideoCodecs::from_names(names.iter().map(String::as_str)).map_err(de::Error::custom)
+    }
 }
 
 /// A plain leg.
@@ -98,7 +132,8 @@ pub(crate) struct Leg {
 /// What the bridge chose in answer to that offer. Its SRTP keys are not kept.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Answer {
-    pub(crate) video_codecs: Vec<String>,
+    #[serde(with = "names")]
+    pub(crate) video_codecs: VideoCodecs,
     pub(crate) cname: String,
     pub(crate) session_id: u64,
     pub(crate) version: u64,

@@ -9,6 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 use trestle_conference::WallClock;
 use trestle_wire::NtpTime;
 
+use super::far::{Inlet, Lines, Outlet};
 use super::link::Token;
 use super::load::Load;
 use super::mail::{Mail, Post};
@@ -39,6 +40,7 @@ pub(crate) struct Handle {
     /// The conferences and legs that were placed on it.
     weight: AtomicUsize,
     overloaded: Arc<AtomicBool>,
+    post: Arc<Post>,
 }
 
 /// Starts one worker for each set of sockets on the WebRTC port.
@@ -46,7 +48,7 @@ pub(crate) fn spawn_all(
     sockets: Vec<Sockets>,
     config: &Config,
     metrics: &Metrics,
-    notices: &mpsc::UnboundedSender<Notice>,
+    (notices, lines): (&mpsc::UnboundedSender<Notice>, &Lines),
 ) -> io::Result<Vec<Handle>> {
     let pollers = sockets.iter().map(|_| Poller::new()).collect::<io::Result<Vec<_>>>()?;
     let post = Arc::new(Post::new(pollers.iter().map(Poller::waker).collect()));
@@ -65,6 +67,7 @@ pub(crate) fn spawn_all(
             port: Port::new(sockets),
             tcp: <_>::default(),
             mail: Mail::new(post.clone(), index),
+            far: Outlet::new(lines.clone()),
             mixer: super::mixers::spawn(Mail::new(post.clone(), index), metrics.for_mixer(index))?,
             tally: metrics.for_worker(index),
         };
@@ -87,14 +90,15 @@ pub(crate) fn spawn_all(
 impl Handle {
     fn spawn(worker: Worker) -> io::Result<Self> {
         let (index, waker) = (worker.outbox.wires.mail.own, worker.poller.waker());
-        let overloaded = worker.load.overloaded.clone();
+        let (overloaded, post) =
+            (worker.load.overloaded.clone(), worker.outbox.wires.mail.post.clone());
         let (commands, queue) = mpsc::channel(QUEUE);
         std::thread::Builder::new().name(format!("media-{index}")).spawn(move || {
             if let Err(error) = worker.run(queue) {
                 tracing::error!(%error, "media worker {index} cannot wait for its sockets");
             }
         })?;
-        Ok(Self { commands, waker, weight: AtomicUsize::new(0), overloaded })
+        Ok(Self { commands, waker, weight: AtomicUsize::new(0), overloaded, post })
     }
 
     /// Runs `command` on the worker's thread, between two turns of media. By the time that it
@@ -112,6 +116,11 @@ impl Handle {
         self.commands.send(Box::new(command)).await.map_err(|_| Stopped)?;
         self.waker.wake();
         answer.await.map_err(|_| Stopped)
+    }
+
+    /// A way in to all the workers, for one trunk.
+    pub(crate) fn inlet(&self) -> Inlet {
+        Inlet(Mail::new(self.post.clone(), usize::MAX))
     }
 
     /// Completes if the worker's thread ends.

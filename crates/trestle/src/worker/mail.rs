@@ -29,6 +29,8 @@ pub(super) enum Item {
     Mix { room: RoomKey, output: Box<trestle_mix::Output> },
     /// From one shard of a conference to another.
     Note { room: RoomKey, note: Note, payload: Range<usize> },
+    /// From a shard of another node.
+    Far { room: RoomKey, trunk: u64, bytes: Range<usize> },
 }
 
 #[derive(Default)]
@@ -85,16 +87,28 @@ impl Mail {
         packet: &[u8],
         item: impl FnOnce(Range<usize>) -> Item,
     ) -> bool {
-        let Some(parcel) = self
-            .outgoing
-            .get_mut(worker)
-            .filter(|parcel| parcel.bytes.len() < FULL_BYTES && parcel.items.len() < FULL_ITEMS)
-        else {
-            return false;
-        };
-        parcel.bytes.extend_from_slice(packet);
-        parcel.items.push(item(parcel.bytes.len() - packet.len()..parcel.bytes.len()));
-        true
+        let parcel = self.outgoing.get(worker);
+        let has_room = parcel.is_some_and(|parcel| {
+            parcel.bytes.len() < FULL_BYTES && parcel.items.len() < FULL_ITEMS
+        });
+        if has_room {
+            self.send_bytes(worker, packet, item);
+        }
+        has_room
+    }
+
+    /// The same, for what must not be lost.
+    #[inline]
+    pub(super) fn send_bytes(
+        &mut self,
+        worker: usize,
+        bytes: &[u8],
+        item: impl FnOnce(Range<usize>) -> Item,
+    ) {
+        if let Some(parcel) = self.outgoing.get_mut(worker) {
+            parcel.bytes.extend_from_slice(bytes);
+            parcel.items.push(item(parcel.bytes.len() - bytes.len()..parcel.bytes.len()));
+        }
     }
 
     /// Hands over the parcels. Returns whether one has to wait for room.

@@ -3,6 +3,7 @@
 //! Each turn it reads what has come, lets the conferences do what is due, runs a few commands from
 //! the HTTP plane, and sends. Forwarding a packet takes no lock and allocates nothing.
 
+pub(crate) mod far;
 mod governor;
 mod handle;
 mod link;
@@ -25,6 +26,7 @@ use trestle_conference::events::Event;
 use trestle_conference::timers::Timers;
 use trestle_conference::{Address, WallClock};
 
+pub(crate) use far::Lines;
 pub(crate) use handle::{Handle, Stopped, spawn_all};
 pub(crate) use link::{Handshake, Ports};
 pub(crate) use plain::Addressing;
@@ -164,6 +166,11 @@ impl Worker {
                     }
                     Item::Mix { room, output } => {
                         _ = self.with(room, |conference, io| conference.receive_mix(&output, io))
+                    }
+                    Item::Far { room, trunk, bytes } => {
+                        self.with_at(room, now, |conference, io| {
+                            conference.receive_far(trunk, &parcel.bytes[bytes], io)
+                        });
                     }
                     Item::Revoke(pair) => self.revoke(pair),
                     Item::Note { room, note, payload } => {

@@ -10,6 +10,7 @@ use trestle_transport::ice::Pair;
 use trestle_transport::plain::Channel;
 use trestle_transport::srtp::Sealer;
 
+use super::far;
 use super::link::{Link, Way};
 use super::mail::{Item, Mail};
 use super::mixers;
@@ -30,6 +31,7 @@ pub(super) struct Wires {
     pub(super) port: Port,
     pub(super) tcp: Connections,
     pub(super) mail: Mail,
+    pub(super) far: far::Outlet,
     pub(super) mixer: mixers::Orders,
     pub(super) tally: Tally,
 }
@@ -42,6 +44,7 @@ impl Wires {
     pub(super) fn flush(&mut self) {
         // Mail first, so that other workers send a frame while this one does.
         self.mail.dispatch();
+        self.far.flush();
         let mut done = None;
         let flushed = self.batch.flush(|arrived| {
             self.tally.forwarded_after(*done.get_or_insert_with(Instant::now) - arrived);
@@ -174,6 +177,10 @@ impl Host for Outbox {
         }
         mail.send(to.worker, Item::Note { room, note, payload: 0..0 });
         true
+    }
+
+    fn relay_far(&mut self, to: &[Address], may_drop: bool, write: &dyn Fn(&mut Vec<u8>)) -> bool {
+        self.wires.far.send(to, may_drop, write).is_some()
     }
 
     fn mix(&mut self, own: Address, order: trestle_mix::Order) -> bool {

@@ -23,7 +23,7 @@ slotmap::new_key_type! {
 
 impl RoomKey {
     pub(crate) fn on(self, worker: usize) -> Address {
-        Address { worker, room: self.data().as_ffi() }
+        Address { node: 0, worker, room: self.data().as_ffi() }
     }
 
     pub(crate) fn at(address: Address) -> Self {

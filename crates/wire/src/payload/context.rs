@@ -27,7 +27,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
 );
 
 /// The parameter sets of a stream, and what they say.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Context {
     /// By kind and id, in the order in which a decoder wants them. Each is a payload.
     sets: Vec<((u8, u32), Vec<u8>)>,

@@ -22,7 +22,7 @@ use crate::rtp::Head;
 pub const TOP_LAYER: u8 = 3;
 
 /// Audio or video.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[allow(missing_docs)]
 pub enum Kind {
     Audio,
@@ -40,7 +40,7 @@ impl Kind {
 }
 
 /// The payload formats that the bridge carries.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[allow(missing_docs)]
 pub enum Codec {
     Vp8,
@@ -61,7 +61,7 @@ pub enum Codec {
 }
 
 /// The size of a picture in pixels.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[allow(missing_docs)]
 pub struct Resolution {
     pub width: u16,
@@ -84,7 +84,7 @@ impl Resolution {
 }
 
 /// A frame's running number, and how wide the sender wrote it.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct PictureId {
     /// The number.
     pub value: u16,
@@ -115,7 +115,18 @@ struct Picture {
 }
 
 /// How much a payload can say of its frame. What it cannot, its stream takes from the others.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 pub enum Role {
     /// It holds only headers, which may come before the frame's picture or after it.
     Aside,
@@ -129,7 +140,7 @@ pub enum Role {
 }
 
 /// What one payload says about the frame that it belongs to.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Unit {
     /// How far the rest can be relied on.
     pub role: Role,

@@ -4,7 +4,7 @@ use super::{Codec, Resolution, h264};
 use crate::sdp::Format;
 
 /// The coding tools that a stream may use, or that a decoder has. Profiles are sets of them.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Tools(u8);
 
 const SLICE_GROUPS: u8 = 1;
@@ -57,7 +57,7 @@ impl Tools {
 }
 
 /// What a format allows, or what a stream uses.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Profile {
     /// NAL units may be aggregated and fragmented, as in H.264's packetization mode 1.
     pub fragments: bool,

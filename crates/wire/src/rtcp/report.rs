@@ -8,7 +8,7 @@ use crate::{Malformed, NtpTime, Ssrc};
 const CNAME: u8 = 1;
 
 /// What a sender report adds to a receiver report.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct SenderInfo {
     /// The sender's wall clock.
     pub ntp: NtpTime,

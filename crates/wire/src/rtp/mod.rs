@@ -22,7 +22,7 @@ use crate::{Malformed, Ssrc};
 pub const FIXED_HEADER_LEN: usize = 12;
 
 /// The fields of the fixed header that a sender chooses.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Header {
     /// For video, the last packet of a frame; for audio, the first of a talk spurt.
     pub marker: bool,

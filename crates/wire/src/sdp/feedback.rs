@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::rtcp::H271;
 
 /// The feedback that one side supports. Values that the bridge does not know are left out.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[allow(missing_docs, reason = "each flag is the value of its name")]
 pub struct FeedbackSet {
     pub nack: bool,

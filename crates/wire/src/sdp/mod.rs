@@ -171,7 +171,7 @@ impl Format {
 }
 
 /// The `b=` lines of one level.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Bandwidth {
     /// `b=AS`, which counts headers down to IP.
     pub application: Option<Bitrate>,
@@ -191,7 +191,7 @@ impl Bandwidth {
 }
 
 /// Which way media flows.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[allow(missing_docs)]
 pub enum Direction {
     #[default]

@@ -71,6 +71,9 @@ pub(crate) struct Id(usize);
 struct Wire {
     out: Vec<(Path, Vec<u8>)>,
     notes: VecDeque<(usize, Note, Vec<u8>)>,
+    /// For another node, with the shard that each is for.
+    trunk: VecDeque<(Address, Vec<u8>)>,
+    trunk_bytes: usize,
     facts: HashMap<Fact, u64>,
     /// For each shard.
     mixers: [Mixer; 3],
@@ -105,6 +108,16 @@ impl Host for Wire {
         taken
     }
 
+    fn relay_far(&mut self, to: &[Address], may_drop: bool, write: &dyn Fn(&mut Vec<u8>)) -> bool {
+        let (taken, mut bytes) = (!(may_drop && self.jammed), Vec::new());
+        if taken {
+            write(&mut bytes);
+            self.trunk_bytes += bytes.len();
+            self.trunk.extend(to.iter().map(|to| (*to, bytes.clone())));
+        }
+        taken
+    }
+
     fn mix(&mut self, own: Address, order: Order) -> bool {
         self.mixers[own.worker].take(order);
         true
@@ -121,6 +134,11 @@ pub(crate) struct Sim {
     pub(crate) shards: Vec<Conference>,
     /// Peers take turns at this many shards, each opened by its first.
     pub(crate) spread: usize,
+    /// The first shard is on one node, and the others are on a second.
+    pub(crate) cascaded: bool,
+    pub(crate) trunk_delay: Duration,
+    /// What is on the trunk, with when it arrives.
+    crossing: VecDeque<(Instant, Address, Vec<u8>)>,
     settings: Settings,
     pub(crate) rng: fastrand::Rng,
     pub(crate) now: Instant,
@@ -160,11 +178,15 @@ impl Sim {
         let mut first =
             Conference::new(settings, WallClock { instant: start, time: Self::EPOCH }, seed);
         first.enable_mixing(Address::default());
-        let is_spread =
-            std::thread::current().name().is_some_and(|test| test.starts_with("spread"));
+        let is_in =
+            |module| std::thread::current().name().is_some_and(|test| test.starts_with(module));
+        let (is_spread, cascaded) = (is_in("spread") || is_in("cascaded"), is_in("cascaded"));
         Self {
             shards: vec![first],
             spread: if is_spread { 3 } else { 1 },
+            cascaded,
+            trunk_delay: Duration::ZERO,
+            crossing: VecDeque::new(),
             settings,
             rng: fastrand::Rng::with_seed(seed),
             now: start,
@@ -176,7 +198,8 @@ impl Sim {
     }
 
     fn open_shard(&mut self) {
-        let (new, address) = (self.shards.len(), |worker| Address { worker, room: 0 });
+        let (new, cascaded) = (self.shards.len(), self.cascaded);
+        let address = |worker| Address { node: u64::from(cascaded && worker > 0), worker, room: 0 };
         let clock = WallClock { instant: self.start, time: Self::EPOCH };
         self.shards.push(Conference::new(self.settings, clock, new as u64));
         self.shards[new].enable_mixing(address(new));
@@ -202,6 +225,11 @@ impl Sim {
         std::mem::take(&mut self.wire.relayed)
     }
 
+    /// The bytes that have crossed between the nodes since the last call.
+    pub(crate) fn trunk_bytes(&mut self) -> usize {
+        std::mem::take(&mut self.wire.trunk_bytes)
+    }
+
     pub(crate) fn elapsed(&self) -> Duration {
         self.now - self.start
     }
@@ -222,12 +250,30 @@ impl Sim {
         call: impl FnOnce(&mut Conference, &mut Io<'_>) -> T,
     ) -> T {
         let result = call(&mut self.shards[shard], &mut Io { now: self.now, host: &mut self.wire });
-        while let Some((to, note, payload)) = self.wire.notes.pop_front() {
-            self.shards[to].receive_note(
-                note,
-                &payload,
-                &mut Io { now: self.now, host: &mut self.wire },
+        loop {
+            self.crossing.extend(
+                self.wire
+                    .trunk
+                    .drain(..)
+                    .map(|(to, bytes)| (self.now + self.trunk_delay, to, bytes)),
             );
+            if let Some((to, note, payload)) = self.wire.notes.pop_front() {
+                self.shards[to].receive_note(
+                    note,
+                    &payload,
+                    &mut Io { now: self.now, host: &mut self.wire },
+                );
+            } else if self.crossing.front().is_some_and(|(at, ..)| *at <= self.now)
+                && let Some((_, to, bytes)) = self.crossing.pop_front()
+            {
+                self.shards[to.worker].receive_far(
+                    1 - to.node,
+                    &bytes,
+                    &mut Io { now: self.now, host: &mut self.wire },
+                );
+            } else {
+                break;
+            }
         }
         for (path, bytes) in self.wire.out.drain(..) {
             if let Some(viewer) = &mut self.peers[path.link].viewer {
@@ -391,6 +437,7 @@ impl Sim {
             let mixing = self.wire.mixers.iter().any(|mixer| !mixer.is_idle());
             let next = peers
                 .chain(self.shards.iter().filter_map(Conference::next_deadline))
+                .chain(self.crossing.front().map(|(at, ..)| *at))
                 .chain(mixing.then_some(self.next_mix))
                 .min();
             let Some(next) = next.filter(|next| *next <= end) else { break };

@@ -1,0 +1,81 @@
+//! Lets any node of a cluster answer for all: a request about a leg goes to the node that has it.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{FromRequestParts, OriginalUri, RawPathParams, Request, State};
+use axum::http::{Method, Uri, header};
+use axum::middleware::Next;
+use axum::response::Response;
+use trestle_conference::view::LegView;
+
+use super::paging::Paging;
+use super::problem::Problem;
+use crate::bridge::{Bridge, Error, Whereabouts};
+use crate::cluster::{Cluster, Forwarded, Port};
+
+/// Of a list of legs from another node.
+const MAX_LIST: usize = 1 << 30;
+
+pub(super) async fn to_owner(
+    State((bridge, port)): State<(Arc<Bridge>, Port)>,
+    request: Request,
+    next: Next,
+) -> Result<Response, Problem> {
+    // Pages, health checks and metrics take no token, and have nothing to do with Redis.
+    let has_token = request.headers().contains_key(header::AUTHORIZATION);
+    let Some(cluster) = bridge.cluster.as_ref().filter(|_| has_token) else {
+        return Ok(next.run(request).await);
+    };
+    let (mut parts, body) = request.into_parts();
+    let parameters = RawPathParams::from_request_parts(&mut parts, &()).await.ok();
+    let parameter =
+        |name| parameters.iter().flatten().find(|(key, _)| *key == name).map(|(_, value)| value);
+    let locate = async || match parameter("conference").zip(parameter("leg")) {
+        Some((conference, leg)) => bridge.whereabouts(conference, leg).await,
+        None => Whereabouts::Unknown,
+    };
+    // While Redis is away, this node answers from its copy.
+    let mut whereabouts = locate().await;
+    if matches!(whereabouts, Whereabouts::Unknown) && cluster.catch_up().await.is_ok() {
+        whereabouts = locate().await;
+    }
+    match whereabouts {
+        Whereabouts::On(node) if parts.extensions.get::<Forwarded>().is_none() => {
+            parts.uri =
+                parts.extensions.remove::<OriginalUri>().map_or(parts.uri, |original| original.0);
+            Ok(cluster.call(&node, port, Request::from_parts(parts, body)).await?)
+        }
+        _ => {
+            let changes_legs = [Method::POST, Method::DELETE].contains(&parts.method);
+            let response = next.run(Request::from_parts(parts, body)).await;
+            if changes_legs && response.status().is_success() {
+                _ = cluster.catch_up().await;
+            }
+            Ok(response)
+        }
+    }
+}
+
+/// The legs of one page that other nodes have. Each is asked for the same page of its own, which holds them.
+pub(super) async fn remote_legs(
+    cluster: &Cluster,
+    nodes: BTreeSet<String>,
+    uri: &Uri,
+    paging: &Paging,
+) -> Result<HashMap<String, LegView>, Error> {
+    let ask = async |node: &String| {
+        let mut request = Request::new(Body::empty());
+        *request.uri_mut() =
+            paging.target(uri, paging.after.as_deref()).parse().unwrap_or_default();
+        let answer = cluster.call(node, Port::Admin, request).await?;
+        let list = axum::body::to_bytes(answer.into_body(), MAX_LIST).await.ok();
+        let list = list.and_then(|list| serde_json::from_slice::<Vec<LegView>>(&list).ok());
+        list.ok_or_else(|| {
+            Error::Exhausted(format!("node {node} did not list its legs; try again"))
+        })
+    };
+    let lists = futures_util::future::try_join_all(nodes.iter().map(ask)).await?;
+    Ok(lists.into_iter().flatten().map(|leg| (leg.id.clone(), leg)).collect())
+}
