@@ -7,6 +7,7 @@ mod cascade;
 mod cluster;
 mod configuration;
 mod connections;
+mod deploy;
 mod drain;
 mod life_cycle;
 mod limits;
