@@ -115,17 +115,18 @@ fn a_source_crosses_once_only_when_watched_and_only_in_the_layers_wanted() {
     in_namespace(|| {
         let (_redis, [a, b, _]) = cluster(&[]);
         let (mut player, first) = (Player::new(&a), b.peer("sendonly"));
-        // Returns the bytes that crossed for a hundred frames, over those of their packets up to a layer.
+        // Returns the bytes that crossed for a hundred frames, over their payloads up to a layer and a note for each packet.
         let measure = |player: &mut Player, top_layer: u8| {
             (0..50).for_each(|_| _ = player.step());
             let bytes = || b.metrics()["trestle_trunk_bytes_received_total"];
             let (before, sent) = (bytes(), Vec::from_iter((0..100).map(|_| player.step())));
-            let is_wanted = |packet: &&Vec<u8>| {
+            let cost = |packet: &Vec<u8>| {
                 let payload = rtp::Packet::parse(packet).unwrap().payload;
-                Codec::Vp8.inspect(payload, false).unwrap().layer <= top_layer
+                let is_wanted = Codec::Vp8.inspect(payload, false).unwrap().layer <= top_layer;
+                70 + if is_wanted { payload.len() } else { 0 }
             };
-            let wanted = sent.iter().flat_map(|at| &player.frames[*at]).filter(is_wanted);
-            (bytes() - before) / wanted.map(Vec::len).sum::<usize>() as f64
+            (bytes() - before)
+                / sent.iter().flat_map(|at| &player.frames[*at]).map(cost).sum::<usize>() as f64
         };
         let unwatched = measure(&mut player, 2);
         let mut viewers = vec![b.peer("recvonly, rtcp-mux")];
@@ -150,7 +151,7 @@ fn a_source_crosses_once_only_when_watched_and_only_in_the_layers_wanted() {
         );
         assert!(
             unwatched < 0.02
-                && [base_layer, one, many].iter().all(|share| (0.95..1.15).contains(share))
+                && [base_layer, one, many].iter().all(|share| (0.95..1.05).contains(share))
         );
         assert!((many / one - 1.0).abs() < 0.05);
     });

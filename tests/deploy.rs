@@ -24,10 +24,6 @@ audio_slots = 1
 link = { loss_percent = 3, delay_ms = 20 }
 ";
 
-/// Links are rated in bits everywhere else, and a released metric keeps its name.
-const KNOWN_LINT: &str =
-    r#"trestle_leg_estimate_bits_per_second use base unit "bytes" instead of "bits""#;
-
 fn deployed(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../deploy").join(name)
 }
@@ -155,7 +151,7 @@ fn promtool_finds_no_new_fault_in_the_metrics() {
         .output()
         .expect("cannot run promtool");
     let report = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
-    assert!(output.status.success() || report.trim() == KNOWN_LINT, "{report}");
+    assert!(output.status.success(), "{report}");
 }
 
 #[test]

@@ -155,7 +155,7 @@ fn reports_of_loss_show_in_the_legs_link_and_in_the_metrics() {
         link["loss_percent"].as_f64() > Some(4.0) && link["estimate"].as_u64() >= Some(200_000)
     );
     bridge.await_metric("leg_seconds_total{limited_by=\"loss\"}", |seconds| seconds > 0.0);
-    for histogram in ["estimate_bits_per_second", "loss_ratio", "jitter_seconds"] {
+    for histogram in ["estimate_bytes_per_second", "loss_ratio", "jitter_seconds"] {
         bridge.await_metric(&format!("leg_{histogram}_sum"), |sum| sum > 0.0);
     }
 }

@@ -11,7 +11,7 @@ kind: StatefulSet
 metadata:
   name: trestle
 spec:
-  # A conference lives on one bridge, so replicas cannot share a Service.
+  # More replicas need `redis` in trestle.toml, and each its own public_ip.
   replicas: 1
   serviceName: trestle-admin
   selector:

@@ -45,7 +45,7 @@ test('a participant outlasts the death of its node, and the drain of the next', 
   const tab = await Tab.join(browser, link.replace(/\/\/[^/]*/, `//${ip(1)}:8080`));
   const home = async () => (await third.legs()).filter(({ name }) => name === 'Ada').map(({ node }) => node);
   assert.deepEqual(await home(), [ids[0]]);
-  second.addFfmpeg('Test card');
+  second.addFfmpeg('Test card', '10.9.2.1');
   await tab.sees('Test card');
 
   const connections = () => tab.page.evaluate(() => window.connections.length);

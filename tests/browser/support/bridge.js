@@ -164,7 +164,7 @@ class Conference {
   }
 
   /** Runs the ffmpeg command that the CLI prints. */
-  addFfmpeg(name) {
+  addFfmpeg(name, host = IPV4) {
     const command = [
       'leg',
       'add-sender',
@@ -173,7 +173,7 @@ class Conference {
       name,
       '--audio',
       '--host',
-      IPV4,
+      host,
       '--admin',
       this.#admin,
     ];

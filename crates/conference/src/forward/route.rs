@@ -127,6 +127,10 @@ impl Route {
     /// Notes where the slot's numbers now stand. If the last frame was cut short, one sequence
     /// number is skipped, so that the receiver does not take that frame for whole.
     pub(super) fn end(self, handover: &mut Handover, sources: &Sources) {
+        // The pacer may have held back even its first packet.
+        if !self.last_forwarded && self.opening == Some(self.last.timestamp) {
+            return handover.next_index = self.history.next_index();
+        }
         let (last, rewrite, before) = (self.last, self.rewrite, handover.indices);
         let captured = |(source, _, stream): (&Source, _, _)| source.captured(stream, self.latest);
         let cut_short = self.is_inside_frame();

@@ -18,8 +18,9 @@ use crate::host::{DropReason, Io};
 /// A little under the interval of reviews, which come sooner when something changes.
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(240);
 
-/// As many frames as a stream's cache holds.
+/// As many frames as a stream's cache holds, and as many ticks of the video clock.
 const THINNED_FRAMES: usize = 64;
+const THINNED_TICKS: u32 = 2 * 90_000;
 
 /// One source's way to one node.
 #[derive(Debug)]
@@ -54,6 +55,9 @@ impl Flow {
             return Form::Whole;
         };
         let new_frame = !packet.late && self.frame.replace(timestamp) != Some(timestamp);
+        if new_frame {
+            self.thinned.retain(|old| (1..THINNED_TICKS).contains(&timestamp.wrapping_sub(*old)));
+        }
         if new_frame
             && unit.role == Role::Complete
             && unit.starts_frame

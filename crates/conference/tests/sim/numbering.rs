@@ -311,13 +311,17 @@ fn a_stream_that_the_pacer_never_let_begin_uses_up_no_counter() {
         (sim.viewer("transport-cc", 1), [(); 3].map(|()| sim.sender("ccm fir")));
     sim.bottleneck(viewer).rate = 300_000;
     sim.run(secs(10));
+    let slot = sim.view(viewer).slots.into_iter().find(|slot| slot.kind == "video").unwrap();
     for turn in 0..600 {
-        sim.pin(viewer, senders[turn % 3]);
+        let (leg, pin) = (sim[viewer].leg, Some(sim.source(senders[turn % 3]).id));
+        sim.call(viewer, |conference, io| {
+            conference.wish(leg, slot.index, |wishes| wishes.pin = pin, io)
+        })
+        .unwrap();
         let span = sim.rng.u64(5..250);
         sim.run(ms(span));
     }
     let mut assembler = trestle_endpoint::assembler::Assembler::default();
-    let slot = sim.view(viewer).slots.pop().unwrap();
     let sent = sim[viewer].rtp.iter().filter(|packet| packet.rtp().header.ssrc.0 == slot.ssrc);
     sent.for_each(|packet| assembler.push(&packet.bytes));
     assembler.finish();

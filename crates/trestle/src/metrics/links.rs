@@ -6,7 +6,9 @@ use trestle_conference::view::{Limit, LinkSample};
 
 use super::Builder;
 
-const RATE_BUCKETS: [f64; 8] = [5e4, 1.5e5, 3e5, 6e5, 1.2e6, 2.5e6, 5e6, 1e7];
+/// From 50 kbit/s to 10 Mbit/s, in bytes as Prometheus would have it.
+const RATE_BUCKETS: [f64; 8] =
+    [6250.0, 18_750.0, 37_500.0, 75_000.0, 150_000.0, 312_500.0, 625_000.0, 1_250_000.0];
 const LOSS_BUCKETS: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2];
 const RTT_BUCKETS: [f64; 7] = [0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8];
 const JITTER_BUCKETS: [f64; 6] = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1];
@@ -36,7 +38,7 @@ impl Links {
         Self {
             histograms: [
                 histogram(
-                    "leg_estimate_bits_per_second",
+                    "leg_estimate_bytes_per_second",
                     &RATE_BUCKETS,
                     "The rate that a leg may be sent.",
                 ),
@@ -69,7 +71,7 @@ impl LocalLinks {
         let [rtt, jitter] =
             [sample.rtt, sample.jitter].map(|span| span.map(|span| span.as_secs_f64()));
         let values =
-            [Some(sample.estimate.0 as f64), Some(f64::from(sample.loss) / 1e6), rtt, jitter];
+            [Some(sample.estimate.0 as f64 / 8.0), Some(f64::from(sample.loss) / 1e6), rtt, jitter];
         for (histogram, value) in self.histograms.iter().zip(values) {
             value.inspect(|value| histogram.observe(*value));
         }
