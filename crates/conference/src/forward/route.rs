@@ -322,7 +322,8 @@ impl Route {
         self.holes.get(next).filter(|hole| hole.before.0.number < number)
     }
 
-    /// Takes a packet that came after the stream had gone past it.
+    /// Takes a packet that came after the stream had gone past it. If no number was left open for it,
+    /// the route got there only after it was stored, and has dealt with it.
     pub(super) fn late(
         &self,
         stream: &Stream,
@@ -330,7 +331,7 @@ impl Route {
         outlet: &mut Outlet,
         io: &mut Egress<'_>,
     ) {
-        if let Some(position) = self.history.by_number(number) {
+        if let Some(position) = self.hole_around(number).and(self.history.by_number(number)) {
             self.send(stream, position, Sending::First, outlet, io);
         }
     }

@@ -129,3 +129,15 @@ fn a_sender_that_repeats_one_number_under_new_timestamps_takes_over_only_once() 
     sim.send(sender, [&packet(500)]);
     assert_eq!(sim.source(sender).encodings[0].packets, 2);
 }
+
+/// Stamped anew, a second copy would be another packet under the same SRTP nonce.
+#[test]
+fn a_late_packet_that_starts_a_slot_is_sent_once() {
+    let mut sim = Sim::new();
+    let (receiver, sender) = (sim.receiver(""), sim.silent_sender(""));
+    let mut key_frame = sim.next_frame(sender);
+    key_frame.rotate_left(1);
+    sim.send(sender, &key_frame);
+    sim.run(ms(20));
+    assert_eq!(sim[receiver].rtp.len(), key_frame.len());
+}
