@@ -214,6 +214,29 @@ fn a_node_that_dies_loses_its_legs_and_brings_the_plain_ones_back() {
 }
 
 #[test]
+fn a_node_that_was_down_gives_back_what_redis_lost_and_not_what_was_deleted() {
+    in_namespace(|| {
+        let (redis, [mut a, mut b, mut c]) = cluster(&[]);
+        a.cli("conference create deleted");
+        let plain = c.peer("recvonly");
+        c.kill();
+        a.cli("conference delete deleted");
+        a.kill();
+        b.kill();
+        redis.ask("del trestle:conferences");
+        let fresh = node(1, &[]);
+        c.start_again();
+        assert_eq!(fresh.get("/v1/conferences"), json!([c.get("/v1/conferences/a")]));
+        c.get(&plain.path);
+
+        redis.ask("flushall");
+        assert!(
+            [409, 503].contains(&fresh.json("POST", "/v1/conferences", json!({"id": "a"})).status)
+        );
+    });
+}
+
+#[test]
 fn a_lone_bridges_conferences_move_into_redis_with_one_command() {
     in_namespace(|| {
         let (redis, mut lone) = (Redis::start(), node(1, &[("TRESTLE_REDIS", "")]));

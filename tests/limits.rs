@@ -131,3 +131,12 @@ fn a_leg_that_floods_with_junk_and_feedback_costs_its_neighbour_no_frame() {
         done.store(true, Ordering::Relaxed);
     });
 }
+
+#[test]
+fn a_participant_that_mutes_without_end_is_told_to_wait() {
+    let bridge = Bridge::start();
+    let client = Client::connected(&bridge, "whip", Direction::SendOnly);
+    let mute = || client.request(&bridge, "PATCH", "/sources/0", &[], r#"{"muted": true}"#).status;
+    assert!((50..2000).contains(&(0..2000).take_while(|_| mute() == 200).count()));
+    eventually("it may again", || (mute() == 200).then_some(()));
+}

@@ -72,5 +72,4 @@ test('a participant outlasts the death of its node, and the drain of the next', 
   await until('the console shows the nodes', async () => (await rows()).length === 2);
   assert.match((await rows()).find((row) => row.includes(ids[1])), /Draining/);
   assert.match((await rows()).find((row) => row.includes(ids[2])), /this one.*1 of 20.000.*Takes legs/s);
-  if (process.env.SHOT) await page.screenshot({ path: process.env.SHOT });
 });

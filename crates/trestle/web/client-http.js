@@ -33,6 +33,9 @@ export function pause(ms, signal) {
   });
 }
 
+/** @param {URL} url */
+const isLoopback = (url) => /^(localhost|127\.[\d.]+|\[::1\])$/.test(url.hostname);
+
 /** One bridge, as the holder of one token sees it. */
 export class Http {
   /** The first is in use. */
@@ -47,7 +50,12 @@ export class Http {
 
   /** Other nodes of the cluster, which are tried in turn when one does not answer. @param {string[]} urls */
   learn(urls) {
-    this.#origins = [...new Set([...this.#origins, ...urls.map((url) => new URL(url).origin)])];
+    // A node that was given no public URL names its loopback, where the token must not go.
+    const own = new URL(this.#origins[0]);
+    const others = urls
+      .map((url) => new URL(url))
+      .filter((url) => url.protocol === own.protocol && isLoopback(url) === isLoopback(own));
+    this.#origins = [...new Set([...this.#origins, ...others.map((url) => url.origin)])];
   }
 
   /**

@@ -29,7 +29,8 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn new(settings: Settings, shards: usize) -> Self {
-        let (now, address) = (Instant::now(), |worker| Address { worker, ..Address::default() });
+        let (now, address) =
+            (Instant::now(), |worker| Address { node: 0, worker, ..Address::default() });
         let clock = WallClock { instant: now, time: NtpTime(4_000_000_000 << 32) };
         let mut bridge = Self {
             shards: (0..shards).map(|seed| Conference::new(settings, clock, seed as u64)).collect(),

@@ -19,7 +19,7 @@ pub(crate) struct Mirror {
     /// For each encoding, the owner's epoch and how the last packet came.
     streams: Vec<Option<(u32, Form)>>,
     /// What the owner was last told.
-    pub(super) demand: Demand,
+    demand: Demand,
 }
 
 impl Conference {

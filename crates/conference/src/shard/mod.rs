@@ -76,6 +76,7 @@ enum Body {
     Gone,
     Demand(Box<Demand>),
     /// A shard of another node has only now met this one, and has dropped all that it was told before.
+    /// Its own sources follow.
     Hello,
 }
 
@@ -187,16 +188,9 @@ impl Conference {
     }
 
     /// Tells a shard all that it must know from the start.
-    fn introduce(&mut self, other: Address, io: &mut Io<'_>) {
-        for key in self.sources.keys().collect::<Vec<_>>() {
-            match &mut self.sources[key].mirror {
-                None => self.tell(other, key, Body::Description(self.description(key)), io),
-                Some(mirror) if mirror.owner == other => {
-                    mirror.demand = Demand::default();
-                    self.review_soon(key, io.now);
-                }
-                Some(_) => {}
-            }
+    fn introduce(&self, other: Address, io: &mut Io<'_>) {
+        for key in self.own_sources() {
+            self.tell(other, key, Body::Description(self.description(key)), io);
         }
     }
 
@@ -229,7 +223,13 @@ impl Conference {
                 self.mirror_packet(key, (&packet, at), payload, io)
             }
             (Body::Sample(sample), Some(key)) => self.mirror_sample(key, &sample, io),
-            (Body::Hello, _) => self.introduce(from, io),
+            (Body::Hello, _) => {
+                for (_, key) in std::mem::take(&mut self.peers[peer].mirrors) {
+                    self.remove_source(key, io);
+                }
+                self.seat_everyone(io);
+                self.introduce(from, io);
+            }
             (Body::Description(description), known) => {
                 let key = known.unwrap_or_else(|| self.new_mirror(from, source, &description, io));
                 self.peers[peer].mirrors.insert(source, key);

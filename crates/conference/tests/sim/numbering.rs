@@ -2,6 +2,8 @@
 
 use trestle_conference::Fact;
 
+use trestle_conference::view::SlotState;
+
 use crate::support::*;
 
 /// A call in which the test sends each frame, with one whole pattern sent.
@@ -309,21 +311,22 @@ fn a_stream_that_the_pacer_never_let_begin_uses_up_no_counter() {
     let mut sim = Sim::new();
     let (viewer, senders) =
         (sim.viewer("transport-cc", 1), [(); 3].map(|()| sim.sender("ccm fir")));
-    sim.bottleneck(viewer).rate = 300_000;
+    sim[viewer].viewer.as_mut().unwrap().inspector = Some(<_>::default());
+    sim.bottleneck(viewer).rate = 800_000;
     sim.run(secs(10));
-    let slot = sim.view(viewer).slots.into_iter().find(|slot| slot.kind == "video").unwrap();
-    for turn in 0..600 {
-        let (leg, pin) = (sim[viewer].leg, Some(sim.source(senders[turn % 3]).id));
-        sim.call(viewer, |conference, io| {
-            conference.wish(leg, slot.index, |wishes| wishes.pin = pin, io)
-        })
-        .unwrap();
-        let span = sim.rng.u64(5..250);
-        sim.run(ms(span));
+    for turn in 0..200 {
+        sim.pin(viewer, senders[turn % 3]);
+        // It is muted as soon as it has taken over.
+        let took_over =
+            (0..1000).any(|_| (sim.run(ms(1)), sim.slot(viewer).state).1 == SlotState::Forwarding);
+        let (sender, leg) = (senders[turn % 3], sim[senders[turn % 3]].leg);
+        for muted in [took_over, false] {
+            sim.call(sender, |conference, io| conference.mute(leg, 0, muted, io)).unwrap();
+            sim.run(ms(300));
+        }
+        sim.run(secs(1));
     }
-    let mut assembler = trestle_endpoint::assembler::Assembler::default();
-    let sent = sim[viewer].rtp.iter().filter(|packet| packet.rtp().header.ssrc.0 == slot.ssrc);
-    sent.for_each(|packet| assembler.push(&packet.bytes));
+    let mut assembler = sim[viewer].viewer.take().unwrap().inspector.unwrap();
     assembler.finish();
     assert!(assembler.frames.len() > 100);
     assert_eq!(assembler.faults, []);

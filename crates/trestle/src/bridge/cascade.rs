@@ -21,6 +21,11 @@ type Beyond = BTreeMap<u64, Vec<Address>>;
 pub(super) struct FarShards(Mutex<HashMap<(String, String), Beyond>>);
 
 impl FarShards {
+    /// Whether a node at the end of some trunk has legs in a conference.
+    pub(super) fn has(&self, id: &str, born: &str) -> bool {
+        self.lock().contains_key(&(id.to_owned(), born.to_owned()))
+    }
+
     fn lock(&self) -> MutexGuard<'_, HashMap<(String, String), Beyond>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

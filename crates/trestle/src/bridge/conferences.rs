@@ -13,7 +13,7 @@ use super::events::{Event, Listener};
 use super::legs::LegRecord;
 use super::placement::Shard;
 use super::remote::RemoteLeg;
-use super::tokens::Keys;
+use super::tokens::{Keys, since_epoch};
 use super::{Bridge, Error};
 use crate::cluster::Shared;
 use crate::random;
@@ -160,8 +160,8 @@ impl Bridge {
             return Err(Error::Exhausted(format!("the bridge has its max_conferences of {most}")));
         }
         let keys = Keys::new();
-        let record =
-            records::Conference::new((random::hex::<8>(), 0), keys.secret.clone(), &settings);
+        let born = format!("{:014x}{}", since_epoch().as_micros(), random::hex::<4>());
+        let record = records::Conference::new((born, 0), keys.secret.clone(), &settings);
         if let Some(cluster) = &self.cluster {
             self.create_shared(
                 cluster,
@@ -244,7 +244,7 @@ impl Bridge {
 
     pub(crate) async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {
         if let Some(cluster) = &self.cluster {
-            return self.delete_shared(cluster, id).await;
+            return self.delete_shared(cluster, id, None).await;
         }
         let conference = self.conference(id)?;
         let state = &mut *conference.lock().await?;

@@ -1,6 +1,7 @@
 //! Changes, describes and removes legs.
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
 
 use trestle_conference::events::Seat;
 use trestle_conference::negotiate::{Agreement, Rights};
@@ -20,6 +21,10 @@ use crate::worker::{LegRef, Worker};
 /// Legs described by one command, so that a long list holds media up for no more than a moment.
 const VIEWS_AT_ONCE: usize = 32;
 
+/// What a change that everyone is told of costs a participant, and how much it may owe.
+const CHANGE_COST: Duration = Duration::from_millis(200);
+const MAX_DEBT: Duration = Duration::from_secs(10);
+
 /// What the control plane remembers of a leg.
 pub(super) struct LegRecord {
     pub(super) worker: usize,
@@ -37,6 +42,8 @@ pub(super) struct LegRecord {
     pub(super) seats: BTreeMap<usize, Seat>,
     /// For a leg that is in the store.
     pub(super) saved: Option<Box<Saved>>,
+    /// When the changes that its participant has made are paid off.
+    pub(super) paid_off: Instant,
 }
 
 /// A leg in a list.
@@ -60,6 +67,18 @@ impl Bridge {
         let own = conference.state.lock().await.leg(id)?.proof.as_ref() == Some(proof);
         own.then_some(())
             .ok_or(Error::Forbidden("the leg was made with another token, or has another address"))
+    }
+
+    /// Keeps one participant from filling every listener's events, and the webhook's.
+    pub(crate) async fn charge_change(&self, conference: &str, id: &str) -> Result<(), Error> {
+        let (conference, now) = (self.conference(conference)?, Instant::now());
+        let state = &mut *conference.lock().await?;
+        let paid_off = &mut state.leg_mut(id)?.paid_off;
+        if *paid_off > now + MAX_DEBT {
+            return Err(Error::TooOften);
+        }
+        *paid_off = now.max(*paid_off) + CHANGE_COST;
+        Ok(())
     }
 
     pub(crate) async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {

@@ -66,6 +66,8 @@ pub(crate) enum Error {
     Forbidden(&'static str),
     #[error("If-Match is not the ETag of the leg's present ICE session")]
     Stale,
+    #[error("a participant may mute, unmute or offer anew five times a second; try again")]
+    TooOften,
     /// An offer that is sound, but that the bridge cannot answer.
     #[error("{0}")]
     Refused(String),

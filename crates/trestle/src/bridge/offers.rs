@@ -163,6 +163,7 @@ impl Bridge {
             member,
             seats,
             saved,
+            paid_off: std::time::Instant::now(),
         };
         state.legs.insert(id.clone(), record);
         if !restored {

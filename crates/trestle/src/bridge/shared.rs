@@ -50,12 +50,25 @@ impl Bridge {
         cluster.amend(id, revise).await
     }
 
-    pub(super) async fn delete_shared(&self, cluster: &Cluster, id: &str) -> Result<(), Error> {
+    /// With `born`, only if it is still that one.
+    pub(super) async fn delete_shared(
+        &self,
+        cluster: &Cluster,
+        id: &str,
+        born: Option<&str>,
+    ) -> Result<(), Error> {
+        let is_meant = |old: &Shared| born.is_none_or(|born| born == old.conference.born);
         cluster
-            .amend(id, |old| old.map(|_| None).ok_or_else(|| Error::NoConference(id.to_owned())))
+            .amend(id, |old| {
+                old.filter(is_meant).map(|_| None).ok_or_else(|| Error::NoConference(id.to_owned()))
+            })
             .await?;
         self.webhooks.send(|| Event::Ended.publish(id));
         Ok(())
+    }
+
+    pub(crate) async fn birth_of(&self, id: &str) -> Option<String> {
+        Some(self.conference(id).ok()?.lock().await.ok()?.born.clone())
     }
 
     pub(crate) async fn shared_conferences(&self) -> BTreeMap<String, Shared> {

@@ -45,7 +45,15 @@ impl Bridge {
         }
         if let Some(cluster) = &self.cluster {
             drop(state);
-            return self.delete_shared(cluster, &conference.id).await;
+            cluster.catch_up().await?;
+            let state = conference.lock().await?;
+            let (is_empty, born) =
+                (state.legs.is_empty() && state.remote.is_empty(), state.born.clone());
+            drop(state);
+            if is_empty && cluster.is_settled() && !self.far.has(&conference.id, &born) {
+                self.delete_shared(cluster, &conference.id, Some(&born)).await?;
+            }
+            return Ok(());
         }
         self.store.commit(Change::no_conference(&conference.id)).await?;
         self.end(conference, &mut state, Exit::Timeout).await

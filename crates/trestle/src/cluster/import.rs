@@ -35,7 +35,7 @@ pub(crate) async fn run(config: &Config) -> Result<()> {
             }
             theirs => Ok(theirs.or_else(|| Some(shared.clone()))),
         };
-        match registry.amend(&id, add).await.context("Redis")? {
+        match registry.amend((&id, None), add).await.context("Redis")? {
             Ok(()) => count += 1,
             Err(_) => taken.push(id),
         }

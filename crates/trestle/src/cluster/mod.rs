@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use axum::Router;
@@ -76,6 +76,8 @@ enum Outgoing {
 struct Online {
     registry: Registry,
     outgoing: mpsc::Sender<Outgoing>,
+    /// When the other nodes have had the time to come back too.
+    settles: Instant,
 }
 
 pub(crate) struct Cluster {
@@ -180,6 +182,11 @@ impl Cluster {
         self.online().map(drop)
     }
 
+    /// Whether a leg that this node does not know of, once it has caught up, is on no node.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.online().is_ok_and(|online| online.settles <= Instant::now())
+    }
+
     pub(crate) fn has_joined(&self) -> bool {
         self.joined.load(Ordering::Relaxed)
     }
@@ -208,7 +215,7 @@ impl Cluster {
         id: &str,
         change: impl Fn(Option<Shared>) -> Result<Option<Shared>, Error>,
     ) -> Result<(), Error> {
-        self.online()?.registry.amend(id, change).await.map_err(|error| {
+        self.online()?.registry.amend((id, Some(&self.id)), change).await.map_err(|error| {
             tracing::warn!(conference = id, "Redis did not take a change: {error:#}");
             away()
         })??;

@@ -2,7 +2,8 @@
 //!
 //! | Key | Holds |
 //! | --- | --- |
-//! | `format`, `epoch` | The version of all this; a name that is new whenever Redis has been emptied |
+//! | `format` | The version of all this |
+//! | `gone:BORN:ID` | Says that a conference was deleted. Without it, one that is missing was lost |
 //! | `conferences` | A hash of [`Shared`] by id |
 //! | `nodes`, `node:ID` | The set of ids; each [`Node`], which expires with its lease |
 //! | `legs:ID` | A hash of that node's [`LegEntry`] by id, which expires with it |
@@ -21,7 +22,6 @@ use serde_json::{Value, json};
 
 use super::Node;
 use crate::bridge::Error;
-use crate::random;
 use crate::store::records;
 
 /// Six renewals long, so that a busy moment does not lose it.
@@ -30,13 +30,25 @@ pub(super) const LEASE: Duration = Duration::from_secs(3);
 /// For connecting, and for each answer.
 pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 
+/// A node that has been away for longer than this brings back the conferences that were deleted meanwhile.
+const REMEMBRANCE: Duration = Duration::from_secs(7 * 24 * 3600);
+
 const FORMAT: u32 = 1;
+const FORMAT_KEY: &str = "trestle:format";
 const CONFERENCES: &str = "trestle:conferences";
 
-/// Sets a conference if it still is as it was read. An empty text is none.
+/// Sets a conference if it still is as it was read. An empty text is none. The second key shows that Redis has
+/// not been emptied, and the third is the one that marks this conference as deleted.
 const SWAP: &str = "
+    if redis.call('EXISTS', KEYS[2]) == 0 then return redis.error_reply('ERR Redis has been emptied') end
     if (redis.call('HGET', KEYS[1], ARGV[1]) or '') ~= ARGV[2] then return 0 end
-    if ARGV[3] == '' then redis.call('HDEL', KEYS[1], ARGV[1]) else redis.call('HSET', KEYS[1], ARGV[1], ARGV[3]) end
+    if ARGV[2] == ARGV[3] then return 1 end
+    if ARGV[3] == '' then
+        redis.call('HDEL', KEYS[1], ARGV[1])
+        redis.call('SET', KEYS[3], '', 'EX', ARGV[6])
+    else
+        redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
+    end
     redis.call('PUBLISH', ARGV[4], ARGV[5])
     return 1";
 
@@ -113,6 +125,10 @@ fn lease_key(node: &str) -> String {
     format!("trestle:node:{node}")
 }
 
+fn gone_key(id: &str, born: &str) -> String {
+    format!("trestle:gone:{born}:{id}")
+}
+
 fn legs_key(node: &str) -> String {
     format!("trestle:legs:{node}")
 }
@@ -124,9 +140,9 @@ impl Registry {
             .set_response_timeout(Some(PATIENCE));
         let mut connection = client.get_multiplexed_async_connection_with_config(&config).await?;
         let (format,): (u32,) = redis::pipe()
-            .set_nx("trestle:format", FORMAT)
+            .set_nx(FORMAT_KEY, FORMAT)
             .ignore()
-            .get("trestle:format")
+            .get(FORMAT_KEY)
             .query_async(&mut connection)
             .await?;
         anyhow::ensure!(format <= FORMAT, Newer(format));
@@ -141,19 +157,8 @@ impl Registry {
         [self.channel.clone(), format!("{}:{node}", self.channel)]
     }
 
-    /// What tells this Redis from one that may have lost changes: its epoch and its run. Also whether it had no epoch.
-    pub(super) async fn generation(&mut self) -> Result<((String, String), bool)> {
-        let mut ask = redis::pipe();
-        ask.set_nx("trestle:epoch", random::hex::<8>()).get("trestle:epoch");
-        let (was_empty, epoch) = ask.query_async(&mut self.connection).await?;
-        // Some services allow no INFO.
-        let info: String = redis::cmd("INFO")
-            .arg("server")
-            .query_async(&mut self.connection)
-            .await
-            .unwrap_or_default();
-        let run = info.lines().find(|line| line.starts_with("run_id:")).unwrap_or_default();
-        Ok(((epoch, run.to_owned()), was_empty))
+    pub(super) async fn was_deleted(&mut self, id: &str, born: &str) -> Result<bool> {
+        Ok(self.connection.exists(gone_key(id, born)).await?)
     }
 
     pub(super) async fn conference(&mut self, id: &str) -> Result<Option<Shared>> {
@@ -191,27 +196,37 @@ impl Registry {
         }
     }
 
-    /// Reads a conference, has it changed, and writes it back; and all that again if another node was quicker.
+    /// Reads a conference, has it changed, and writes it back; and all that again if another node was quicker. It
+    /// fails if Redis has been emptied since it gave `node` its lease, or else since this connection was made.
     pub(super) async fn amend(
         &mut self,
-        id: &str,
+        (id, node): (&str, Option<&str>),
         change: impl Fn(Option<Shared>) -> Result<Option<Shared>, Error>,
     ) -> Result<Result<(), Error>> {
+        let (script, message) = (Script::new(SWAP), text(&Message::Conference(id.to_owned())));
         loop {
-            let old: Option<String> = self.connection.hget(CONFERENCES, id).await?;
-            let new = match change(old.as_deref().map(serde_json::from_str).transpose()?) {
-                Ok(new) => new.as_ref().map(text),
-                Err(refusal) => return Ok(Err(refusal)),
-            };
-            let (script, message) = (Script::new(SWAP), text(&Message::Conference(id.to_owned())));
+            let old = self.connection.hget::<_, _, Option<String>>(CONFERENCES, id).await?;
+            let before: Option<Shared> = old.as_deref().map(serde_json::from_str).transpose()?;
+            let (gone, old) = (
+                gone_key(id, before.as_ref().map_or("", |it| &it.conference.born)),
+                old.unwrap_or_default(),
+            );
+            // A refusal changes nothing, but is checked all the same.
+            let verdict = change(before).map(|new| new.as_ref().map(text).unwrap_or_default());
             let mut swap = script.key(CONFERENCES);
-            swap.arg(id)
-                .arg(old.as_deref().unwrap_or_default())
-                .arg(new.as_deref().unwrap_or_default());
-            if new == old
-                || swap.arg(&self.channel).arg(message).invoke_async(&mut self.connection).await?
+            swap.key(node.map_or(FORMAT_KEY.into(), lease_key))
+                .key(gone)
+                .arg(id)
+                .arg(&old)
+                .arg(verdict.as_ref().unwrap_or(&old));
+            if swap
+                .arg(&self.channel)
+                .arg(&message)
+                .arg(REMEMBRANCE.as_secs())
+                .invoke_async(&mut self.connection)
+                .await?
             {
-                return Ok(Ok(()));
+                return Ok(verdict.map(drop));
             }
         }
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use futures_util::StreamExt;
 use redis::aio::PubSubStream;
 use tokio::sync::{mpsc, oneshot};
@@ -38,10 +38,10 @@ impl Cluster {
         bridge: Arc<Bridge>,
         first: oneshot::Sender<Result<()>>,
     ) {
-        let (mut first, mut generation, mut complained) = (Some(first), None, false);
+        let (mut first, mut complained) = (Some(first), false);
         loop {
             let Err(error) = self
-                .session(&bridge, &mut generation, || {
+                .session(&bridge, if first.is_some() { Duration::ZERO } else { LEASE }, || {
                     tracing::info!(node = self.id, trunk = %self.address, "in step with Redis");
                     first.take().map(|first| first.send(Ok(())));
                     complained = false;
@@ -65,10 +65,10 @@ impl Cluster {
     async fn session(
         &self,
         bridge: &Bridge,
-        generation: &mut Option<(String, String)>,
+        to_settle: Duration,
         in_step: impl FnOnce(),
     ) -> Result<Infallible> {
-        let mut registry = Registry::connect(&self.client).await?;
+        let registry = Registry::connect(&self.client).await?;
         let subscribe = async {
             let mut subscriber = self.client.get_async_pubsub().await?;
             subscriber
@@ -77,7 +77,6 @@ impl Cluster {
                 .map(|()| subscriber.into_on_message())
         };
         let messages = timeout(PATIENCE, subscribe).await.context("subscribing")??;
-        let (now, was_empty) = registry.generation().await?;
         let mut session = Session {
             cluster: self,
             bridge,
@@ -85,15 +84,16 @@ impl Cluster {
             began: Instant::now(),
             barriers: Mutex::default(),
         };
-        if was_empty || generation.as_ref().is_some_and(|before| *before != now) {
-            session.give_back().await?;
-        }
-        *generation = Some(now);
+        session.give_back().await?;
         session.take_conferences().await?;
 
         // News is queued from before the legs are listed, so that none falls in between.
         let (outgoing, queue) = mpsc::channel(QUEUE);
-        *lock(&self.online) = Some(Online { registry: session.registry.clone(), outgoing });
+        *lock(&self.online) = Some(Online {
+            registry: session.registry.clone(),
+            outgoing,
+            settles: Instant::now() + to_settle,
+        });
         session.registry.register(&bridge.node(), &bridge.leg_entries().await).await?;
         let listen = async {
             for node in session.take_nodes().await? {
@@ -112,19 +112,19 @@ impl Cluster {
 }
 
 impl Session<'_> {
-    /// Redis may have lost changes. It gets each conference that it lacks, or has an earlier revision of.
+    /// Redis may have lost changes. It gets each conference that it lacks and has not deleted, or has in an earlier form.
     async fn give_back(&mut self) -> Result<()> {
         let stored = self.registry.conferences().await?;
         for (id, own) in self.bridge.shared_conferences().await {
-            let is_behind = |theirs: &Shared| {
-                theirs.conference.born == own.conference.born
-                    && theirs.conference.revision < own.conference.revision
-            };
-            if stored.get(&id).is_none_or(is_behind) {
+            let age = |it: &Shared| (it.conference.born.clone(), it.conference.revision);
+            let is_behind = |theirs: &Shared| age(theirs) < age(&own);
+            if stored.get(&id).is_none_or(is_behind)
+                && !self.registry.was_deleted(&id, &own.conference.born).await?
+            {
                 let later = |theirs: Option<Shared>| {
                     Ok(theirs.filter(|theirs| !is_behind(theirs)).or_else(|| Some(own.clone())))
                 };
-                self.registry.amend(&id, later).await??;
+                self.registry.amend((&id, None), later).await??;
             }
         }
         Ok(())
@@ -135,12 +135,23 @@ impl Session<'_> {
         for conference in
             self.bridge.all_conferences().iter().filter(|own| !stored.contains_key(&own.id))
         {
-            self.bridge.take_shared(&conference.id, None).await?;
+            self.take_conference(&conference.id).await?;
         }
         for (id, shared) in stored {
             self.bridge.take_shared(&id, Some(shared)).await?;
         }
         Ok(())
+    }
+
+    async fn take_conference(&self, id: &str) -> Result<()> {
+        let mut registry = self.registry.clone();
+        let shared = registry.conference(id).await?;
+        if shared.is_none()
+            && let Some(born) = self.bridge.birth_of(id).await
+        {
+            ensure!(registry.was_deleted(id, &born).await?, "it has lost the conference {id:?}");
+        }
+        Ok(self.bridge.take_shared(id, shared).await?)
     }
 
     /// Returns the other nodes that have a lease. One without is gone once its trunk is too, and it has had the
@@ -183,11 +194,7 @@ impl Session<'_> {
             // A later release may have more to say.
             let Ok(message) = serde_json::from_slice(message.get_payload_bytes()) else { continue };
             match message {
-                Message::Conference(id) => {
-                    self.bridge
-                        .take_shared(&id, self.registry.clone().conference(&id).await?)
-                        .await?
-                }
+                Message::Conference(id) => self.take_conference(&id).await?,
                 Message::Node(node) if self.take_nodes().await?.contains(&node) => {
                     self.take_legs(&node).await?
                 }

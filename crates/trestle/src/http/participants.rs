@@ -337,6 +337,7 @@ async fn renegotiate(
     own: Own,
     offer: OfferText,
 ) -> Result<impl IntoResponse, Problem> {
+    bridge.charge_change(&own.conference, &own.leg).await?;
     let answer = bridge.renegotiate(&own.conference, &own.leg, &offer, None).await?;
     Ok(([entity_tag(&answer)], Sdp(answer)))
 }
@@ -391,5 +392,6 @@ async fn update_source(
     Path(line): Path<Line>,
     Body(changes): Body<SourcePatch>,
 ) -> Result<Json<LegView>, Problem> {
+    bridge.charge_change(&own.conference, &own.leg).await?;
     changes.apply(&bridge, (&own.conference, &own.leg), line.index).await
 }

@@ -47,6 +47,15 @@ pub(super) async fn to_owner(
                 parts.extensions.remove::<OriginalUri>().map_or(parts.uri, |original| original.0);
             Ok(cluster.call(&node, port, Request::from_parts(parts, body)).await?)
         }
+        // A page takes 404 for the end of its leg.
+        Whereabouts::Unknown
+            if port == Port::Participants
+                && parameter("leg").is_some()
+                && !cluster.is_settled() =>
+        {
+            Err(Error::Exhausted("this node cannot tell yet where the leg is; try again".into())
+                .into())
+        }
         _ => {
             let changes_legs = [Method::POST, Method::DELETE].contains(&parts.method);
             let response = next.run(Request::from_parts(parts, body)).await;

@@ -30,7 +30,7 @@ pub(crate) struct Identity {
 /// What the API can set of a conference. The rest of its settings are the process's.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Conference {
-    /// Tells it from another that had or will have its id.
+    /// Tells it from another that had or will have its id. A later one sorts after it.
     #[serde(default)]
     pub(crate) born: String,
     /// How often it has been changed in a cluster.

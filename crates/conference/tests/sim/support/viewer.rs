@@ -44,6 +44,8 @@ struct Remb {
 }
 
 pub(crate) struct Viewer {
+    /// Is given the video as it leaves the bridge.
+    pub(crate) inspector: Option<trestle_endpoint::assembler::Assembler>,
     screens: Vec<Screen>,
     pub(crate) rtt: Duration,
     pub(crate) recovered: u64,
@@ -77,6 +79,7 @@ impl Viewer {
             last_pli: at,
         };
         Self {
+            inspector: None,
             screens: terms.accepted().map(screen).collect(),
             rtt: Duration::ZERO,
             recovered: 0,
@@ -106,6 +109,7 @@ impl Viewer {
         if let Some(screen) =
             self.screens.iter_mut().find(|s| s.terms.ssrc == ssrc && s.terms.kind == Kind::Video)
         {
+            self.inspector.iter_mut().for_each(|assembler| assembler.push(datagram));
             let (plain, is_parity) = unwrapped(datagram, &screen.terms);
             let packet = rtp::Packet::parse(&plain).unwrap();
             if !is_parity && !packet.payload.is_empty() {
