@@ -109,8 +109,11 @@ fn own_url(config: &Config, listener: &TcpListener) -> Result<String> {
 
 /// The link holds a token, so it goes to standard output and not to the log.
 async fn open_demo(bridge: &Bridge, site: &Site) -> Result<()> {
+    let created =
+        bridge.create_conference(DEMO.into(), |settings| settings.empty_timeout = None).await;
+    // An earlier run or another node may have made it.
     if bridge.conference(DEMO).is_err() {
-        bridge.create_conference(DEMO.into(), |settings| settings.empty_timeout = None).await?;
+        created?;
     }
     let token =
         bridge.issue_token(&Claims::new(DEMO.into(), None, Rights::ALL, DEMO_TTL_SECONDS))?;
