@@ -185,3 +185,27 @@ tests:
       - expr: count without (alertstate, severity) (ALERTS{alertstate="firing", alertname="TrestleLeftDraining"})
         eval_time: 20m
         exp_samples: [{labels: '{alertname="TrestleLeftDraining", instance="bad"}', value: 1}]
+
+  - name: a lone bridge needs no Redis
+    interval: 1m
+    input_series:
+      - {series: 'trestle_cluster_enabled{instance="bad"}', values: 1x5}
+      - {series: 'trestle_cluster_redis_up{instance="bad"}', values: 0x5}
+      - {series: 'trestle_cluster_enabled{instance="good"}', values: 0x5}
+      - {series: 'trestle_cluster_redis_up{instance="good"}', values: 0x5}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing", alertname="TrestleRedisAway"})
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="TrestleRedisAway", instance="bad"}', value: 1}]
+
+  - name: a node has no trunk to itself
+    interval: 1m
+    input_series:
+      - {series: 'trestle_cluster_nodes{instance="bad"}', values: 3x5}
+      - {series: 'trestle_cluster_trunks{instance="bad"}', values: 1x5}
+      - {series: 'trestle_cluster_nodes{instance="good"}', values: 3x5}
+      - {series: 'trestle_cluster_trunks{instance="good"}', values: 2x5}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing", alertname="TrestleTrunkDown"})
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="TrestleTrunkDown", instance="bad"}', value: 1}]

@@ -112,3 +112,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The bridge has drained and takes no legs. Restart it, or take it out.
+
+      - alert: TrestleRedisAway
+        expr: trestle_cluster_enabled == 1 and trestle_cluster_redis_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The node cannot reach Redis. Calls go on, but nobody can join.
+
+      - alert: TrestleTrunkDown
+        expr: trestle_cluster_trunks < trestle_cluster_nodes - 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The node has no trunk to another, so their legs do not see each other. Check the firewall and the versions.
