@@ -21,6 +21,8 @@ pub struct Frame {
     pub key: bool,
     /// By the stream's numbers, every frame that it can refer to was decodable too.
     pub decodable: bool,
+    /// Since the last key frame, a packet was given up on, or padding stood in for a picture.
+    pub after_loss: bool,
     /// The VP8 data, if that is being kept.
     pub data: Vec<u8>,
 }
@@ -59,6 +61,8 @@ pub struct Assembler {
     /// Since that packet, a number was given up on; or one carried only padding.
     after_hole: bool,
     after_filler: bool,
+    /// What [`Frame::after_loss`] says.
+    damaged: bool,
     references: References,
     /// The frames that are complete, for the caller to take.
     pub frames: Vec<Frame>,
@@ -132,6 +136,7 @@ impl Assembler {
         let timestamp = packet.header.timestamp;
         let (after_hole, after_filler) =
             (std::mem::take(&mut self.after_hole), std::mem::take(&mut self.after_filler));
+        self.damaged |= after_hole;
         let last = self.last.replace((descriptor, timestamp));
         let new_frame =
             last.is_none_or(|(old, time)| time != timestamp || old.picture != descriptor.picture);
@@ -146,6 +151,7 @@ impl Assembler {
                 descriptor.picture.zip(old.picture).map(|(new, old)| PictureId::since(new, old));
             if step.map_or(after_hole, |step| step != 1) {
                 self.references.lose_unknown();
+                self.damaged |= after_filler;
             }
             if (timestamp.wrapping_sub(old_time) as i32) < 0 {
                 self.faults.push(Fault::Timestamp);
@@ -155,8 +161,9 @@ impl Assembler {
             }
         }
         if descriptor.starts_frame() {
-            let (csrc, data) = (packet.csrc, Vec::new());
-            self.partial = Some(Frame { descriptor, timestamp, csrc, key, decodable: false, data });
+            let (csrc, data, decodable, after_loss) = (packet.csrc, Vec::new(), false, false);
+            self.partial =
+                Some(Frame { descriptor, timestamp, csrc, key, decodable, after_loss, data });
         } else if new_frame {
             self.references.lose(&descriptor);
         }
@@ -164,7 +171,8 @@ impl Assembler {
             frame.data.extend_from_slice(data);
         }
         if let Some(mut frame) = self.partial.take_if(|_| packet.header.marker) {
-            frame.decodable = self.references.admit(&frame);
+            self.damaged &= !frame.key;
+            (frame.decodable, frame.after_loss) = (self.references.admit(&frame), self.damaged);
             self.frames.push(frame);
         }
     }

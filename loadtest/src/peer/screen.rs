@@ -18,20 +18,13 @@ const PLI_INTERVAL: Duration = Duration::from_secs(1);
 /// A longer run of losses is cheaper to mend by a key frame.
 const MAX_NACKED: usize = 200;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Picture {
-    AwaitingFirst,
-    /// Nothing was given up since the last key frame, so every frame must have its references.
-    Whole,
-    Damaged,
-}
-
 pub(super) struct Screen {
     assembler: Assembler,
     decoder: Option<Decoder>,
     /// When each hole was seen, and the number that follows it.
     holes: VecDeque<(Instant, u16)>,
-    picture: Picture,
+    /// A key frame has come.
+    has_picture: bool,
     height: u16,
     /// Since when no frame could be shown, or when a key frame was last asked for.
     stuck: Option<Instant>,
@@ -45,14 +38,14 @@ impl Screen {
                 .map_or_else(Assembler::default, |_| Assembler::keeping_data()),
             decoder,
             holes: VecDeque::new(),
-            picture: Picture::AwaitingFirst,
+            has_picture: false,
             height: 0,
             stuck: None,
         }
     }
 
     pub(super) fn has_picture(&self) -> bool {
-        self.picture != Picture::AwaitingFirst
+        self.has_picture
     }
 
     /// Notes that `skipped` packets before `number` are missing, and asks for them.
@@ -80,11 +73,6 @@ impl Screen {
             && let Some(size) = Codec::Vp8.resolution(payload)
         {
             self.height = size.height;
-        }
-        // Padding fills the place of a withheld frame that reached the bridge late, and its
-        // PictureID stays skipped.
-        if payload.is_empty() && self.has_picture() {
-            self.picture = Picture::Damaged;
         }
         self.assembler.push(datagram);
         self.judge(now, tally);
@@ -114,9 +102,6 @@ impl Screen {
             while self.assembler.missing().next().is_some_and(is_before) {
                 self.assembler.give_up();
                 tally.unrepaired += std::mem::take(&mut self.assembler.lost);
-                if self.has_picture() {
-                    self.picture = Picture::Damaged;
-                }
                 self.judge(now, tally);
             }
         }
@@ -134,15 +119,13 @@ impl Screen {
             count(&mut tally.faults, &format!("{fault:?}"), 1);
         }
         for frame in self.assembler.frames.drain(..) {
-            if frame.key {
-                self.picture = Picture::Whole;
-            }
+            self.has_picture |= frame.key;
             if !frame.decodable {
                 self.stuck.get_or_insert(now);
-                match self.picture {
-                    Picture::AwaitingFirst => {}
-                    Picture::Whole => count(&mut tally.faults, "Reference", 1),
-                    Picture::Damaged => tally.frozen += 1,
+                match (self.has_picture, frame.after_loss) {
+                    (false, _) => {}
+                    (true, false) => count(&mut tally.faults, "Reference", 1),
+                    (true, true) => tally.frozen += 1,
                 }
                 continue;
             }
@@ -155,5 +138,52 @@ impl Screen {
                 None => {}
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use trestle_wire::payload::PictureId;
+    use trestle_wire::payload::vp8::Descriptor;
+
+    use super::*;
+
+    const KEY: &[u8] = &[0x10, 0, 0, 0x9D, 0x01, 0x2A, 16, 0, 16, 0];
+    const DELTA: &[u8] = &[0x11, 0, 0];
+
+    /// Takes packets as number, picture, layer and data. One without data is padding.
+    fn watch(packets: &[(u16, u16, u8, &[u8])]) -> Tally {
+        let (mut screen, mut tally) = (Screen::new(None), Tally::default());
+        for &(sequence_number, picture, layer, data) in packets {
+            let mut head = rtp::Head::new();
+            let timestamp = picture.into();
+            let header = rtp::Header { sequence_number, timestamp, marker: true, ..<_>::default() };
+            header.write(None, &[], false, &mut head);
+            let header_len = head.len();
+            let descriptor = Descriptor {
+                starts_partition: true,
+                picture: Some(PictureId::wide(picture)),
+                tid: Some(layer),
+                ..<_>::default()
+            };
+            if !data.is_empty() {
+                descriptor.write(&mut head);
+            }
+            let datagram = [&head[..], data].concat();
+            screen.push(&datagram, &datagram[header_len..], Instant::now(), &mut tally);
+        }
+        tally
+    }
+
+    #[test]
+    fn padding_for_a_picture_excuses_what_follows_it_though_it_overtook_the_key_frame() {
+        let tally = watch(&[(1, 1, 0, KEY), (3, 3, 1, &[]), (4, 4, 2, DELTA), (2, 2, 0, KEY)]);
+        assert_eq!((tally.frozen, tally.faults.len()), (1, 0));
+    }
+
+    #[test]
+    fn padding_before_a_key_frame_excuses_nothing_after_it() {
+        let tally = watch(&[(1, 1, 0, KEY), (2, 2, 1, &[]), (3, 3, 0, KEY), (4, 5, 2, DELTA)]);
+        assert_eq!((tally.frozen, tally.faults["Reference"]), (0, 1));
     }
 }
