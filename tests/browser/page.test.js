@@ -104,6 +104,29 @@ test('in a call', async (t) => {
     await bo.sees('Ada');
   });
 
+  await t.test("a host's mute is shown, and either side can undo it", async () => {
+    const [{ id }] = await conference.legs();
+    const mute = (muted) =>
+      conference.request('PATCH', `${conference.path}/legs/${id}/sources/0`, { muted });
+    const pressed = () => ada.page.$eval('#microphone', (button) => button.ariaPressed);
+    const notice = () => ada.page.$eval('#notice', (box) => box.checkVisibility());
+    assert.equal(await notice(), false, "own mutes were taken for the host's");
+
+    await mute(true);
+    await ada.says('#notice', /host has turned your microphone off/);
+    assert.equal(await pressed(), 'false');
+    await mute(false);
+    await ada.says('#notice', /microphone is on again/);
+    assert.equal(await pressed(), 'true');
+
+    await mute(true);
+    await ada.says('#notice', /host has turned/);
+    await bo.tile('Ada', ({ silent }) => silent);
+    await activate(ada, 'microphone');
+    await bo.tile('Ada', ({ silent }) => !silent);
+    assert.deepEqual([await pressed(), await notice()], ['true', false]);
+  });
+
   await t.test('another camera can be chosen', async () => {
     const camera = () =>
       ada.page.evaluate(() => window.connections[0].getSenders()[1].track?.label);

@@ -2,6 +2,7 @@
 
 import { isFinal, pause } from './client-http.js';
 import { addSlots, addSources, fitEncodings } from './client-media.js';
+import { Mutes } from './client-mutes.js';
 import { Roster } from './client-roster.js';
 import { lineIndex, markSlides, restartFragment, restartedAnswer } from './client-sdp.js';
 import { Settings } from './client-settings.js';
@@ -28,6 +29,7 @@ export class Leg {
   #answer = '';
   #sources;
   #slots;
+  #mutes;
   #life = new AbortController();
   #events = new AbortController();
 
@@ -51,6 +53,12 @@ export class Leg {
       (path, fields) => http.json('PATCH', `${this.#resource}/${path}`, fields),
       onRefusal,
       this.#life.signal,
+    );
+    this.#mutes = new Mutes(
+      this.settings,
+      (index) => this.roster.source(`${this.id}-${index}`),
+      async () => (await this.view()).sources,
+      onChange,
     );
   }
 
@@ -105,9 +113,18 @@ export class Leg {
 
   /** @param {Input} input @param {boolean} muted */
   mute(input, muted) {
-    const source = this.#sources?.get(input);
-    if (source && this.id)
-      this.settings.want(`sources/${lineIndex(this.#answer, source.mid)}`, { muted });
+    const index = this.#index(input);
+    if (index >= 0) this.#mutes.want(index, muted);
+  }
+
+  /** Whether an operator has muted an input. @param {Input} input */
+  silenced(input) {
+    return this.#mutes.imposed(this.#index(input));
+  }
+
+  /** Undoes that. @param {Input} input */
+  unsilence(input) {
+    this.#mutes.lift(this.#index(input));
   }
 
   /** Resolves to whether the first path came up in time. */
@@ -136,6 +153,12 @@ export class Leg {
     this.#events.abort();
     this.#release();
     this.connection.close();
+  }
+
+  /** The index of an input's m-line, or -1 while it has none. @param {Input} input */
+  #index(input) {
+    const source = this.#sources?.get(input);
+    return source && this.id ? lineIndex(this.#answer, source.mid) : -1;
   }
 
   #release() {
@@ -169,6 +192,7 @@ export class Leg {
           if (event.type === 'left' && event.leg === this.id) return this.close(event.reason);
           if (event.type === 'move') return this.close('moved');
           this.roster.apply(event);
+          if (event.type === 'state' || event.leg === this.id) this.#mutes.compare();
           this.#onChange();
         }
       } catch (error) {

@@ -16,6 +16,8 @@ export class Settings {
   /** @type {Map<string, Fields>} */
   #sent = new Map();
   #sending = false;
+  /** The latest run of requests. */
+  #run = Promise.resolve();
   #patch;
   #onRefusal;
   #signal;
@@ -34,7 +36,36 @@ export class Settings {
   /** @param {string} path @param {Fields} fields */
   want(path, fields) {
     this.#wanted.set(path, fields);
-    if (!this.#sending) this.#send();
+    this.#start();
+  }
+
+  /** Sends a path's fields again, since someone else has changed them. @param {string} path */
+  repeat(path) {
+    this.#forget(path, this.#wanted.get(path) ?? {});
+    this.#start();
+  }
+
+  /**
+   * Reads from the bridge with no request under way, so the result holds all that is wanted.
+   * @template T
+   * @param {() => Promise<T>} read
+   * @returns {Promise<T>}
+   */
+  async whileSettled(read) {
+    const run = this.#run;
+    await run;
+    const result = await read();
+    return run === this.#run ? result : this.whileSettled(read);
+  }
+
+  #start() {
+    if (!this.#sending && !this.#signal.aborted && this.#next()) this.#run = this.#send();
+  }
+
+  /** Marks what the bridge has for these fields as unknown. @param {string} path @param {Fields} fields */
+  #forget(path, fields) {
+    const unknown = Object.fromEntries(Object.keys(fields).map((name) => [name, NaN]));
+    this.#sent.set(path, { ...this.#sent.get(path), ...unknown });
   }
 
   async #send() {
@@ -45,9 +76,8 @@ export class Settings {
         await this.#patch(path, fields);
       } catch (error) {
         if (!isFinal(error)) {
-          // The request may have arrived all the same, so its fields are now unknown.
-          const unknown = Object.fromEntries(Object.keys(fields).map((name) => [name, NaN]));
-          this.#sent.set(path, { ...this.#sent.get(path), ...unknown });
+          // The request may have arrived all the same.
+          this.#forget(path, fields);
           await pause(RETRY_MS, this.#signal);
           continue;
         }

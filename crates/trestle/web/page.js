@@ -7,7 +7,7 @@ import { Grid } from './grid.js';
 import { Speakers } from './speakers.js';
 import { Tile } from './tile.js';
 import { Call } from './trestle-client.js';
-import { INSECURE, NO_NAME, deviceTrouble, farewell } from './words.js';
+import { INSECURE, NO_NAME, deviceTrouble, farewell, hostMute } from './words.js';
 
 /** @import { Input } from './trestle-client.js' */
 
@@ -29,6 +29,8 @@ const preview = new Tile();
 const nameField = find('#name', HTMLInputElement);
 let canSend = false;
 let microphoneMuted = false;
+/** The inputs of which the user was told that the host muted them. @type {Set<Input>} */
+const silenced = new Set();
 
 /** A whole number from the link's query. @param {string} name @param {number} usual @param {number} most */
 function option(name, usual, most) {
@@ -52,13 +54,17 @@ function onTrack(input, track) {
 
 /** @param {Input} input */
 function isOn(input) {
-  return !!capture.tracks[input] && !(input === 'microphone' && microphoneMuted);
+  const muted = call.silenced(input) || (input === 'microphone' && microphoneMuted);
+  return !!capture.tracks[input] && !muted;
 }
 
 /** @param {Input} input */
 function toggle(input) {
   const on = !isOn(input);
-  if (input === 'microphone') {
+  if (silenced.delete(input)) {
+    notify('');
+    call.mute(input, false);
+  } else if (input === 'microphone') {
     // The microphone stays open while muted, so that the first word after it is not lost.
     microphoneMuted = !on;
     call.mute(input, microphoneMuted);
@@ -70,6 +76,16 @@ function toggle(input) {
     capture.start(input);
   }
   render();
+}
+
+function tellOfHostMutes() {
+  for (const input of INPUTS) {
+    const muted = call.silenced(input);
+    if (muted === silenced.has(input)) continue;
+    if (muted) silenced.add(input);
+    else silenced.delete(input);
+    notify(capture.tracks[input] ? hostMute(input, muted) : '');
+  }
 }
 
 function status() {
@@ -91,6 +107,8 @@ function render() {
   find('#microphone').hidden = find('#camera').hidden = !canSend;
   find('#screen').hidden = inLobby || !canSend || !navigator.mediaDevices.getDisplayMedia;
   for (const input of INPUTS) find(`#${input}`).setAttribute('aria-pressed', String(isOn(input)));
+
+  tellOfHostMutes();
 
   const own = {
     name: `${nameField.value.trim() || NO_NAME} (you)`,

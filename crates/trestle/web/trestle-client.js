@@ -159,16 +159,24 @@ export class Call extends EventTarget {
    */
   async send(input, track) {
     this.#tracks.set(input, track);
-    this.mute(input, this.#muted.get(input) ?? false);
+    this.#enable(input);
     if (this.#leg && !this.#leg.ending) await this.#leg.send(input, track);
   }
 
-  /** Disables an input's track, and tells the others. @param {Input} input @param {boolean} muted */
+  /**
+   * Disables an input's track, and tells the others. Unmuting undoes an operator's mute too.
+   * @param {Input} input
+   * @param {boolean} muted
+   */
   mute(input, muted) {
     this.#muted.set(input, muted);
-    const track = this.#tracks.get(input);
-    if (track) track.enabled = !muted;
-    this.#settle();
+    if (!muted) this.#leg?.unsilence(input);
+    this.#enable(input);
+  }
+
+  /** Whether an operator has muted an input. Its track stays enabled. @param {Input} input */
+  silenced(input) {
+    return this.#leg?.silenced(input) ?? false;
   }
 
   /** Keeps a video source in a slot, and serves it first. @param {string | null} source */
@@ -186,6 +194,13 @@ export class Call extends EventTarget {
   /** What each seated video source delivers, by its id. @returns {Promise<Map<string, Quality>>} */
   async quality() {
     return this.#leg?.connected ? measure(this.#leg) : new Map();
+  }
+
+  /** @param {Input} input */
+  #enable(input) {
+    const track = this.#tracks.get(input);
+    if (track) track.enabled = !this.#muted.get(input);
+    this.#settle();
   }
 
   /** @param {string} name */

@@ -27,6 +27,13 @@ export function deviceTrouble(inputs, error) {
   }
 }
 
+/** @param {Input} input @param {boolean} muted */
+export function hostMute(input, muted) {
+  return muted
+    ? `The host has turned your ${input} off. You or the host can turn it on again.`
+    : `Your ${input} is on again.`;
+}
+
 /**
  * @param {unknown} ending
  * @returns {{title: string, text: string, again: boolean}} `again`: trying again may work.
