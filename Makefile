@@ -12,7 +12,7 @@ build:
 	cargo build --release --locked
 
 test: test-tools node_modules
-	cargo test --workspace --locked
+	scripts/test-rust
 	npm test
 
 lint: node_modules
