@@ -1,4 +1,4 @@
-.PHONY: run build test lint test-tools loadtest bench congestion soak openapi fuzz package
+.PHONY: run build test lint test-tools loadtest bench bench-cluster congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -30,6 +30,10 @@ loadtest: build
 bench: build
 	scripts/install-packages scripts/bench-packages
 	target/release/trestle-load bench --json target/bench.json --markdown target/bench.md $(ARGS)
+
+bench-cluster: build
+	scripts/install-packages scripts/cluster-packages
+	scripts/measure-cluster
 
 congestion:
 	cargo test --workspace --locked --test sim write_the_results_page -- --ignored
