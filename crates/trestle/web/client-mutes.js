@@ -45,8 +45,8 @@ export class Mutes {
   }
 
   /**
-   * Call after each event about the own leg. A mute that nobody here wants may be the late echo of an own one, so the
-   * bridge is asked before it counts as an operator's.
+   * Call after each event about the own leg. A mute that nobody here wants may be the late echo of
+   * an own one, so the bridge is asked before it counts as an operator's.
    */
   async compare() {
     for (const index of this.#imposed) if (!this.#unwanted(index)) this.#imposed.delete(index);
