@@ -83,8 +83,9 @@ export class Baresip {
     const make = (source, ...output) =>
       execFileSync('ffmpeg', ['-v', 'error', '-f', 'lavfi', '-i', source, ...output], { cwd });
     make(`sine=440:r=${sound.rate}:d=120`, '-ac', `${sound.channels}`, '-bitexact', 'tone.wav');
+    // baresip 1.0 sends no more video once its file has ended, so this outlasts a call.
     make(
-      'testsrc2=s=320x180:r=15:d=4,lutrgb=r=255:g=val/4:b=val/4',
+      'testsrc2=s=320x180:r=15:d=60,lutrgb=r=255:g=val/4:b=val/4',
       '-pix_fmt',
       'yuv420p',
       'card.y4m',
