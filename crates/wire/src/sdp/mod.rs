@@ -9,6 +9,7 @@ mod security;
 mod write;
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 pub use feedback::FeedbackSet;
 pub use parse::{Error, MAX_MEDIA};
@@ -65,8 +66,16 @@ pub struct Media {
     pub bandwidth: Bandwidth,
     /// `a=extmap` (RFC 8285).
     pub extensions: Vec<ExtensionMap>,
-    /// `a=content` (RFC 4796).
+    /// `a=content` (RFC 4796): tokens in lower case, with commas between them.
     pub content: Option<String>,
+    /// `a=label` (RFC 4574).
+    pub label: Option<String>,
+    /// The labels of the streams that a BFCP line's floors govern (RFC 8856). Read, but not written.
+    pub floor_labels: Vec<String>,
+    /// `a=ptime`: how much sound the author would like in each packet.
+    pub ptime: Option<Duration>,
+    /// `a=maxptime`: the most sound that the author takes in one packet.
+    pub max_ptime: Option<Duration>,
     /// `a=ssrc` with its CNAME (RFC 5576).
     pub ssrcs: Vec<(Ssrc, String)>,
     /// `a=ssrc-group:FID`: a stream and that of its resends.

@@ -1,6 +1,7 @@
 //! Reads a description. `sdp-types` splits the lines; this gives the attributes their meaning.
 
 use std::str::FromStr;
+use std::time::Duration;
 
 use sdp_types::Attribute;
 
@@ -127,6 +128,8 @@ impl Media {
                 self.fingerprints.truncate(MAX_FINGERPRINTS - 1);
                 self.fingerprints.insert(0, fingerprint);
             }
+            "ptime" => self.ptime = packet_time(value).or(self.ptime),
+            "maxptime" => self.max_ptime = packet_time(value).or(self.max_ptime),
             "rtcp-xr" => self.receiver_rtt |= value.contains("rcvr-rtt"),
             name => self.direction = Direction::from_name(name).unwrap_or(self.direction),
         }
@@ -158,7 +161,16 @@ impl Media {
             "rtcp-mux" => self.rtcp_mux = true,
             "rtcp-rsize" => self.rtcp_rsize = true,
             "mid" => self.mid = Some(token(value)?),
-            "content" => self.content = Some(value.to_ascii_lowercase()),
+            "content" => {
+                let tags = value.split(',').filter_map(|tag| token(tag.trim()).ok());
+                let tags = tags.collect::<Vec<_>>().join(",").to_ascii_lowercase();
+                self.content = Some(tags).filter(|tags| !tags.is_empty());
+            }
+            "label" => self.label = token(value).ok(),
+            "floorid" => {
+                let labels = rest.split_once(':').map_or("", |(_, labels)| labels);
+                self.floor_labels.extend(labels.split_whitespace().flat_map(token));
+            }
             "ssrc" => {
                 let ssrc = Ssrc(first.parse().map_err(|_| "expected a 32-bit SSRC")?);
                 self.ssrcs.extend(rest.strip_prefix("cname:").map(|name| (ssrc, name.to_owned())));
@@ -215,6 +227,11 @@ fn sent_rids(value: &str) -> Result<Vec<String>, &'static str> {
     let first_choice =
         |stream: &str| token(stream.split(',').next().unwrap_or("").trim_start_matches('~'));
     streams.into_iter().flat_map(|streams| streams.split(';')).map(first_choice).collect()
+}
+
+fn packet_time(millis: &str) -> Option<Duration> {
+    let micros = (millis.parse::<f64>().ok()? * 1000.0).round();
+    (1.0..1e9).contains(&micros).then(|| Duration::from_micros(micros as u64))
 }
 
 fn payload_type(text: &str) -> Option<u8> {

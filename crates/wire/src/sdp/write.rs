@@ -70,6 +70,14 @@ impl Display for Media {
         if let Some(content) = &self.content {
             line!(f, "a=content:{content}");
         }
+        if let Some(label) = &self.label {
+            line!(f, "a=label:{label}");
+        }
+        for (name, time) in [("ptime", self.ptime), ("maxptime", self.max_ptime)] {
+            if let Some(time) = time {
+                line!(f, "a={name}:{}", time.as_micros() as f64 / 1000.0);
+            }
+        }
         for map in &self.extensions {
             match map.direction {
                 Direction::SendRecv => line!(f, "a=extmap:{} {}", map.id, map.uri),
