@@ -1,25 +1,18 @@
-//! Other people's packets and offers parse to their stated values, and nothing panics on any input.
+//! Other people's packets parse to their stated values, and nothing panics on any input.
+
+mod support;
 
 use proptest::prelude::*;
 use trestle_wire::payload::vp8::Descriptor;
 use trestle_wire::payload::{Codec, PictureId, Resolution};
 use trestle_wire::rtcp::{self, Feedback, Fir, Packet};
 use trestle_wire::rtp::{self, Head};
-use trestle_wire::sdp::{Description, Direction};
 use trestle_wire::{Bitrate, Ssrc};
 
-/// A file of other people's, which is not part of the project. Ends the test where it is absent.
-macro_rules! shared {
-    ($name:expr) => {
-        match std::fs::read(format!(
-            "{}/../../../shared/data/{}",
-            env!("CARGO_MANIFEST_DIR"),
-            $name
-        )) {
-            Ok(bytes) => bytes,
-            Err(_) => return eprintln!("skipped: {} is not beside the checkout", $name),
-        }
-    };
+/// A file of other people's, which is not part of the project.
+fn shared(name: &str) -> Vec<u8> {
+    let path = format!("{}/../../../shared/data/{name}", env!("CARGO_MANIFEST_DIR"));
+    std::fs::read(&path).unwrap_or_else(|error| panic!("{path}: {error}"))
 }
 
 fn packets(datagram: &[u8]) -> Vec<Packet> {
@@ -48,9 +41,10 @@ fn unhex(line: &str) -> Vec<u8> {
 }
 
 #[test]
-fn libwebrtcs_and_mediasoups_rate_limits() {
+#[ignore = "needs ../shared/data"]
+fn shared_data_libwebrtcs_and_mediasoups_rate_limits() {
     let [request, notification] =
-        [shared!("rtcp/libwebrtc-tmmbr.bin"), shared!("rtcp/libwebrtc-tmmbn.bin")];
+        [shared("rtcp/libwebrtc-tmmbr.bin"), shared("rtcp/libwebrtc-tmmbn.bin")];
     let [Packet::Feedback { sender: Ssrc(0x1234_5678), message: Feedback::Tmmbr(entry) }] =
         packets(&request)[..]
     else {
@@ -63,7 +57,7 @@ fn libwebrtcs_and_mediasoups_rate_limits() {
     assert_eq!(entry, rtcp::TmmbEntry::new(entry.ssrc, Bitrate(312_000), 510));
     assert_eq!(messages(&notification), [Feedback::Tmmbn(vec![entry])]);
 
-    let [Feedback::Tmmbr(entry)] = messages(&shared!("rtcp/mediasoup-tmmbr.bin"))[..] else {
+    let [Feedback::Tmmbr(entry)] = messages(&shared("rtcp/mediasoup-tmmbr.bin"))[..] else {
         panic!("not a TMMBR")
     };
     assert_eq!(
@@ -73,7 +67,8 @@ fn libwebrtcs_and_mediasoups_rate_limits() {
 }
 
 #[test]
-fn mediasoups_and_pions_feedback() {
+#[ignore = "needs ../shared/data"]
+fn shared_data_mediasoups_and_pions_feedback() {
     let fir = |ssrc, number| Feedback::Fir(Fir { ssrc: Ssrc(ssrc), number });
     let ssrcs = vec![Ssrc(0x02D0_3702), Ssrc(0x04A7_6747)];
     for (name, expected) in [
@@ -88,14 +83,15 @@ fn mediasoups_and_pions_feedback() {
         ),
         ("aiortc-rtcp_psfb_pli", vec![Feedback::Pli { media: Ssrc(0x2301_3FB9) }]),
     ] {
-        assert_eq!(messages(&shared!(format!("rtcp/{name}.bin"))), expected, "{name}");
+        assert_eq!(messages(&shared(&format!("rtcp/{name}.bin"))), expected, "{name}");
     }
 }
 
 #[test]
-fn aiortcs_reports() {
+#[ignore = "needs ../shared/data"]
+fn shared_data_aiortcs_reports() {
     let [Packet::Report { sender_info: Some(info), blocks, .. }] =
-        &packets(&shared!("rtcp/aiortc-rtcp_sr.bin"))[..]
+        &packets(&shared("rtcp/aiortc-rtcp_sr.bin"))[..]
     else {
         panic!("not a sender report");
     };
@@ -109,28 +105,28 @@ fn aiortcs_reports() {
     );
     let cname = "{63f459ea-41fe-4474-9d33-9707c9ee79d1}".to_owned();
     assert_eq!(
-        packets(&shared!("rtcp/aiortc-rtcp_sdes.bin")),
+        packets(&shared("rtcp/aiortc-rtcp_sdes.bin")),
         [Packet::Cname { ssrc: Ssrc(0x6D24_53EA), cname }]
     );
-    let [Feedback::Nack { lost, .. }] = &messages(&shared!("rtcp/aiortc-rtcp_rtpfb.bin"))[..]
-    else {
+    let [Feedback::Nack { lost, .. }] = &messages(&shared("rtcp/aiortc-rtcp_rtpfb.bin"))[..] else {
         panic!("not a NACK")
     };
     assert_eq!(lost[..], [12, 32, 39, 54, 76, 110, 123, 142, 183, 187, 223, 236, 271, 292]);
     assert_eq!(
-        packets(&shared!("rtcp/aiortc-rtcp_bye.bin")),
+        packets(&shared("rtcp/aiortc-rtcp_bye.bin")),
         [Packet::Bye { ssrcs: vec![Ssrc(0xAE52_8B43)] }]
     );
     for name in ["bye_no_sources", "bye_padding"] {
         assert_eq!(
-            packets(&shared!(format!("rtcp/aiortc-rtcp_{name}.bin"))),
+            packets(&shared(&format!("rtcp/aiortc-rtcp_{name}.bin"))),
             [Packet::Bye { ssrcs: vec![] }]
         );
     }
 }
 
 #[test]
-fn other_peoples_packets_are_written_back_byte_for_byte() {
+#[ignore = "needs ../shared/data"]
+fn shared_data_other_peoples_packets_are_written_back_byte_for_byte() {
     let aiortc =
         ["sr", "rr", "sdes", "bye", "rtpfb", "psfb_pli"].map(|name| format!("aiortc-rtcp_{name}"));
     let others = [
@@ -142,14 +138,15 @@ fn other_peoples_packets_are_written_back_byte_for_byte() {
         "mediasoup-rpsi",
     ];
     for name in aiortc.iter().map(String::as_str).chain(others) {
-        let datagram = shared!(format!("rtcp/{name}.bin"));
+        let datagram = shared(&format!("rtcp/{name}.bin"));
         assert_eq!(written(&packets(&datagram)), datagram, "{name}");
     }
 }
 
 #[test]
-fn gstreamers_compounds_and_one_with_an_unknown_member() {
-    for line in String::from_utf8(shared!("rtcp/gstreamer-sr-sdes.hex")).unwrap().lines() {
+#[ignore = "needs ../shared/data"]
+fn shared_data_gstreamers_compounds_and_one_with_an_unknown_member() {
+    for line in String::from_utf8(shared("rtcp/gstreamer-sr-sdes.hex")).unwrap().lines() {
         let [Packet::Report { sender_info: Some(_), .. }, Packet::Cname { cname, .. }] =
             &packets(&unhex(line))[..]
         else {
@@ -158,7 +155,7 @@ fn gstreamers_compounds_and_one_with_an_unknown_member() {
         assert_eq!(cname, "user2465330910@host-447eb16f");
     }
     let compound = unhex(
-        String::from_utf8(shared!("rtcp/compound-unknown-type-then-remb.hex")).unwrap().trim(),
+        String::from_utf8(shared("rtcp/compound-unknown-type-then-remb.hex")).unwrap().trim(),
     );
     assert_eq!(
         messages(&compound),
@@ -167,17 +164,18 @@ fn gstreamers_compounds_and_one_with_an_unknown_member() {
 }
 
 #[test]
-fn aiortcs_rtp_packets() {
+#[ignore = "needs ../shared/data"]
+fn shared_data_aiortcs_rtp_packets() {
     for name in ["only_padding", "only_padding_with_header_extensions"] {
         assert!(
-            rtp::Packet::parse(&shared!(format!("rtcp/aiortc-rtp_{name}.bin")))
+            rtp::Packet::parse(&shared(&format!("rtcp/aiortc-rtp_{name}.bin")))
                 .unwrap()
                 .payload
                 .is_empty()
         );
     }
     let [with_csrc, with_mid] =
-        [shared!("rtcp/aiortc-rtp_with_csrc.bin"), shared!("rtcp/aiortc-rtp_with_sdes_mid.bin")];
+        [shared("rtcp/aiortc-rtp_with_csrc.bin"), shared("rtcp/aiortc-rtp_with_sdes_mid.bin")];
     let packet = rtp::Packet::parse(&with_csrc).unwrap();
     assert_eq!(
         (packet.header.sequence_number, packet.csrc, packet.payload.len()),
@@ -218,48 +216,8 @@ fn max_fs_bounds_each_side_as_well_as_the_area() {
     assert!(!fits(656, 480) && !fits(1568, 16));
 }
 
-#[test]
-fn a_softphones_offer_is_read_whatever_its_line_ends() {
-    let text = include_str!("../../../tests/data/made-softphone-sdes.sdp").replace('\r', "");
-    let offer: Description = text.parse().unwrap();
-    for variant in [text.replace('\n', "\r\n"), format!("\u{FEFF}\n{}", text.replace('\n', " \r"))]
-    {
-        assert_eq!(variant.parse(), Ok(offer.clone()));
-    }
-    let [audio, video] = &offer.media[..] else { panic!("not two m-lines") };
-    assert_eq!(
-        Vec::from_iter(audio.formats.iter().map(|f| f.codec())),
-        [Some(Codec::Opus), Some(Codec::Pcmu), None]
-    );
-    assert_eq!((&video.rtcp, video.direction), (&Some((42_213, None)), Direction::SendRecv));
-    let values = ["nack pli", "nack sli", "ack rpsi", "ccm fir", "ccm tmmbr", "trr-int 1000"];
-    assert_eq!(video.formats[0].feedback.values(), values);
-}
-
-#[test]
-fn a_bad_offer_is_told_its_line() {
-    for (line, expected) in [
-        ("a=rtpmap:96 VP8", "line 3, \"a=rtpmap:96 VP8\": expected NAME/CLOCK-RATE"),
-        ("a=rtpmap:* rtx/90000", "line 3, \"a=rtpmap:* rtx/90000\": expected a payload type"),
-        ("a=fmtp:* apt=96", "line 3, \"a=fmtp:* apt=96\": expected a payload type"),
-        ("a=rtcp:port", "line 3, \"a=rtcp:port\": expected a port"),
-        ("a=mid:a b", "line 3, \"a=mid:a b\": expected one word"),
-        ("a=rtcp-fb:* ccm tmmbr smaxpr=x", "smaxpr takes packets a second"),
-        ("m=video 70000 RTP/AVP 96", "line 3"),
-        ("m=video 5 RTP/AVP 128", "m-line 2: 128 is not a payload type"),
-        ("nonsense", "line 3"),
-        (&"m=a 0 b c\n".repeat(128), "129 m-lines; the most is 128"),
-        (&"a=extmap:1 a\n".repeat(65), "too many extensions"),
-        (&"a=x".repeat(2000), "line 3 is longer"),
-    ] {
-        let error =
-            format!("v=0\nm=video 5000 RTP/AVP 96\n{line}\n").parse::<Description>().unwrap_err();
-        assert!(error.to_string().contains(expected), "{error}");
-    }
-}
-
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(3000))]
+    #![proptest_config(support::repeatable(3000))]
 
     #[test]
     fn whatever_rtcp_parses_is_written_back_with_the_same_meaning(

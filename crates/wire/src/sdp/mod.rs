@@ -3,9 +3,15 @@
 //! One [`Description`] type is read from offers and written as answers. Attributes that may stand
 //! at session level are copied down into each [`Media`].
 
+mod attributes;
 mod feedback;
+mod fmtp;
+mod formats;
+mod lines;
+mod m_line;
 mod parse;
 mod security;
+mod values;
 mod write;
 
 use std::net::IpAddr;
@@ -145,7 +151,7 @@ pub struct Format {
     pub clock_rate: u32,
     /// Audio channels, where stated.
     pub channels: Option<u8>,
-    /// The text of `a=fmtp`.
+    /// The parameters of `a=fmtp`, with semicolons between them.
     pub parameters: String,
     /// The feedback for this type, that under `*` included.
     pub feedback: FeedbackSet,

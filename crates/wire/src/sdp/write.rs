@@ -37,7 +37,9 @@ impl Display for Media {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let numbers: Vec<String> =
             self.formats.iter().map(|format| format.payload_type.to_string()).collect();
-        let list = if numbers.is_empty() { self.format_list.clone() } else { numbers.join(" ") };
+        let numbers = numbers.join(" ");
+        let list = [&numbers, &self.format_list].into_iter().find(|list| !list.is_empty());
+        let list = list.map_or(self.any_format(), String::as_str);
         line!(f, "m={} {} {} {list}", self.media, self.port, self.protocol);
         if let Some(host) = &self.address {
             line!(f, "c={host}");
