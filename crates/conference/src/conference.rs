@@ -188,14 +188,33 @@ impl Conference {
     pub fn path_up(&mut self, key: LegKey, session: u8, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         let moved = leg.set_reachable(session, true);
+        // Requests may have gone nowhere.
+        for source in leg.sources_of(session) {
+            self.sources[source].ask_afresh(io.now);
+        }
         if moved {
-            // Whoever listens at the new address may never have had a picture.
-            let slots = leg.slots().filter(|(_, slot)| slot.terms().session == session);
-            for place in slots.filter_map(|(_, slot)| slot.settled_at()).collect::<Vec<_>>() {
-                self.ask_key_frame(place, Cause::Start, io.now);
-            }
+            self.start_receiver(key, session, io.now);
         }
         self.plan(key, io);
+    }
+
+    /// Says whether anything listens where one RTP session of a leg is sent, as ICMP tells. Media is sent
+    /// either way, and a receiver that starts to listen gets a key frame.
+    pub fn set_listening(&mut self, key: LegKey, session: u8, listening: bool, io: &mut Io<'_>) {
+        let Some(own) = self.legs.get_mut(key).and_then(|leg| leg.session_mut(session)) else {
+            return;
+        };
+        if !std::mem::replace(&mut own.listening, listening) && listening {
+            self.start_receiver(key, session, io.now);
+        }
+    }
+
+    /// Asks for key frames for a receiver that may never have had a picture.
+    pub(crate) fn start_receiver(&mut self, key: LegKey, session: u8, now: Instant) {
+        let slots = self.legs[key].slots().filter(|(_, slot)| slot.terms().session == session);
+        for place in Vec::from_iter(slots.filter_map(|(_, slot)| slot.settled_at())) {
+            self.ask_key_frame(place, Cause::Start, now);
+        }
     }
 
     /// The host can no longer reach one RTP session of the leg.

@@ -1,19 +1,19 @@
 //! A leg: one participant's m-lines and RTP sessions, from its offer to its end.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
+use trestle_wire::{Bitrate, Ssrc};
 
 use crate::allowance::Allowance;
-use crate::conference::{Conference, Exit, LegKey, SlotKey, SourceKey, Timer};
+use crate::conference::{Conference, Exit, LegKey, SourceKey, Timer};
 use crate::congestion::Downlink;
 use crate::events::SourceState;
 use crate::feedback::journal::Journal;
 use crate::feedback::{Rtt, Session};
 use crate::forward::Slot;
-use crate::host::{Io, Path};
-use crate::ingress::{ClockOffset, Source};
+use crate::host::Io;
+use crate::ingress::ClockOffset;
+use crate::line_memory::LineMemory;
 use crate::settings::{Caps, Settings};
 use crate::terms::{LegTerms, LineTerms};
 use crate::timers::{Alarm, earliest};
@@ -28,6 +28,9 @@ const LIMITS_TIMEOUT: Duration = Duration::from_secs(5 * 6);
 /// An outdated timer stays queued until its time, so none is set far ahead.
 const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
+/// How often a leg's slots are looked over for silence and for missing pictures.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
 pub(crate) struct Leg {
     pub(crate) id: String,
     pub(crate) name: Option<String>,
@@ -36,6 +39,7 @@ pub(crate) struct Leg {
     pub(crate) cname: String,
     /// Indexed as the m-lines are.
     pub(crate) lines: Vec<Option<Line>>,
+    pub(crate) memories: Vec<LineMemory>,
     pub(crate) sessions: Vec<Session>,
     /// Its sources with their sessions, so that a packet finds its own without passing the slots.
     pub(crate) senders: Vec<(u8, SourceKey)>,
@@ -58,6 +62,10 @@ pub(crate) struct Leg {
     pub(crate) alarm: Alarm,
     /// Its last offer, from which the timeouts count afresh.
     offered: Instant,
+    /// That offer put it on hold.
+    on_hold: bool,
+    /// When its slots were last looked over.
+    checked: Instant,
     /// It has had a slot that could be reached.
     served: bool,
     heard: Option<Instant>,
@@ -81,6 +89,7 @@ impl Leg {
             host_link: link,
             cname: String::new(),
             lines: Vec::new(),
+            memories: Vec::new(),
             sessions: Vec::new(),
             senders: Vec::new(),
             supervised: false,
@@ -97,11 +106,90 @@ impl Leg {
             next_plan: None,
             alarm: Alarm::default(),
             offered: now,
+            on_hold: false,
+            checked: now,
             served: false,
             heard: None,
             reported: None,
             ever_reported: false,
         }
+    }
+
+    /// Takes the m-lines of a new offer, and the rest of its terms.
+    pub(crate) fn take_terms(&mut self, lines: Vec<Option<Line>>, terms: LegTerms, now: Instant) {
+        (self.lines, self.offered) = (lines, now);
+        (self.cname, self.offered_limit) = (terms.cname, terms.max_bitrate);
+        (self.supervised, self.needs_offer) = (terms.supervised, terms.needs_offer);
+        let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
+        self.senders = self.lines.iter().flatten().filter_map(sender).collect();
+
+        let verdicts = self.memories.iter().enumerate().filter_map(|(index, memory)| {
+            memory.is_held_by(self.line(index).map(|line| line.slot.terms()))
+        });
+        self.on_hold = verdicts.reduce(|all, one| all && one).unwrap_or(false);
+
+        let counted = self
+            .video_slots()
+            .chain(self.slots())
+            .find(|(_, slot)| slot.format().feedback.transport_cc);
+        self.link.count_session(counted.map(|(_, slot)| slot.terms().session));
+        let lines = self.lines.iter().flatten();
+        for ssrc in Vec::from_iter(lines.flat_map(|line| line.slot.terms().declared_ssrcs())) {
+            self.avoid_csrc(ssrc);
+        }
+    }
+
+    /// Ends what a slot's receiver has asked, as far as new `terms` show that it can no longer take it
+    /// back: it has `moved`, has another SSRC, or has dropped that kind of feedback.
+    pub(crate) fn renew_receiver(
+        &mut self,
+        slot: &mut Slot,
+        terms: &LineTerms,
+        moved: bool,
+        now: Instant,
+    ) {
+        let (old, new) = (
+            slot.format().feedback,
+            terms.successor(slot.format()).unwrap_or(&terms.formats[0]).feedback,
+        );
+        let declares = |ssrc| terms.declared_ssrcs().any(|declared| declared == ssrc);
+        let renamed = !terms.webrtc
+            && terms.declared_ssrcs().next().is_some()
+            && !slot.terms().declared_ssrcs().any(declares)
+            && !self.session(terms.session).is_some_and(|session| session.members().any(declares));
+        let replaced = (moved || renamed) && !slot.requests.limit.owner().is_some_and(declares);
+        if replaced {
+            slot.requests.forget_receiver();
+            self.link.forget(now);
+        }
+        if replaced || (old.tmmbr && !new.tmmbr) {
+            slot.requests.limit.lift(new.tmmbr, now);
+        }
+        if let Some(session) = self.session_mut(terms.session) {
+            session.remb.take_if(|_| replaced || (old.remb && !new.remb));
+        }
+    }
+
+    /// The peer would take this SSRC in a CSRC list for a collision (RFC 3550 section 8.2).
+    fn avoid_csrc(&mut self, ssrc: Ssrc) {
+        self.lines.iter_mut().flatten().for_each(|line| line.slot.outlet.avoid_csrc(ssrc));
+    }
+
+    /// Notes an SSRC under which a plain peer sends or reports. Returns whether it is new.
+    pub(crate) fn note_member(&mut self, session: u8, ssrc: Ssrc, now: Instant) -> bool {
+        let supervised = self.supervised;
+        let Some(own) = self.session_mut(session).filter(|_| !supervised) else { return false };
+        let had_others = own.members().next().is_some();
+        let is_new = own.add_member(ssrc);
+        for line in
+            self.lines.iter_mut().flatten().filter(|line| line.slot.terms().session == session)
+        {
+            line.slot.requests.limit.hear(ssrc, is_new && had_others, now);
+        }
+        if is_new {
+            self.avoid_csrc(ssrc);
+        }
+        is_new
     }
 
     pub(crate) fn line(&self, index: usize) -> Option<&Line> {
@@ -150,6 +238,10 @@ impl Leg {
         }
     }
 
+    pub(crate) fn offered(&self) -> Instant {
+        self.offered
+    }
+
     pub(crate) fn is_reporting(&self) -> bool {
         self.reported.is_some()
     }
@@ -176,7 +268,12 @@ impl Leg {
         let may_be_silent = self.served && !self.ever_reported;
         match self.heard {
             _ if self.supervised => None,
-            Some(heard) if Session::all_departed(&self.sessions) => {
+            // A phone on hold may say BYE as it stops its stream, and then send nothing.
+            _ if self.on_hold && !may_be_silent => {
+                let since = self.heard.map_or(self.offered, |heard| heard.max(self.offered));
+                Some((since + settings.hold_timeout, Exit::Timeout))
+            }
+            Some(heard) if !self.on_hold && Session::all_departed(&self.sessions) => {
                 Some((heard + BYE_LINGER, Exit::Bye))
             }
             _ if may_be_silent => None,
@@ -185,109 +282,17 @@ impl Leg {
         }
     }
 
+    /// A WebRTC leg is tended often enough for its reports.
+    fn next_check(&self) -> Option<Instant> {
+        (!self.supervised && self.slots().next().is_some()).then_some(self.checked + CHECK_INTERVAL)
+    }
+
     fn limits_end(&self) -> Option<Instant> {
         Some(self.reported?.max(self.heard?) + LIMITS_TIMEOUT)
     }
 }
 
 impl Conference {
-    /// Puts new terms in force. An m-line that keeps its SSRC keeps its slot and its source.
-    pub fn renegotiate(&mut self, key: LegKey, terms: LegTerms, io: &mut Io<'_>) {
-        let Some(leg) = self.legs.get_mut(key) else { return };
-        let had_sources = leg.sources().next().is_some();
-        let mut old = std::mem::take(&mut leg.lines).into_iter();
-        let lines = terms.lines.iter().enumerate().map(|(index, terms)| {
-            self.renew_line(key, index, old.next().flatten(), terms.as_ref(), io)
-        });
-        let lines = lines.collect();
-        for (index, line) in (terms.lines.len()..).zip(old) {
-            line.into_iter()
-                .for_each(|line| self.close_line(SlotKey { leg: key, line: index }, line, io));
-        }
-
-        let leg = &mut self.legs[key];
-        (leg.lines, leg.offered) = (lines, io.now);
-        leg.sessions = Session::renew(std::mem::take(&mut leg.sessions), &terms, io.now);
-        (leg.cname, leg.offered_limit) = (terms.cname, terms.max_bitrate);
-        (leg.supervised, leg.needs_offer) = (terms.supervised, terms.needs_offer);
-        let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
-        leg.senders = leg.lines.iter().flatten().filter_map(sender).collect();
-        let counted = leg
-            .video_slots()
-            .chain(leg.slots())
-            .find(|(_, slot)| slot.format().feedback.transport_cc);
-        leg.link.count_session(counted.map(|(_, slot)| slot.terms().session));
-        self.stirred_legs.push(key);
-        if had_sources || leg.sources().next().is_some() {
-            self.seat_everyone(io);
-        }
-        self.seat(key, io.now);
-        self.plan(key, io);
-    }
-
-    fn renew_line(
-        &mut self,
-        key: LegKey,
-        index: usize,
-        mut old: Option<Line>,
-        terms: Option<&Arc<LineTerms>>,
-        io: &mut Io<'_>,
-    ) -> Option<Line> {
-        let replaced = |line: &mut Line| Some(line.slot.terms().ssrc) != terms.map(|t| t.ssrc);
-        if let Some(line) = old.take_if(replaced) {
-            self.close_line(SlotKey { leg: key, line: index }, line, io);
-        }
-        let terms = terms?;
-        let path = Path { link: self.legs[key].host_link, session: terms.session };
-        let mut line = old.unwrap_or_else(|| Line {
-            slot: Slot::new(terms.clone(), path, self.settings.mtu, &mut self.rng),
-            source: None,
-        });
-        line.slot.renew(terms.clone(), &self.sources);
-        let over = |source: &mut SourceKey| {
-            !terms.direction.sends() || !self.sources[*source].goes_on_under(terms)
-        };
-        if let Some(source) = line.source.take_if(over) {
-            self.remove_source(source, io);
-        }
-        if let Some(source) = line.source {
-            self.sources[source].renew(terms.clone());
-        } else if terms.direction.sends() {
-            let id = format!("{}-{index}", self.legs[key].id);
-            let source = Source::new(id, key, terms.clone(), io.now);
-            let took_floor =
-                self.legs[key].sources().find_map(|other| self.sources.get(other)?.took_floor);
-            let followers = self.new_followers();
-            let source = self.sources.insert(Source { followers, took_floor, ..source });
-            self.plan_crossings(source, io.now);
-            line.source = Some(source);
-        }
-        if let Some(source) = line.source {
-            self.describe(source, io);
-        }
-        Some(line)
-    }
-
-    fn close_line(&mut self, key: SlotKey, line: Line, io: &mut Io<'_>) {
-        if line.slot.feed.is_some() {
-            self.refeed(key, None, io.now);
-        }
-        if let Some(watched) = line.slot.source {
-            self.review_for_viewer(watched, line.slot.has_demands(), io.now);
-        }
-        if let Some(source) = line.source {
-            self.remove_source(source, io);
-        }
-    }
-
-    pub(crate) fn remove_source(&mut self, key: SourceKey, io: &mut Io<'_>) {
-        self.withdraw(key, io);
-        self.sources.remove(key);
-        self.voices.retain(|other| *other != key);
-        self.pictures.retain(|other| *other != key);
-        self.held.retain(|(_, held, _)| *held != key);
-    }
-
     /// Does what is due on a leg.
     pub(crate) fn tend(&mut self, key: LegKey, io: &mut Io<'_>) {
         let leg = &mut self.legs[key];
@@ -303,6 +308,11 @@ impl Conference {
         if leg.next_plan.is_some_and(|at| at <= io.now) {
             self.plan(key, io);
         }
+        let leg = &mut self.legs[key];
+        if io.now >= leg.checked + CHECK_INTERVAL {
+            leg.checked = io.now;
+            self.break_silence(key, io);
+        }
         self.send_rtcp(key, io);
         self.schedule(key, io.now);
     }
@@ -314,7 +324,13 @@ impl Conference {
         let reachable = leg.sessions.iter().any(|session| session.reachable);
         leg.served = leg.served || (reachable && leg.slots().next().is_some());
         let end = leg.end(&self.settings).map(|(at, _)| at);
-        let due = earliest([end, leg.limits_end(), leg.next_plan, leg.rtcp_due(&self.sources)]);
+        let due = earliest([
+            end,
+            leg.limits_end(),
+            leg.next_plan,
+            leg.next_check(),
+            leg.rtcp_due(&self.sources),
+        ]);
         if let Some(at) = due {
             self.timers.arm(&mut leg.alarm, Timer::Leg(key), at.min(now + LONGEST_SLEEP));
         }

@@ -53,6 +53,8 @@ pub struct Settings {
     pub adaptive_key_frames: bool,
     /// A leg that was heard from ends after this much silence.
     pub leg_timeout: Duration,
+    /// The same for a leg that is on hold.
+    pub hold_timeout: Duration,
     /// A leg that is of no use until it is heard from ends if that takes this long.
     pub connect_timeout: Duration,
     /// The largest IP packet that a leg's path carries whole.
@@ -91,6 +93,8 @@ impl Default for Settings {
             playout_delay: Duration::from_millis(400),
             adaptive_key_frames: true,
             leg_timeout: Duration::from_secs(120),
+            // A phone on hold may send nothing at all, and people are left there for a long time.
+            hold_timeout: Duration::from_secs(3600),
             // Long enough for a person to type the command that starts a sender.
             connect_timeout: Duration::from_secs(300),
             mtu: 1500,

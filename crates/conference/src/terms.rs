@@ -1,6 +1,8 @@
 //! What an offer and its answer agreed, in the form that a conference works from.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use trestle_wire::fec::red;
 use trestle_wire::payload::{Codec, Context, Kind, Mismatch, Profile};
@@ -69,6 +71,12 @@ pub struct LineTerms {
     pub overhead: u16,
     /// It is of a WebRTC leg, and so most likely of a browser.
     pub webrtc: bool,
+    /// Where a plain peer says that it receives. `None` if it names no address, as in one style of hold.
+    pub address: Option<SocketAddr>,
+    /// `a=maxptime`: the longest audio packet that the peer takes.
+    pub max_packet_time: Option<Duration>,
+    /// The payload types of DTMF (RFC 4733), which is not passed on.
+    pub event_types: Vec<u8>,
 }
 
 impl LineTerms {
@@ -126,6 +134,16 @@ impl LineTerms {
             self.formats.iter().filter(|new| (new.codec, new.profile) == (old.codec, old.profile))
         };
         alike().find(|new| new.payload_type == old.payload_type).or_else(|| alike().next())
+    }
+
+    /// The SSRCs that the offer gives as the peer's.
+    pub(crate) fn declared_ssrcs(&self) -> impl Iterator<Item = Ssrc> {
+        self.encodings.iter().filter_map(|encoding| encoding.ssrc)
+    }
+
+    /// Whether audio packets of this length may be sent to the peer.
+    pub(crate) fn allows_packets_of(&self, length: Duration) -> bool {
+        self.max_packet_time.is_none_or(|longest| length <= longest)
     }
 
     pub(crate) fn extension(&self, extension: Extension) -> Option<u8> {

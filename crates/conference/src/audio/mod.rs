@@ -2,6 +2,7 @@
 
 mod activity;
 mod mixing;
+mod silence;
 mod speakers;
 
 pub(crate) use activity::Activity;

@@ -49,6 +49,11 @@ impl Sample {
 }
 
 impl Ledger {
+    /// For a receiver that counts its losses from nothing.
+    pub(crate) fn restarted(self) -> Self {
+        Self { lost: 0, carried: 0.0, ..self }
+    }
+
     /// What the leg's own link has lost since the last block. A receiver also counts the numbers that
     /// were left `unsent` for loss upstream, and does not count what was resent in place.
     pub(crate) fn settle(&mut self, block: &ReportBlock, packets: u64, unsent: i64) -> Sample {

@@ -49,6 +49,22 @@ pub(crate) struct KeyFrames {
 }
 
 impl KeyFrames {
+    pub(crate) fn last_number(&self) -> u8 {
+        self.last_number
+    }
+
+    /// For a sender that has had commands up to this number.
+    pub(crate) fn continue_from(&mut self, last_number: u8) {
+        self.last_number = last_number;
+    }
+
+    /// Makes a request that has been backing off a new one, for a sender that may not have been reached.
+    pub(crate) fn ask_afresh(&mut self, now: Instant) {
+        if let Some(want) = self.want.take_if(|want| want.retry.attempts > 0) {
+            self.request(want.cause, now);
+        }
+    }
+
     /// Returns whether this is a new request, rather than one merged into another.
     fn request(&mut self, cause: Cause, now: Instant) -> bool {
         if let Some(want) = &mut self.want {

@@ -50,6 +50,15 @@ pub(crate) struct LayerRefresh {
 }
 
 impl LayerRefresh {
+    pub(crate) fn last_number(&self) -> u8 {
+        self.last_number
+    }
+
+    /// For a sender that has had commands up to this number.
+    pub(crate) fn continue_from(&mut self, last_number: u8) {
+        self.last_number = last_number;
+    }
+
     pub(crate) fn set_spatial(&mut self, spatial: u8) {
         self.spatial = spatial;
     }

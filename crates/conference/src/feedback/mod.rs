@@ -45,3 +45,14 @@ pub(crate) struct Requests {
     ledger: Ledger,
     pub(crate) key_frames: KeyFrameInterval,
 }
+
+impl Requests {
+    /// Another device has taken the receiver's place. Its limit is lifted apart, since that is answered.
+    pub(crate) fn forget_receiver(&mut self) {
+        *self = Self {
+            limit: std::mem::take(&mut self.limit),
+            ledger: self.ledger.restarted(),
+            ..Self::default()
+        };
+    }
+}

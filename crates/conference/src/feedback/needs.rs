@@ -75,8 +75,8 @@ impl Conference {
 
         let source = &mut self.sources[key];
         source.rate_request.update(limit, longest_rtt, now);
-        let before = source.trade_off.in_force();
+        let before = source.trade_off.indices();
         source.trade_off.update(indices, now);
-        source.described &= source.trade_off.in_force() == before;
+        source.described &= source.trade_off.indices() == before;
     }
 }

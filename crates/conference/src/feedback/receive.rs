@@ -12,7 +12,7 @@ use super::rtt::Rtt;
 use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
 use crate::forward::Slot;
 use crate::host::{DropReason, Fact, FeedbackKind, Io};
-use crate::leg::Leg;
+use crate::leg::{Leg, Line};
 
 /// In bytes of a leg's allowance: of any datagram, and of each packet that a NACK asks for.
 const LEAST_COST: usize = 32;
@@ -84,11 +84,12 @@ impl Conference {
         let Some(session) = leg.session_mut(origin.session) else { return false };
         match packet {
             Packet::Report { ssrc, sender_info, blocks } => {
-                session.reporter = Some(ssrc);
+                let is_new = self.on_reporter(origin, ssrc, io.now);
                 blocks.into_iter().for_each(|block| self.on_report_block(origin, block, io.now));
                 if let Some(info) = sender_info {
                     self.on_sender_report(origin, ssrc, info, io.now);
                 }
+                return is_new;
             }
             Packet::ReferenceTime { ssrc, time } => {
                 session.reference = Some((ssrc, time.compact(), io.now));
@@ -136,7 +137,7 @@ impl Conference {
         let about = match (&message, subject(&message)) {
             (_, Some(about)) => about,
             (Feedback::Remb { bitrate, ssrcs }, _) => return self.on_remb(origin, *bitrate, ssrcs),
-            _ => return self.on_notification(origin, sender, &message),
+            _ => return self.on_notification(origin, sender, &message, io.now),
         };
         let Some(slot) = self.slot_named(origin, about) else { return false };
         let heard = Heard { slot, rtt: self.legs[origin.leg].rtt, now: io.now };
@@ -175,6 +176,19 @@ impl Conference {
         let sources = || self.legs[origin.leg].sources_of(origin.session);
         let sending = sources().find(|key| self.sources[*key].sends_under(ssrc));
         sending.or_else(|| sources().next().filter(|_| sources().count() == 1))
+    }
+
+    /// A plain receiver's first report shows that it has started, perhaps long after its key frame went
+    /// out. Returns whether the SSRC is new.
+    fn on_reporter(&mut self, origin: Origin, ssrc: Ssrc, now: Instant) -> bool {
+        let leg = &mut self.legs[origin.leg];
+        let is_new = leg.note_member(origin.session, ssrc, now);
+        if leg.session_mut(origin.session).is_some_and(|session| session.note_report(ssrc))
+            && leg.lines_of(origin.session).any(|line| line.slot.may_have_started_late(now))
+        {
+            self.start_receiver(origin.leg, origin.session, now);
+        }
+        is_new
     }
 
     fn on_report_block(&mut self, origin: Origin, block: ReportBlock, now: Instant) {
@@ -218,45 +232,56 @@ impl Conference {
         session.is_some_and(|session| session.remb.replace(bitrate) != Some(bitrate))
     }
 
-    fn on_notification(&mut self, origin: Origin, sender: Ssrc, message: &Feedback) -> bool {
+    fn on_notification(
+        &mut self,
+        origin: Origin,
+        sender: Ssrc,
+        message: &Feedback,
+        now: Instant,
+    ) -> bool {
         let Some(key) = self.source_named(origin, sender) else { return false };
         let own = self.legs[origin.leg].reporter(origin.session).map(|slot| slot.terms().ssrc);
         let source = &mut self.sources[key];
         match (message, own) {
-            (Feedback::Tmmbn(entries), Some(own)) => source.rate_request.on_tmmbn(entries, own),
+            (Feedback::Tmmbn(entries), Some(own)) => {
+                source.rate_request.on_tmmbn(entries, own, now)
+            }
             (Feedback::Tstn(entry), _) if Some(entry.ssrc) == own => {
                 source.described = false;
-                source.trade_off.on_tstn(*entry)
+                let answered = source.trade_off.on_tstn(*entry);
+                self.review_soon(key, now);
+                answered
             }
             _ => false,
         }
     }
 
-    /// Ends the streams that are named. Returns whether the peer itself has left the session.
+    /// Ends the streams that are named, and the limits that they own. Returns whether any limit ended.
     fn on_bye(&mut self, origin: Origin, ssrcs: &[Ssrc], now: Instant) -> bool {
         let leg = &mut self.legs[origin.leg];
         let sources: Vec<_> = leg.sources_of(origin.session).collect();
         let (mut ended, mut still_sending, supervised) = (false, false, leg.supervised);
         for &key in &sources {
-            self.sources[key].described = false;
             for encoding in &mut self.sources[key].encodings {
-                match &encoding.stream {
-                    Some(stream) if ssrcs.contains(&stream.ssrc) => {
-                        encoding.end_stream();
-                        ended = true;
-                    }
-                    stream => still_sending |= stream.is_some(),
-                }
+                ended |= encoding.on_bye(ssrcs, now);
+                still_sending |= encoding.is_sending();
             }
         }
         let Some(session) = leg.session_mut(origin.session) else { return false };
+        session.forget_reports(ssrcs);
         let named = session.reporter.map_or(!ssrcs.is_empty(), |ssrc| ssrcs.contains(&ssrc));
         let left = (ended || named) && !still_sending && !supervised;
         if left {
             session.depart();
+        }
+        let owns_limit = |line: &Line| {
+            line.slot.requests.limit.owner().is_some_and(|owner| ssrcs.contains(&owner))
+        };
+        let lifts = left || (!supervised && leg.lines_of(origin.session).any(owns_limit));
+        if lifts {
             leg.lift_limits(|session| session == origin.session, now);
         }
         sources.into_iter().for_each(|key| self.review_soon(key, now));
-        left
+        lifts
     }
 }

@@ -2,11 +2,15 @@
 
 use std::time::Instant;
 
+use arrayvec::ArrayVec;
 use trestle_wire::{Bitrate, Ssrc};
 
 use super::arrivals::Arrivals;
 use super::timing::Timing;
 use crate::terms::LegTerms;
+
+/// A plain peer has one SSRC in a session, or a few with simulcast and RTX. Past this the oldest goes.
+const MAX_MEMBERS: usize = 8;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Presence {
@@ -22,6 +26,10 @@ pub(crate) struct Session {
     pub(crate) id: u8,
     /// The host has somewhere to send its packets.
     pub(crate) reachable: bool,
+    /// They are not being refused there.
+    pub(crate) listening: bool,
+    /// The SSRCs of a plain peer, oldest first, and whether each has reported.
+    members: ArrayVec<(Ssrc, bool), MAX_MEMBERS>,
     /// The receiver's estimate for all slots of the session.
     pub(crate) remb: Option<Bitrate>,
     pub(crate) arrivals: Arrivals,
@@ -49,6 +57,8 @@ impl Session {
                 None => Self {
                     id,
                     reachable: false,
+                    listening: true,
+                    members: ArrayVec::new(),
                     remb: None,
                     arrivals: Arrivals::new(now),
                     timing,
@@ -62,8 +72,36 @@ impl Session {
         ids.into_iter().map(renew).collect()
     }
 
+    pub(crate) fn members(&self) -> impl Iterator<Item = Ssrc> {
+        self.members.iter().map(|(ssrc, _)| *ssrc)
+    }
+
+    /// Returns whether it is new.
+    pub(crate) fn add_member(&mut self, ssrc: Ssrc) -> bool {
+        let is_new = self.members().all(|known| known != ssrc);
+        if is_new {
+            if self.members.is_full() {
+                self.members.remove(0);
+            }
+            self.members.push((ssrc, false));
+        }
+        is_new
+    }
+
+    /// Notes a member's report. Returns whether it is its first.
+    pub(super) fn note_report(&mut self, ssrc: Ssrc) -> bool {
+        self.reporter = Some(ssrc);
+        let member = self.members.iter_mut().find(|(known, _)| *known == ssrc);
+        member.is_some_and(|(_, reported)| !std::mem::replace(reported, true))
+    }
+
     pub(crate) fn hear(&mut self) {
         self.presence = Presence::Present;
+    }
+
+    /// These have said BYE. One that comes back is a new receiver.
+    pub(super) fn forget_reports(&mut self, ssrcs: &[Ssrc]) {
+        self.members.iter_mut().for_each(|(ssrc, reported)| *reported &= !ssrcs.contains(ssrc));
     }
 
     pub(super) fn depart(&mut self) {

@@ -25,6 +25,10 @@ const RISE_DAMPING: Duration = Duration::from_secs(1);
 /// A REMB is never acknowledged, so the one that lifts a limit is sent this many times.
 const REMB_LIFTS: u32 = 4;
 
+/// Once a peer has a new SSRC, the owner of a limit has this long to show that it is still there:
+/// a little more than the longest time between two reports.
+const OWNER_PATIENCE: Duration = Duration::from_secs(8);
+
 /// The TMMBR of a slot's receiver.
 #[derive(Debug, Default)]
 pub(crate) struct SlotLimit {
@@ -32,6 +36,8 @@ pub(crate) struct SlotLimit {
     entry: Option<TmmbEntry>,
     /// The tighter limit before it, and until when that still holds (section 4.2.1.2).
     lingering: Option<(Tuple, Instant)>,
+    /// When it ends unless its owner is heard from.
+    expires: Option<Instant>,
     /// Since when a TMMBN is owed.
     pub(super) owed: Option<Instant>,
 }
@@ -40,6 +46,19 @@ impl SlotLimit {
     /// What the receiver last asked for.
     pub(crate) fn tuple(&self) -> Option<Tuple> {
         self.entry.map(|entry| Tuple { bitrate: entry.bitrate(), overhead: entry.overhead() })
+    }
+
+    pub(crate) fn owner(&self) -> Option<Ssrc> {
+        self.entry.map(|entry| entry.ssrc)
+    }
+
+    /// The peer has used `ssrc`, which it may have taken `instead` of an earlier one.
+    pub(crate) fn hear(&mut self, ssrc: Ssrc, instead: bool, now: Instant) {
+        match self.owner() {
+            Some(owner) if owner == ssrc => self.expires = None,
+            Some(_) if instead => self.expires = self.expires.or(Some(now + OWNER_PATIENCE)),
+            _ => {}
+        }
     }
 
     /// What the slot is held to.
@@ -52,7 +71,11 @@ impl SlotLimit {
         *self = Self { owed: (notify && self.entry.is_some()).then_some(now), ..Self::default() };
     }
 
-    pub(crate) fn settle(&mut self, now: Instant) {
+    /// Ends what has run out. `notify` is as in [`Self::lift`].
+    pub(crate) fn settle(&mut self, notify: bool, now: Instant) {
+        if self.expires.is_some_and(|at| at <= now) {
+            self.lift(notify, now);
+        }
         self.lingering.take_if(|(_, until)| *until <= now);
     }
 
@@ -102,6 +125,11 @@ impl RateRequest {
         self.retry = self.retry.or(self.limit.map(|_| Retry::at(now)));
     }
 
+    /// Starts the repeats anew, for a sender that may not have been reached.
+    pub(crate) fn ask_afresh(&mut self, now: Instant) {
+        self.retry = self.retry.map(|_| Retry::at(now));
+    }
+
     pub(super) fn due(&self) -> Option<Instant> {
         self.retry.map(|retry| retry.due)
     }
@@ -123,8 +151,15 @@ impl RateRequest {
     }
 
     /// Any TMMBN is an answer, even one that shows a tighter tuple of the sender's own, unless it
-    /// still shows the bridge's previous limit.
-    pub(super) fn on_tmmbn(&mut self, entries: &[TmmbEntry], own: Ssrc) -> bool {
+    /// still shows the bridge's previous limit. One that comes unasked and holds the sender to less than
+    /// the bridge did means that it has dropped the limit.
+    pub(super) fn on_tmmbn(&mut self, entries: &[TmmbEntry], own: Ssrc, now: Instant) -> bool {
+        if self.retry.is_none() {
+            let lifted =
+                |limit: &Bitrate| entries.iter().all(|e| e.ssrc != own && e.bitrate() > *limit);
+            self.retry = self.limit.filter(lifted).map(|_| Retry::at(now));
+            return self.retry.is_some();
+        }
         let stale = entries.iter().any(|e| e.ssrc == own && Some(e.bitrate()) == self.sent[1]);
         self.retry.take_if(|retry| retry.attempts > 0 && !stale).is_some()
     }
@@ -144,7 +179,7 @@ impl Conference {
         let answers = slot.format().feedback.tmmbr;
         let limit = &mut slot.requests.limit;
         let (before, held_to) = (limit.tuple(), limit.in_force());
-        limit.entry = Some(TmmbEntry { ssrc: owner, ..entry });
+        (limit.entry, limit.expires) = (Some(TmmbEntry { ssrc: owner, ..entry }), None);
         limit.owed = limit.owed.or(answers.then_some(heard.now));
         if limit.tuple() == before {
             return false;

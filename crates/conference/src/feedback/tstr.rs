@@ -8,7 +8,7 @@ use trestle_wire::rtcp::TradeOff;
 use super::receive::Heard;
 use super::retry::Retry;
 use super::rtt::Rtt;
-use crate::conference::Conference;
+use crate::conference::{Conference, SourceKey};
 use crate::ingress::Source;
 
 /// For a receiver that has not said: half the height rather than half the frame rate, narrowly.
@@ -17,6 +17,8 @@ const DEFAULT_INDEX: u8 = 16;
 /// Lets the source merge the request before the answer says what came of it.
 const ANSWER_DELAY: Duration = Duration::from_millis(20);
 
+/// The answer waits this long for the sender's own, since that is the index that will be used.
+const SENDER_PATIENCE: Duration = Duration::from_secs(1);
 /// A lower number is a request that was overtaken only within this time. Later, the peer restarted.
 const REORDER_WINDOW: Duration = Duration::from_secs(1);
 
@@ -27,6 +29,8 @@ pub(crate) struct SlotTradeOff {
     request: Option<(TradeOff, Instant)>,
     /// When a TSTN is owed.
     pub(super) owed: Option<Instant>,
+    /// The index of the last TSTN.
+    told: Option<u8>,
 }
 
 impl SlotTradeOff {
@@ -38,18 +42,45 @@ impl SlotTradeOff {
         self.requested().unwrap_or(DEFAULT_INDEX)
     }
 
-    /// The TSTN, if one is owed. Where the sender's encoder makes the trade-off, the index in force
-    /// is the sender's. Where the bridge makes it, by choosing among encodings, it is the slot's own.
+    /// Where the sender's encoder makes the trade-off, the index in force is the sender's. Where the
+    /// bridge makes it, by choosing among encodings, it is the slot's own.
+    fn in_force(&self, source: Option<&Source>) -> Option<u8> {
+        let by_sender = source.filter(|source| source.makes_trade_off());
+        self.requested()
+            .map(|own| by_sender.and_then(|source| source.trade_off.in_force()).unwrap_or(own))
+    }
+
+    /// Owes another TSTN if the index in force is no longer the one that was told. Returns whether it does.
+    pub(crate) fn correct(&mut self, source: &Source, now: Instant) -> bool {
+        let outdated = self.owed.is_none()
+            && !source.trade_off.is_pending()
+            && self.told.is_some_and(|told| Some(told) != self.in_force(Some(source)));
+        self.owed = self.owed.or(outdated.then_some(now + ANSWER_DELAY));
+        outdated
+    }
+
+    /// The TSTN, if one is owed.
     pub(super) fn notification(
         &mut self,
         source: Option<&Source>,
         now: Instant,
     ) -> Option<TradeOff> {
         self.owed.take_if(|at| *at <= now)?;
-        let (request, _) = self.request?;
-        let by_sender = source.filter(|s| s.format().feedback.tstr && s.encodings.len() == 1);
-        let index = by_sender.and_then(|source| source.trade_off.in_force());
-        Some(TradeOff { index: index.unwrap_or(request.index), ..request })
+        let (request, came) = self.request?;
+        let pending =
+            source.is_some_and(|source| source.makes_trade_off() && source.trade_off.is_pending());
+        if pending && now < came + SENDER_PATIENCE {
+            self.owed = Some(now + ANSWER_DELAY);
+            return None;
+        }
+        self.told = self.in_force(source);
+        Some(TradeOff { index: self.told?, ..request })
+    }
+}
+
+impl Source {
+    fn makes_trade_off(&self) -> bool {
+        self.format().feedback.tstr && self.encodings.len() == 1
     }
 }
 
@@ -69,9 +100,26 @@ impl TradeOffRequest {
         self.confirmed.or(self.asked)
     }
 
-    /// On a mirror, takes what is in force at the owner.
-    pub(crate) fn mirror(&mut self, index: Option<u8>) {
-        self.confirmed = index;
+    /// Whether the sender has yet to say what it makes of the last request.
+    pub(crate) fn is_pending(&self) -> bool {
+        self.asked.is_some() && self.confirmed.is_none()
+    }
+
+    /// What was asked and what was confirmed, for [`Self::mirror`].
+    pub(crate) fn indices(&self) -> [Option<u8>; 2] {
+        [self.asked, self.confirmed]
+    }
+
+    /// On a mirror, takes what stands at the owner. Returns whether that is news.
+    pub(crate) fn mirror(&mut self, indices: [Option<u8>; 2]) -> bool {
+        let before = self.indices();
+        [self.asked, self.confirmed] = indices;
+        before != indices
+    }
+
+    /// A sender that restarted knows nothing of the request.
+    pub(crate) fn repeat(&mut self, now: Instant) {
+        self.retry = self.asked.map(|_| Retry::at(now));
     }
 
     /// Takes the indices of the receivers that have one, and asks for their median.
@@ -109,6 +157,20 @@ impl TradeOffRequest {
 }
 
 impl Conference {
+    /// Tells the receivers of a source whose last TSTN no longer holds (section 4.3.3.2).
+    pub(crate) fn correct_trade_offs(&mut self, key: SourceKey, now: Instant) {
+        let source = &self.sources[key];
+        if source.trade_off.in_force().is_none() {
+            return;
+        }
+        let mut outdated = source.viewers.clone();
+        outdated.retain(|viewer| {
+            let slot = self.legs.get_mut(viewer.leg).and_then(|leg| leg.slot_mut(viewer.line));
+            slot.is_some_and(|slot| slot.requests.trade_off.correct(source, now))
+        });
+        outdated.into_iter().for_each(|viewer| self.schedule(viewer.leg, now));
+    }
+
     pub(super) fn on_tstr(&mut self, heard: Heard, asker: Ssrc, request: TradeOff) -> bool {
         let Some(slot) = heard.slot(&mut self.legs) else { return false };
         let answers = slot.format().feedback.tstr;

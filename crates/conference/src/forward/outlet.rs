@@ -6,7 +6,7 @@ use std::time::Instant;
 use arrayvec::ArrayVec;
 use trestle_mix::Portion;
 use trestle_wire::payload::{Indices, Kind};
-use trestle_wire::rtp::{Extension, Head, Header};
+use trestle_wire::rtp::{Extension, Head, Header, MAX_CSRCS};
 use trestle_wire::{Ssrc, fec};
 
 use super::egress::Egress;
@@ -24,6 +24,9 @@ const MAX_RESEND_CREDIT: u32 = 256;
 /// A filler has no payload, and some receivers want a packet to end on a word boundary.
 const FILLER_PADDING: u8 = 4;
 
+/// The peer's own SSRCs that are remembered. Past this the oldest goes.
+const MAX_AVOIDED: usize = 16;
+
 /// What turns the packets of one stream into those of a slot.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Rewrite {
@@ -38,7 +41,7 @@ pub(super) struct Rewrite {
 
 impl Rewrite {
     /// For packets that are of no stream.
-    fn none(format: FormatTerms) -> Self {
+    pub(super) fn none(format: FormatTerms) -> Self {
         Self {
             format,
             csrc: None,
@@ -102,6 +105,8 @@ pub(crate) struct Outlet {
     mid_until: u64,
     resends_acknowledged: bool,
     protector: Option<Box<Protector>>,
+    /// The peer's own SSRCs, which no CSRC list may name.
+    avoided: Vec<Ssrc>,
 }
 
 impl Outlet {
@@ -130,11 +135,23 @@ impl Outlet {
             mid_until: u64::MAX,
             resends_acknowledged: false,
             protector: None,
+            avoided: Vec::new(),
         }
     }
 
     pub(super) fn renew(&mut self, terms: Arc<LineTerms>) {
         (self.path.session, self.terms, self.protector) = (terms.session, terms, None);
+    }
+
+    pub(crate) fn avoid_csrc(&mut self, ssrc: Ssrc) {
+        if self.may_name(&ssrc) {
+            self.avoided.truncate(MAX_AVOIDED - 1);
+            self.avoided.insert(0, ssrc);
+        }
+    }
+
+    pub(super) fn may_name(&self, csrc: &Ssrc) -> bool {
+        !self.avoided.contains(csrc)
     }
 
     /// Whether a stream with packets like `mark` gets parity. Without picture ids, a browser would
@@ -240,10 +257,12 @@ impl Outlet {
         (portion, csrcs): (&Portion, &[Ssrc]),
         io: &mut Egress<'_>,
     ) {
+        let csrcs: ArrayVec<_, MAX_CSRCS> =
+            csrcs.iter().copied().filter(|csrc| self.may_name(csrc)).take(MAX_CSRCS).collect();
         let contents = Contents {
             timestamp,
             marker,
-            csrcs,
+            csrcs: &csrcs,
             audio_level: Some(portion.level),
             body: &portion.payload,
             ..<_>::default()

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
+use trestle_wire::Ssrc;
 use trestle_wire::payload::{Indices, Kind, PictureId, Role};
 
 use super::egress::Egress;
@@ -80,6 +81,7 @@ impl Route {
         (place, cap): (Place, u8),
         (source, stream, key): (&Source, &Stream, &Packet),
         format: FormatTerms,
+        csrc: Option<Ssrc>,
         handover: &Handover,
     ) -> Self {
         let (mark, index) = (key.mark, handover.next_index);
@@ -99,7 +101,7 @@ impl Route {
             gate: Gate::OPEN,
             rewrite: Rewrite {
                 format,
-                csrc: source.csrc,
+                csrc,
                 first_index: index,
                 timestamp_offset: timestamp.wrapping_sub(mark.timestamp),
                 base_offset: following(base, mark.unit.base_index),
@@ -180,9 +182,13 @@ impl Route {
         &self.rewrite.format
     }
 
+    pub(super) fn csrc(&self) -> Option<Ssrc> {
+        self.rewrite.csrc
+    }
+
     /// What was sent under other terms is not sent again: no number may carry two packets.
-    pub(super) fn renew(&mut self, format: FormatTerms) {
-        self.rewrite.format = format;
+    pub(super) fn renew(&mut self, format: FormatTerms, csrc: Option<Ssrc>) {
+        (self.rewrite.format, self.rewrite.csrc) = (format, csrc);
         self.history.forget();
         self.preamble = None;
     }

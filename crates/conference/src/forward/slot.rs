@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trestle_mix::Portion;
+use trestle_mix::{FRAME, Portion};
 use trestle_wire::Ssrc;
 
 use super::egress::Egress;
 use super::handover::{Handover, Moment};
 use super::mixed::Mixed;
-use super::outlet::Outlet;
+use super::outlet::{Outlet, Rewrite, Sending};
 use super::route::Route;
 use crate::audio::Feed;
 use crate::bookmark::Bookmark;
@@ -154,7 +154,7 @@ impl Slot {
     pub(crate) fn renew(&mut self, terms: Arc<LineTerms>, sources: &Sources) {
         if let Some(route) = self.route_mut() {
             match terms.successor(route.format()) {
-                Some(format) => route.renew(*format),
+                Some(format) => route.renew(*format, route.csrc()),
                 None => self.end_route(sources),
             }
         }
@@ -214,8 +214,23 @@ impl Slot {
             || self.awaits().is_some_and(|place| place.is_in(encoding))
     }
 
+    /// Keeps the route true to a source that has changed under it. One whose format no longer takes the
+    /// stream ends at once, in the middle of a frame if need be.
+    fn refit(&mut self, sources: &Sources) {
+        let Some(route) = self.state.route_mut() else { return };
+        let Some((source, ..)) = route.place.find(sources) else { return };
+        let (format, csrc) =
+            (*route.format(), source.csrc.filter(|csrc| self.outlet.may_name(csrc)));
+        if format.profile.takes(format.codec, source.sent()).is_err() {
+            self.end_route(sources);
+        } else if csrc != route.csrc() {
+            route.renew(format, csrc);
+        }
+    }
+
     /// Says what the slot should carry from now on. [`Self::pump`] carries it out.
     pub(crate) fn aim(&mut self, aim: Option<Aim>, sources: &Sources, now: Instant) {
+        self.refit(sources);
         let (mut route, target) = self.state.take();
         if let Some(route) = &mut route {
             let cap = aim
@@ -278,7 +293,13 @@ impl Slot {
             && let Ok(format) = self.terms().taking(source.sent())
         {
             let (aim, first) = ((target.place, target.cap), (source, stream, packet));
-            self.state = State::Forwarding(Route::start(aim, first, *format, &self.handover));
+            self.state = State::Forwarding(Route::start(
+                aim,
+                first,
+                *format,
+                source.csrc.filter(|csrc| self.outlet.may_name(csrc)),
+                &self.handover,
+            ));
         }
     }
 
@@ -308,11 +329,8 @@ impl Slot {
                 stream.key_frame.filter(|key| key.number == number && route.has_passed(number));
             let missed =
                 key.and(stream.cache.packet(number)).is_some_and(|key| !route.forwarded(&key.mark));
-            if let (true, Some(cap), State::Forwarding(route)) = (missed, route.cap(), &self.state)
-            {
-                let to = Target { place: route.place, cap, since: io.now };
-                self.end_route(sources);
-                self.state = State::Switching { from: None, to };
+            if missed && self.settled_at().is_some() {
+                self.start_again(sources, io.now);
             }
         }
     }
@@ -349,6 +367,29 @@ impl Slot {
             outlet.pad(format, (index, route.timestamp()), io);
         }
         possible
+    }
+
+    /// Sends one packet of silence. An audio stream that has paused starts anew after it.
+    pub(crate) fn send_silence(&mut self, sources: &Sources, io: &mut Egress<'_>) {
+        let format = *self.format();
+        let Some(payload) = format.codec.silence(!self.terms().allows_packets_of(FRAME)) else {
+            return;
+        };
+        self.start_again(sources, io.now);
+        let (handover, moment) = (&mut self.handover, Moment { arrived: io.now, captured: None });
+        handover.timestamp = handover.next_timestamp(moment, format.codec);
+        let at = (&Rewrite::none(format), handover.next_index);
+        self.outlet.send_own(at, (handover.timestamp, &payload), Sending::First, io);
+        (handover.next_index, handover.last_frame) = (handover.next_index + 1, Some(moment));
+    }
+
+    /// Ends the route, and waits for the next key frame of the stream that it was settled at.
+    fn start_again(&mut self, sources: &Sources, now: Instant) {
+        let settled = self.settled_at().zip(self.route().and_then(Route::cap));
+        self.end_route(sources);
+        if let Some((place, cap)) = settled {
+            self.state = State::Switching { from: None, to: Target { place, cap, since: now } };
+        }
     }
 
     /// Sends a frame of the mixer's, unless the slot has turned to something else since it was ordered.

@@ -24,6 +24,11 @@ const SLOWEST_CADENCE: Duration = Duration::from_secs(5);
 /// A stream that skips a few frames has not ended.
 const LEAST_PATIENCE: Duration = Duration::from_millis(250);
 
+/// For this long after an offer, a sender may still be sending what it is about to replace.
+const RESTART_WINDOW: Duration = Duration::from_secs(5);
+/// A sender that changes its SSRC after a collision says BYE for the old one, and goes on with the next frame.
+const BYE_GRACE: Duration = Duration::from_millis(200);
+
 pub(crate) enum Outcome {
     /// `reshaped`: the stream is new, or its pictures changed size.
     Stored {
@@ -63,6 +68,10 @@ pub(crate) struct Encoding {
     pub(crate) key_frames_seen: u32,
     epoch: u32,
     challenger: Challenger,
+    /// When the last offer came, until the stream has clearly gone on after it.
+    renewed: Option<Instant>,
+    /// When the stream's SSRC said BYE.
+    said_bye: Option<Instant>,
 }
 
 impl Encoding {
@@ -88,6 +97,8 @@ impl Encoding {
             key_frames_seen: 0,
             epoch: 0,
             challenger: Challenger::default(),
+            renewed: None,
+            said_bye: None,
         }
     }
 
@@ -96,12 +107,42 @@ impl Encoding {
         self.cadence.mul_f32(2.5).max(LEAST_PATIENCE)
     }
 
+    /// The epoch and the SSRC of its stream.
+    pub(super) fn identity(&self) -> Option<(u32, Ssrc)> {
+        self.stream.as_ref().map(|stream| (stream.epoch, stream.ssrc))
+    }
+
+    /// After an offer, a new stream need not wait for a slow old one to be missed.
+    pub(super) fn expect_restart(&mut self, now: Instant) {
+        self.renewed = Some(now);
+    }
+
+    /// Returns whether its stream is among those that are leaving.
+    pub(crate) fn on_bye(&mut self, ssrcs: &[Ssrc], now: Instant) -> bool {
+        let named = self.stream.as_ref().is_some_and(|stream| ssrcs.contains(&stream.ssrc));
+        self.said_bye = self.said_bye.or(named.then_some(now));
+        named
+    }
+
+    pub(crate) fn is_sending(&self) -> bool {
+        self.stream.is_some() && self.said_bye.is_none()
+    }
+
+    /// Returns whether that ended the stream.
+    pub(super) fn end_after_bye(&mut self, now: Instant) -> bool {
+        let over = self.said_bye.is_some_and(|at| now >= at + BYE_GRACE);
+        if over {
+            self.end_stream();
+        }
+        over
+    }
+
     pub(crate) fn last_media(&self) -> Option<Instant> {
         self.stream.as_ref().map(|stream| stream.newest.1)
     }
 
     pub(crate) fn accept(&mut self, new: &Arrival<'_>, datagram: &[u8], now: Instant) -> Outcome {
-        let last = self.stream.as_ref().map(|stream| (stream.newest, stream.resolution));
+        let last = self.stream.as_ref().map(|stream| (stream.newest, stream.shape()));
         let stream = self.stream.as_mut().filter(|_| new.standing != Standing::First);
         let inserted = stream.map_or(Err(Misfit::Break), |s| s.insert(new, now));
         let (insertion, restarted) = match (inserted, new.media) {
@@ -115,8 +156,13 @@ impl Encoding {
             (Err(Misfit::Foreign), Ok(_)) if new.standing == Standing::Vetted => {
                 return Outcome::Refused(DropReason::Foreign);
             }
-            (Err(Misfit::Foreign), Ok(_)) => return self.challenge(new, datagram),
-            (Err(Misfit::Break), Ok((format, unit))) => {
+            (Err(Misfit::Foreign), Ok(_)) if self.said_bye.is_none() => {
+                return self.challenge(new, datagram);
+            }
+            (Err(_), Ok((format, unit))) => {
+                if self.said_bye.is_some() {
+                    self.end_stream();
+                }
                 if self.stream.is_none() {
                     (self.meter, self.cadence) = (Meter::new(new.at), SLOWEST_CADENCE);
                     self.overhead = new.overhead.into();
@@ -138,6 +184,8 @@ impl Encoding {
         };
         if let (Insertion::Newest { .. }, Some(((mark, at), _))) = (insertion, last) {
             self.challenger.clear();
+            self.said_bye = None;
+            self.renewed.take_if(|at| new.at >= *at + RESTART_WINDOW);
             if mark.timestamp != new.header.timestamp {
                 let gap = new.at.saturating_duration_since(at).min(SLOWEST_CADENCE);
                 self.cadence = gap.max(self.cadence * 4 / 5);
@@ -145,8 +193,9 @@ impl Encoding {
         }
         let unit = self.stream.as_ref().map_or(unit, |stream| stream.told(new.header, unit));
         self.observe(new, &unit, now);
-        let resolution = self.stream.as_ref().and_then(|stream| stream.resolution);
-        let resized = last.is_some_and(|(_, before)| before != resolution);
+        let resized = last
+            .zip(self.stream.as_ref())
+            .is_some_and(|((_, before), stream)| before != stream.shape());
         Outcome::Stored { insertion, reshaped: restarted || resized }
     }
 
@@ -177,7 +226,12 @@ impl Encoding {
     }
 
     fn challenge(&mut self, new: &Arrival<'_>, datagram: &[u8]) -> Outcome {
-        let patience = self.patience();
+        // One packet is not yet a stream (RFC 3550 appendix A.1).
+        let patience = match self.renewed {
+            _ if self.packets == 1 => Duration::ZERO,
+            Some(_) => LEAST_PATIENCE,
+            None => self.patience(),
+        };
         self.challenger.keep(new.header, datagram, new.at, patience);
         let silent = self.last_media().is_none_or(|last| new.at >= last + patience);
         match self.challenger.take_if_won(silent) {
@@ -204,7 +258,7 @@ impl Encoding {
 
     /// The next media packet starts a new stream, whose sender owes nothing to the old one's.
     pub(crate) fn end_stream(&mut self) {
-        self.stream = None;
+        (self.stream, self.said_bye) = (None, None);
         self.key_frames.withdraw();
     }
 

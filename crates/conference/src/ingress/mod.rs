@@ -6,6 +6,7 @@ mod clock;
 mod demux;
 mod encoding;
 mod gap;
+mod memory;
 mod meter;
 mod missing;
 mod picture;
@@ -24,6 +25,7 @@ pub(crate) use cache::{Mark, Packet};
 pub(crate) use clock::{ClockOffset, SenderClock};
 pub(crate) use encoding::{Encoding, Outcome};
 pub(crate) use gap::Gap;
+pub(crate) use memory::SourceMemory;
 pub(crate) use meter::{Load, Meter, Reading};
 pub(crate) use source::{Place, Source};
 pub(crate) use stream::{Arrival, KeyFrame, Standing, Stream};
@@ -132,6 +134,7 @@ impl Conference {
             standing,
         };
         let encoding = &mut source.encodings[index];
+        let before = encoding.identity();
         let (insertion, reshaped) = match encoding.accept(&arrival, datagram, io.now) {
             Outcome::Stored { insertion, reshaped } => (insertion, reshaped),
             Outcome::Refused(reason) => {
@@ -148,15 +151,17 @@ impl Conference {
             }
         };
         let (learnt, retooled) = encoding.learn(&arrival, &source.terms);
-        let reshaped = reshaped || retooled;
+        let restarted = encoding.identity() != before;
+        let reshaped = reshaped || retooled || restarted;
         encoding.key_frames_seen =
             encoding.key_frames_seen.wrapping_add(arrival.opens_key_frame().into());
         source.described &= !learnt;
         match arrival.media {
             Err(_) if is_parity => io.host.record(Fact::Repair(Repair::ParityReceived)),
+            Err(_) if source.terms.event_types.contains(&packet.header.payload_type) => {}
             Err(reason) => io.dropped(reason),
             Ok(_) if reshaped || !(source.is_live() || source.muted) => {
-                self.reshape(key, index, io)
+                self.reshape(key, index, restarted, io)
             }
             Ok(_) => {}
         }

@@ -45,11 +45,25 @@ impl Conference {
         }
     }
 
-    /// An encoding began, restarted or changed size. Its viewers decide before its packets go out.
-    pub(super) fn reshape(&mut self, key: SourceKey, index: usize, io: &mut Io<'_>) {
+    /// An encoding began, `restarted` or changed size. Its viewers decide before its packets go out.
+    pub(super) fn reshape(
+        &mut self,
+        key: SourceKey,
+        index: usize,
+        restarted: bool,
+        io: &mut Io<'_>,
+    ) {
         self.name_in_csrc_list(key, index);
         let source = &mut self.sources[key];
         source.rate_request.repeat(io.now);
+        if let Some((_, ssrc)) = source.encodings[index].identity().filter(|_| restarted) {
+            source.trade_off.repeat(io.now);
+            let leg = source.leg;
+            if self.legs[leg].note_member(source.terms.session, ssrc, io.now) {
+                self.plan(leg, io);
+            }
+        }
+        let source = &mut self.sources[key];
         source.followers.iter_mut().for_each(|follower| follower.linger(io.now));
         source.crossings.iter_mut().for_each(|crossing| crossing.linger(index, io.now));
         let since = source.live_since.or((!source.muted).then_some(io.now));
@@ -106,6 +120,9 @@ impl Conference {
     pub(crate) fn review(&mut self, key: SourceKey, io: &mut Io<'_>) {
         let source = &mut self.sources[key];
         source.reviewed = Some(io.now);
+        for encoding in &mut source.encodings {
+            source.described &= !encoding.end_after_bye(io.now);
+        }
         source.viewers.retain(|viewer| {
             let line = self.legs.get(viewer.leg).and_then(|leg| leg.line(viewer.line));
             line.is_some_and(|line| line.slot.source == Some(key))
@@ -129,10 +146,12 @@ impl Conference {
         }
         let demand = self.demand(key, io.now);
         if is_mirror {
+            self.correct_trade_offs(key, io.now);
             return self.send_demand(key, demand, io);
         }
         places.into_iter().for_each(|place| self.merge_picture_needs(place, &demand, io.now));
         self.merge_rate_needs(key, &demand, io.now);
+        self.correct_trade_offs(key, io.now);
         self.schedule(self.sources[key].leg, io.now);
         if !self.sources[key].described {
             self.describe(key, io);

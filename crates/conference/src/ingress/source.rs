@@ -127,10 +127,12 @@ impl Source {
     }
 
     /// Takes such terms. A stream goes on if its codec is still among them.
-    pub(crate) fn renew(&mut self, terms: Arc<LineTerms>) {
+    pub(crate) fn renew(&mut self, terms: Arc<LineTerms>, now: Instant) {
+        self.ask_afresh(now);
         for (encoding, declared) in self.encodings.iter_mut().zip(&terms.encodings) {
             encoding.ssrc = declared.ssrc.or(encoding.ssrc);
             encoding.resend_ssrc = declared.resend_ssrc.or(encoding.resend_ssrc);
+            encoding.expect_restart(now);
             if terms.contexts != self.terms.contexts {
                 encoding.forget_context();
             }
@@ -141,6 +143,17 @@ impl Source {
             }
         }
         self.terms = terms;
+    }
+
+    /// Repeats at once what its sender has not answered.
+    pub(crate) fn ask_afresh(&mut self, now: Instant) {
+        self.encodings.iter_mut().for_each(|encoding| encoding.key_frames.ask_afresh(now));
+        self.rate_request.ask_afresh(now);
+    }
+
+    /// The longest of the audio packets that it sends.
+    pub(crate) fn packet_time(&self) -> Duration {
+        self.streams().map(|stream| stream.packet_time).max().unwrap_or_default()
     }
 
     #[inline]

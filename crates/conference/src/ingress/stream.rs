@@ -115,6 +115,8 @@ pub(crate) struct Stream {
     pub(crate) resolution: Option<Resolution>,
     /// The highest spatial or quality layer since the last key frame.
     pub(crate) top_spatial: u8,
+    /// The longest of its audio packets.
+    pub(crate) packet_time: Duration,
     pub(crate) missing: Missing,
     pub(crate) reception: Reception,
     /// The log has said that its packets are too long.
@@ -139,6 +141,7 @@ impl Stream {
             key_frame: None,
             resolution: None,
             top_spatial: 0,
+            packet_time: Duration::ZERO,
             missing: Missing::default(),
             reception: Reception::new(number),
             warned_of_size: Cell::new(false),
@@ -184,6 +187,11 @@ impl Stream {
             }
             _ => own,
         }
+    }
+
+    /// All that decides who can take it.
+    pub(super) fn shape(&self) -> impl PartialEq + Copy + use<> {
+        (self.resolution, self.packet_time, self.format.profile)
     }
 
     pub(super) fn lacks(&self, header: Header) -> bool {
@@ -246,6 +254,8 @@ impl Stream {
             self.newest = (mark, new.at);
         }
         self.top_spatial = self.top_spatial.max(unit.spatial);
+        self.packet_time =
+            self.packet_time.max(format.codec.duration(new.payload).unwrap_or_default());
         if new.opens_key_frame()
             && mark.unit.role != Role::Rest
             && self.key_frame.is_none_or(|key| key.number < start)

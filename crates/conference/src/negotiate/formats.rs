@@ -17,6 +17,8 @@ const VP8_LIMITS: &str = "max-fr=120;max-fs=36864";
 /// Opus's own redundancy passes through the bridge, and serves every receiver.
 const OPUS_WISHES: &str = "useinbandfec=1";
 
+const STEREO: &str = "stereo=1;sprop-stereo=1";
+const TELEPHONE_EVENT: &str = "telephone-event";
 const RTX: &str = "rtx";
 const RED: &str = "red";
 const ULPFEC: &str = "ulpfec";
@@ -40,6 +42,19 @@ pub(super) fn fec(offered: &Media, kind: Kind) -> Option<FecTerms> {
     let number = |name| named(offered, name).next().map(|format| format.payload_type);
     let (red, parity) = number(RED).zip(number(ULPFEC)).filter(|_| kind == Kind::Video)?;
     Some(FecTerms { red, parity, resend_type: resend_type(offered, red) })
+}
+
+/// DTMF at the clock rate of any of `formats`. A phone that is not answered with it sends tones, which
+/// everyone hears, or gives up the call.
+pub(super) fn event_types(offered: &Media, formats: &[FormatTerms]) -> Vec<u8> {
+    // Many send it at 8000 whatever the codec.
+    let fits = |event: &&Format| {
+        formats.iter().any(|format| {
+            format.codec.kind() == Kind::Audio
+                && [8000, format.codec.clock_rate()].contains(&event.clock_rate)
+        })
+    };
+    named(offered, TELEPHONE_EVENT).filter(fits).map(|event| event.payload_type).collect()
 }
 
 pub(super) fn contexts(offered: &Media) -> Vec<(u8, Arc<Context>)> {
@@ -114,6 +129,16 @@ fn echoed(offered: &Media, payload_type: u8) -> String {
     all.filter(is_echoed).collect::<Vec<_>>().join(";")
 }
 
+/// Stereo passes through the bridge, but a sender makes it only if asked (RFC 7587 section 6.1).
+fn opus_parameters(offered: &Media, payload_type: u8) -> String {
+    let format = offered.formats.iter().find(|format| format.payload_type == payload_type);
+    let is_set = |name| format.is_some_and(|format| format.parameter(name) == Some("1"));
+    match is_set("stereo") || is_set("sprop-stereo") {
+        true => format!("{OPUS_WISHES};{STEREO}"),
+        false => OPUS_WISHES.into(),
+    }
+}
+
 pub(super) fn answer(offered: &Media, line: &LineTerms) -> Vec<Format> {
     let clock_rate = line.formats[0].codec.clock_rate();
     let plain = |name: &str, payload_type| Format {
@@ -138,7 +163,7 @@ pub(super) fn answer(offered: &Media, line: &LineTerms) -> Vec<Format> {
     let media = formats.iter().flat_map(|terms| {
         let parameters = match terms.codec {
             Codec::Vp8 if line.direction.sends() => VP8_LIMITS.into(),
-            Codec::Opus => OPUS_WISHES.into(),
+            Codec::Opus => opus_parameters(offered, terms.payload_type),
             Codec::Vp8 | Codec::G722 | Codec::Pcmu | Codec::Pcma => String::new(),
             _ => echoed(offered, terms.payload_type),
         };
@@ -149,5 +174,12 @@ pub(super) fn answer(offered: &Media, line: &LineTerms) -> Vec<Format> {
     let parity = line.fec.into_iter().flat_map(|fec| {
         with_resends(plain(RED, fec.red), fec.resend_type).chain([plain(ULPFEC, fec.parity)])
     });
-    media.chain(parity).collect()
+    let events =
+        offered.formats.iter().filter(|event| line.event_types.contains(&event.payload_type));
+    let events = events.map(|event| Format {
+        clock_rate: event.clock_rate,
+        parameters: echoed(offered, event.payload_type),
+        ..plain(TELEPHONE_EVENT, event.payload_type)
+    });
+    media.chain(parity).chain(events).collect()
 }

@@ -1,6 +1,6 @@
 //! The terms of one m-line, and its part of the answer.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use trestle_wire::Ssrc;
 use trestle_wire::payload::Kind;
@@ -30,10 +30,9 @@ pub(super) struct Place {
     pub(super) kind: LegKind,
     pub(super) rights: Rights,
     pub(super) codecs: VideoCodecs,
-    /// For the slot, and for its resends.
-    pub(super) ssrcs: [Ssrc; 2],
 }
 
+/// The terms still lack the bridge's SSRCs.
 pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTerms, String> {
     let (protocol, webrtc) = (offered.protocol.to_ascii_uppercase(), place.kind == LegKind::WebRtc);
     if LegKind::of_line(offered) != place.kind {
@@ -45,6 +44,10 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
         return Err(format!(
             "uses {protocol:.30}; this bridge speaks RTP/AVP(F), RTP/SAVP(F) and WebRTC"
         ));
+    }
+    if !webrtc && offered.is_secure() && offered.chosen_crypto().is_none() {
+        return Err("has no a=crypto that the bridge can use: it takes AEAD_AES_128_GCM, AEAD_AES_256_GCM, \
+ AES_CM_128_HMAC_SHA1_80 and AES_CM_128_HMAC_SHA1_32, with inline keys".into());
     }
     let (way, rights) = (offered.direction, place.rights);
     let direction =
@@ -61,6 +64,13 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
     }
     let any_feedback = formats.iter().any(|format| format.feedback != <_>::default());
     let ipv6 = matches!(offered.address, Some(Host::Ip(IpAddr::V6(_))));
+    let address = match offered.address {
+        Some(Host::Ip(ip)) if !webrtc && !ip.is_unspecified() => {
+            Some(SocketAddr::new(ip, offered.port))
+        }
+        _ => None,
+    };
+    let event_types = if webrtc { Vec::new() } else { formats::event_types(offered, &formats) };
     Ok(LineTerms {
         kind,
         mid: offered.mid.clone(),
@@ -70,10 +80,10 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
         contexts: formats::contexts(offered),
         fec: formats::fec(offered, kind),
         extensions,
-        ssrc: place.ssrcs[0],
-        resend_ssrc: place.ssrcs[1],
+        ssrc: Ssrc::default(),
+        resend_ssrc: Ssrc::default(),
         encodings: encodings(offered, kind == Kind::Video && direction.sends()),
-        slides: offered.content.as_ref().is_some_and(|content| content.contains("slides")),
+        slides: is_slides(offered),
         // Room systems and softphones offer feedback under RTP/AVP, and expect it to be timely.
         early_feedback: protocol.ends_with('F') || any_feedback,
         reduced_size: offered.rtcp_rsize,
@@ -83,7 +93,16 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
             + if ipv6 { 40 } else { 20 }
             + if protocol.contains("SAVP") { SRTP_TAG } else { 0 },
         webrtc,
+        address,
+        max_packet_time: offered
+            .max_ptime
+            .filter(|longest| kind == Kind::Audio && !longest.is_zero()),
+        event_types,
     })
+}
+
+pub(super) fn is_slides(offered: &Media) -> bool {
+    offered.content.as_ref().is_some_and(|content| content.contains("slides"))
 }
 
 /// By rid, or else by SSRC group, or else the one stream.
@@ -143,7 +162,8 @@ pub(super) fn answer(
         direction: line.direction.reversed(),
         bandwidth: Bandwidth { application: None, payload: None, ..line.bandwidth },
         extensions: offered.extensions.iter().filter(agreed).map(reversed).collect(),
-        content: line.slides.then(|| "slides".to_owned()),
+        content: offered.content.clone(),
+        label: offered.label.clone(),
         ssrcs: ssrcs.into_iter().flatten().map(|ssrc| (ssrc, cname.to_owned())).collect(),
         resend_groups: Vec::from_iter(resends.then_some((line.ssrc, line.resend_ssrc))),
         received_rids: line.encodings.iter().filter_map(|encoding| encoding.rid.clone()).collect(),

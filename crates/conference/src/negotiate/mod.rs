@@ -1,5 +1,6 @@
 //! Answers an offer (RFC 3264), as far as media goes. Addresses and keys are the transport's part.
 
+mod alternatives;
 mod choices;
 mod formats;
 mod line;
@@ -43,10 +44,15 @@ pub enum LegKind {
 }
 
 impl LegKind {
-    /// The kind of an offer's first audio or video m-line.
+    /// The kind of an offer's first audio or video m-line. DTLS without ICE cannot be carried, and so
+    /// gives way to any plain m-line.
     pub fn of(offer: &Description) -> Self {
-        let first = offer.media.iter().find(|media| media.kind().is_some() && !media.is_rejected());
-        first.map_or(Self::Plain, Self::of_line)
+        let mut wanted =
+            offer.media.iter().filter(|media| media.kind().is_some() && !media.is_rejected());
+        let workable = wanted
+            .clone()
+            .find(|media| Self::of_line(media) == Self::Plain || !media.ice.ufrag.is_empty());
+        workable.or(wanted.next()).map_or(Self::Plain, Self::of_line)
     }
 
     /// Older stacks write RTP/SAVPF for DTLS too.
@@ -77,7 +83,8 @@ pub struct Agreement {
 /// Answers `offer`. A later offer on the same leg passes the `previous` agreement, whose SSRCs stay
 /// unless an SDES peer starts a new SRTP context.
 ///
-/// An m-line that the bridge cannot carry gets port 0. The offer is refused if that leaves none.
+/// An m-line that the bridge cannot carry gets port 0. The offer is refused if that leaves none, unless
+/// it is a later one that gives up every m-line itself.
 pub fn answer(
     offer: &Description,
     previous: Option<&Agreement>,
@@ -109,24 +116,39 @@ pub fn answer_again(
     let (kind, mut unused) = (LegKind::of(offer), Unused { first: unused_ssrc });
     let sdes_peer = |offered| SdesPeer::of(offered).filter(|_| kind == LegKind::Plain);
     let sdes_peers: Vec<_> = offer.media.iter().map(sdes_peer).collect();
+    let kept = |index: usize| kept.get(index).copied().flatten();
+    let verdicts = offer.media.iter().enumerate().map(|(index, offered)| {
+        let media_kind = offered.kind().filter(|_| !offered.is_rejected())?;
+        if kept(index).is_none() && alternatives::needs_floor(offer, offered) {
+            return Some(Err("is for slides under BFCP, which this bridge does not speak".into()));
+        }
+        Some(line::accept(offered, media_kind, line::Place { index, kind, rights, codecs }))
+    });
+    let verdicts: Vec<Option<Result<LineTerms, String>>> = verdicts.collect();
+    let usable: Vec<_> = verdicts.iter().map(|verdict| verdict.as_ref()?.as_ref().ok()).collect();
+    let twins: Vec<_> = (0..usable.len())
+        .map(|index| alternatives::preferred_twin(offer, &usable, index))
+        .collect();
+
     let (mut media, mut declined) = (Vec::new(), Vec::new());
     let mut lines: Vec<Option<Arc<LineTerms>>> = Vec::new();
-    for (index, offered) in offer.media.iter().enumerate() {
-        let (ssrcs, rest) = match kept.get(index).copied().flatten() {
-            Some(ssrcs) => (ssrcs, unused),
-            None => unused
-                .split()
-                .ok_or_else(|| Refusal("the leg has used up its SSRCs; add a new leg".into()))?,
+    for (index, (offered, verdict)) in offer.media.iter().zip(verdicts).enumerate() {
+        let twin =
+            twins[index].map(|twin| Err(format!("is the stream of m-line {} again", twin + 1)));
+        let why = |reason| {
+            declined.push(format!(
+                "{} m-line {} {reason}",
+                offered.media.to_ascii_lowercase(),
+                index + 1
+            ))
         };
-        let place = line::Place { index, kind, rights, codecs, ssrcs };
-        let line = offered.kind().filter(|_| !offered.is_rejected()).and_then(|media_kind| {
-            let why = |reason| {
-                declined.push(format!("{} m-line {} {reason}", media_kind.name(), index + 1))
-            };
-            line::accept(offered, media_kind, place).map_err(why).ok()
-        });
-        if line.is_some() {
-            unused = rest;
+        let mut line = twin.or(verdict).and_then(|verdict| verdict.map_err(why).ok());
+        if let Some(line) = &mut line {
+            let exhausted = || Refusal("the leg has used up its SSRCs; add a new leg".into());
+            ([line.ssrc, line.resend_ssrc], unused) = kept(index)
+                .map(|ssrcs| (ssrcs, unused))
+                .or(unused.split())
+                .ok_or_else(exhausted)?;
         }
         media.push(match &line {
             Some(line) => line::answer(offered, line, &cname, msid(kind, line, &lines)),
@@ -134,7 +156,8 @@ pub fn answer_again(
         });
         lines.push(line.map(Arc::new));
     }
-    if lines.iter().all(Option::is_none) {
+    let is_parked = version > 1 && offer.media.iter().all(Media::is_rejected);
+    if lines.iter().all(Option::is_none) && !is_parked {
         let nothing = "the offer has no audio or video m-line with a port";
         return Err(Refusal(if declined.is_empty() {
             nothing.into()

@@ -67,6 +67,10 @@ impl Situation<'_> {
         let Ok(format) = self.slot.terms().taking(self.source.sent()) else {
             return Bid::default();
         };
+        // The mixer makes shorter ones.
+        if !self.slot.terms().allows_packets_of(self.source.packet_time()) {
+            return Bid::default();
+        }
         bid.keep(Restraint::FrameSize, |rung, _| self.can_decode(rung));
         let max_height = self.slot.wishes.max_height.unwrap_or(u16::MAX);
         bid.keep(Restraint::Height, |rung, lowest| {

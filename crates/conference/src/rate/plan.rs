@@ -66,7 +66,10 @@ impl Conference {
     /// Decides what each slot of a leg carries, and sets that going.
     pub(crate) fn plan(&mut self, key: LegKey, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
-        leg.lines.iter_mut().flatten().for_each(|line| line.slot.requests.limit.settle(io.now));
+        for slot in leg.lines.iter_mut().flatten().map(|line| &mut line.slot) {
+            let notify = slot.format().feedback.tmmbr;
+            slot.requests.limit.settle(notify, io.now);
+        }
         self.order_feeds(key, io.now);
         let (mut decisions, appetite) = self.decide(key, io.now);
         let leg = &mut self.legs[key];

@@ -32,6 +32,8 @@ const COARSEST: f32 = 0.75;
 /// Key frames end when reports do: after three at their usual longest spacing are missed.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(16);
 
+/// The first report of a receiver with AVPF comes within this time of its first packet.
+const PROMPT_REPORT: Duration = Duration::from_millis(2500);
 /// The interval of a stream that has not shown one of its own.
 const NEVER: Duration = Duration::from_secs(3600);
 
@@ -77,6 +79,14 @@ impl KeyFrameInterval {
 }
 
 impl Slot {
+    /// Whether a receiver that reports for the first time may have missed its key frame. One that can
+    /// ask for another gets the benefit of the doubt while its first report is prompt.
+    pub(crate) fn may_have_started_late(&self, now: Instant) -> bool {
+        self.outlet
+            .last_key_frame
+            .is_some_and(|sent| self.can_ask_for_nothing() || now > sent + PROMPT_REPORT)
+    }
+
     fn can_ask_for_nothing(&self) -> bool {
         let feedback = self.format().feedback;
         !(feedback.nack

@@ -48,7 +48,7 @@ impl Conference {
             !Arc::ptr_eq(&source.terms, &description.terms) && source.terms != description.terms;
         let before = (source.live_since, source.muted, source.sent());
         if renewed {
-            source.renew(description.terms.clone());
+            source.renew(description.terms.clone(), io.now);
         }
         let (mut ended, mut proposed) = (false, false);
         for (encoding, pictures) in source.encodings.iter_mut().zip(&description.streams) {
@@ -65,7 +65,7 @@ impl Conference {
         }
         (source.muted, source.csrc) = (description.muted, description.csrc);
         source.clock.clone_from(&description.clock);
-        source.trade_off.mirror(description.trade_off);
+        let traded = source.trade_off.mirror(description.trade_off);
         self.set_live(key, description.live_since);
         if self.note_floor(key, description.took_floor) {
             self.seat_everyone_of(Some(Kind::Video), io);
@@ -76,7 +76,7 @@ impl Conference {
             || before != (description.live_since, description.muted, self.sources[key].sent())
         {
             self.reseat_for(key, io);
-        } else if proposed {
+        } else if proposed || traded {
             self.review_soon(key, io.now);
         }
     }

@@ -96,7 +96,8 @@ struct Description {
     streams: Vec<Option<Vec<u32>>>,
     contexts: Vec<Arc<Context>>,
     clock: SenderClock,
-    trade_off: Option<u8>,
+    /// The index that its sender was asked for, and the one that it confirmed.
+    trade_off: [Option<u8>; 2],
 }
 
 /// How a packet comes to a mirror.

@@ -58,7 +58,7 @@ impl Conference {
                 .collect(),
             contexts: source.encodings.iter().map(|encoding| encoding.context.clone()).collect(),
             clock: source.clock.clone(),
-            trade_off: source.trade_off.in_force(),
+            trade_off: source.trade_off.indices(),
         })
     }
 

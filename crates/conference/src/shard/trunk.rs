@@ -14,7 +14,7 @@ use crate::conference::{Conference, SourceKey, WallClock};
 use crate::host::{DropReason, Io};
 
 /// Changes with anything that is serialized here. Nodes of two versions make no trunk.
-pub const TRUNK_VERSION: u32 = 1;
+pub const TRUNK_VERSION: u32 = 2;
 
 /// A payload follows it.
 #[derive(Serialize, Deserialize)]

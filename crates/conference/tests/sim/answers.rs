@@ -60,7 +60,7 @@ fn the_answer_adds_nothing_and_drops_what_the_bridge_does_not_act_on() {
 fn what_cannot_be_carried_gets_port_0_in_its_place() {
     let room = include_str!("../../../../tests/data/made-room-system.sdp");
     let expected = [
-        "m=audio 9 RTP/AVP 9 0 8",
+        "m=audio 9 RTP/AVP 9 0 8 101",
         "m=video 9 RTP/AVP 110 109 96 34 31",
         "m=application 0 UDP/BFCP *",
         "m=application 0 RTP/AVP 100",

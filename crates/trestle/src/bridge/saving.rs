@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use trestle_conference::negotiate::Agreement;
 use trestle_conference::view::LegView;
-use trestle_conference::{Bookmark, Caps, Conference, Io, LegKey, VideoCodecs};
+use trestle_conference::{Bookmark, Caps, Conference, Io, LegKey, SlotWishes, VideoCodecs};
 use trestle_wire::Bitrate;
+use trestle_wire::sdp::Media;
 
 use super::tokens::since_epoch;
 use crate::store::records::{self, Answer, Controls, Line, Numbers, Position};
@@ -71,14 +72,14 @@ impl Controls {
         self
     }
 
-    /// Forgets what was asked of the slots and sources that end with a new offer.
+    /// Forgets what was asked of the m-lines that a new offer uses for another kind of media.
     pub(super) fn keep_for(&mut self, old: &Agreement, new: &Agreement) {
         let kept = |line: &usize| {
-            let [old, new] = [old, new].map(|it| it.terms.lines.get(*line).cloned().flatten());
-            new.filter(|new| old.is_some_and(|old| old.ssrc == new.ssrc))
+            let [old, new] = [old, new].map(|it| it.answer.media.get(*line).and_then(Media::kind));
+            old == new
         };
-        self.slots.retain(|line, _| kept(line).is_some());
-        self.muted.retain(|line, _| kept(line).is_some_and(|line| line.direction.sends()));
+        self.slots.retain(|line, _| kept(line));
+        self.muted.retain(|line, _| kept(line));
     }
 
     /// Puts them in force, but for a pin whose source has gone.
@@ -88,6 +89,19 @@ impl Controls {
             max_bitrate: rate.map(Bitrate),
         };
         conference.cap(leg, |own| *own = caps(self.max_temporal_layer, self.max_bitrate), io);
+        for &line in self.muted.keys().chain(self.slots.keys()) {
+            let wishes = self.slots.get(&line).map(|slot| SlotWishes {
+                pin: slot.pin.clone(),
+                max_height: slot.max_height,
+                caps: caps(slot.max_temporal_layer, slot.max_bitrate),
+            });
+            conference.remember(
+                leg,
+                line,
+                self.muted.get(&line) == Some(&true),
+                wishes.unwrap_or_default(),
+            );
+        }
         for (line, muted) in self.muted {
             _ = conference.mute(leg, line, muted, io);
         }

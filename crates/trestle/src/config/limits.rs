@@ -73,6 +73,11 @@ pub(super) fn load(options @ (flags, file): (&Options, &Options)) -> Result<(Lim
             usual.leg_timeout.as_secs() as u32,
             any
         )),
+        hold_timeout: seconds(bounded!(
+            options.hold_timeout,
+            usual.hold_timeout.as_secs() as u32,
+            any
+        )),
         connect_timeout: seconds(bounded!(
             options.connect_timeout,
             usual.connect_timeout.as_secs() as u32,

@@ -104,6 +104,10 @@ pub(crate) struct Options {
     #[arg(long, env = "TRESTLE_LEG_TIMEOUT", value_name = "SECONDS")]
     #[serde(alias = "leg-timeout")]
     pub(super) leg_timeout: Option<u32>,
+    /// The same for a leg that is on hold [default: 3600]
+    #[arg(long, env = "TRESTLE_HOLD_TIMEOUT", value_name = "SECONDS")]
+    #[serde(alias = "hold-timeout")]
+    pub(super) hold_timeout: Option<u32>,
     /// Seconds that a leg has to be first heard from, where it must be [default: 300]
     #[arg(long, env = "TRESTLE_CONNECT_TIMEOUT", value_name = "SECONDS")]
     #[serde(alias = "connect-timeout")]

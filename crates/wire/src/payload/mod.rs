@@ -1,5 +1,6 @@
 //! Payload formats, behind one small interface so that forwarding and feedback know no codec.
 
+mod audio;
 mod bits;
 mod context;
 mod h261;
