@@ -1,9 +1,11 @@
-.PHONY: run build test lint test-tools loadtest bench bench-cluster congestion soak openapi fuzz package
+.PHONY: run build test lint test-tools properties loadtest bench bench-cluster congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
 # What `make loadtest` runs: a built-in scenario or a file.
 SCENARIO ?= webinar
+# What `make bench` compares today's build with, if anything: a commit, or a trestle binary.
+AGAINST ?=
 
 run: build
 	target/release/trestle serve --demo $(ARGS)
@@ -22,6 +24,9 @@ lint: node_modules
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target --no-default-features --all-targets --locked -- -D warnings
 	npm run lint
 
+properties:
+	scripts/properties $(ARGS)
+
 loadtest: build
 	scripts/install-packages scripts/loadtest-packages
 	target/release/trestle-load run $(SCENARIO) --own-bridge \
@@ -29,7 +34,12 @@ loadtest: build
 
 bench: build
 	scripts/install-packages scripts/bench-packages
+ifeq ($(AGAINST),)
 	target/release/trestle-load bench --json target/bench.json --markdown target/bench.md $(ARGS)
+else
+	older=$$(scripts/older-build '$(AGAINST)') && target/release/trestle-load bench --against "$$older" \
+		--json target/bench-against.json --markdown target/bench-against.md $(ARGS)
+endif
 
 bench-cluster: build
 	scripts/install-packages scripts/cluster-packages
@@ -53,6 +63,7 @@ package: build
 
 test-tools:
 	scripts/install-packages scripts/test-packages
+	scripts/install-packages scripts/softphone-packages
 
 node_modules: package-lock.json
 	command -v npm >/dev/null || scripts/install-packages scripts/node-packages

@@ -43,6 +43,19 @@ impl Run {
     }
 }
 
+#[test]
+fn a_comparison_of_builds_needs_an_older_bridge_and_a_row_that_runs_one() {
+    for (flags, why) in [
+        ("--against nowhere --rows viewers-100", "there is no bridge at nowhere"),
+        ("--against nowhere --rows janus,floor-sendto", "none of those rows runs Trestle"),
+        ("--rounds 3", "--against"),
+    ] {
+        let output = tester().arg("bench").args(flags.split(' ')).output().unwrap();
+        let said = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && said.contains(why), "{said}");
+    }
+}
+
 fn meeting_of(leg: &str) {
     let scenario = "[[group]]\ncount = 3\nvideo = 'simulcast'\naudio = true\n\
                     video_slots = 2\naudio_slots = 2\nmax_height = 180\ndecode = 1";

@@ -1,8 +1,10 @@
 //! The benchmark: Trestle, Janus and the bare cost of sending, under the same load on the same core.
 
+mod compare;
 pub(crate) mod floor;
 mod janus;
 mod lab;
+mod ratios;
 mod rows;
 mod targets;
 
@@ -10,6 +12,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path as FilePath, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use clap::builder::ArgPredicate;
 use serde::Serialize;
 use trestle_wire::Ssrc;
 
@@ -32,12 +35,16 @@ pub(crate) struct Flags {
     /// Run only these rows; an unknown name lists them
     #[arg(long, value_delimiter = ',')]
     rows: Vec<String>,
-    /// How long to measure each row. The stream repeats every 10
+    /// How long to measure each row. The stream repeats every 10. With --against, each turn takes 3
+    /// unless this is given
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=3600))]
+    #[arg(default_value_if("against", ArgPredicate::IsPresent, "3"))]
     seconds: u32,
     /// The bridge to measure [default: the trestle beside this program]
     #[arg(long, value_name = "FILE")]
     trestle: Option<PathBuf>,
+    #[command(flatten)]
+    comparison: compare::Flags,
     /// Write all figures to this file
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -68,18 +75,32 @@ struct Report {
     rows: Vec<Measured>,
 }
 
+impl Flags {
+    fn chosen_rows(&self) -> Result<Vec<Row>> {
+        let mut chosen = rows::all(self.seconds);
+        let names: Vec<_> = chosen.iter().map(|row| row.name).collect();
+        for name in &self.rows {
+            ensure!(
+                names.contains(&name.as_str()),
+                "no row is called {name}; they are {}",
+                names.join(",")
+            );
+        }
+        chosen.retain(|row| self.rows.is_empty() || self.rows.iter().any(|name| name == row.name));
+        Ok(chosen)
+    }
+
+    fn options(&self) -> Options {
+        Options { threads: 1, poll: true, quiet: !self.verbose }
+    }
+}
+
 /// Returns whether every target that could be checked was met.
 pub(crate) fn run(flags: &Flags) -> Result<bool> {
-    let mut chosen = rows::all(flags.seconds);
-    let names: Vec<_> = chosen.iter().map(|row| row.name).collect();
-    for name in &flags.rows {
-        ensure!(
-            names.contains(&name.as_str()),
-            "no row is called {name}; they are {}",
-            names.join(",")
-        );
+    if let Some(older) = &flags.comparison.against {
+        return compare::run(flags, older);
     }
-    chosen.retain(|row| flags.rows.is_empty() || flags.rows.iter().any(|name| name == row.name));
+    let chosen = flags.chosen_rows()?;
     let trestle = trestle_program(flags.trestle.as_deref())?;
     let needs_janus = chosen.iter().any(|row| matches!(row.subject, Subject::Janus { .. }));
     let janus = || {
@@ -89,8 +110,7 @@ pub(crate) fn run(flags: &Flags) -> Result<bool> {
     let lab = Lab::enter()?;
     let (json, markdown) = (Output::open(&flags.json)?, Output::open(&flags.markdown)?);
 
-    let (options, mut rows) =
-        (Options { threads: 1, poll: true, quiet: !flags.verbose }, Vec::new());
+    let (options, mut rows) = (flags.options(), Vec::new());
     for (row, number) in chosen.iter().zip(1..) {
         let measured =
             measure(row, &lab, &trestle, options).with_context(|| format!("row {}", row.name))?;

@@ -6,6 +6,9 @@ use crate::scenario::{Group, Scenario, Video};
 /// The audience at which the servers are compared.
 const COMPARED: usize = 200;
 
+/// How fast a brief row fills. A join takes the bridge about a millisecond, so it keeps up.
+const BRISK_JOINS_PER_SECOND: u32 = 500;
+
 #[derive(Clone, Copy)]
 pub(super) enum Subject {
     Floor(Mode),
@@ -24,6 +27,21 @@ pub(super) struct Row {
     pub(super) about: &'static str,
     pub(super) subject: Subject,
     pub(super) scenario: Scenario,
+}
+
+impl Row {
+    /// The same load with little waiting around it, for a row that is run many times.
+    pub(super) fn brief(mut self, seconds: u32) -> Self {
+        let scenario = &mut self.scenario;
+        (scenario.warm_up, scenario.seconds) = (1, seconds);
+        scenario.joins_per_second = BRISK_JOINS_PER_SECOND;
+        // A crowd comes at once and stays. It needs as long again to overload the bridge.
+        for crowd in scenario.groups.iter_mut().filter(|group| group.join_at.is_some()) {
+            (crowd.join_at, crowd.leave_at) = (Some(0), None);
+            scenario.seconds = 2 * seconds;
+        }
+        self
+    }
 }
 
 fn viewers(count: usize) -> Group {
