@@ -113,3 +113,96 @@ fn the_cli_mirrors_the_api() {
     bridge.cli(&format!("leg delete b {leg}"));
     assert_eq!(json("leg list b"), json!([]));
 }
+
+/// Both players, told nothing but the written file, decode what the printed command sends.
+fn both_players_show(codec: &str) {
+    let bridge = Bridge::start();
+    let printed = bridge.cli(&format!("leg add-sender a --codec {codec}"));
+    let command = printed.split_once("\nffmpeg").unwrap().1.trim_end();
+    let _sender = bridge.shell(&format!("ffmpeg -v error {command} >/dev/null"));
+    let hint = bridge.cli("leg add-receiver a --sdp gstreamer.sdp");
+    assert!(hint.contains(&format!(" in {codec}.")), "{hint}");
+    bridge.cli("leg add-receiver a --sdp ffmpeg.sdp");
+
+    let pipeline = hint.lines().find_map(|line| line.strip_prefix("#   ")).unwrap();
+    let to_file = "videoscale ! video/x-raw,format=I420,width=320,height=180 \
+                   ! identity eos-after=21 ! filesink location=gstreamer.yuv";
+    let players = [
+        "ffmpeg -v fatal -protocol_whitelist file,udp,rtp -i ffmpeg.sdp -frames:v 20 \
+         -fps_mode passthrough -s 320x180 -f rawvideo ffmpeg.yuv"
+            .to_owned(),
+        pipeline.replace("autovideosink", to_file) + " >/dev/null",
+    ];
+    players.map(|line| bridge.shell(&line)).iter_mut().for_each(Process::succeeds);
+    for file in ["ffmpeg.yuv", "gstreamer.yuv"] {
+        let different = pictures(&bridge, file).into_iter().collect::<HashSet<_>>().len();
+        assert!(different >= 20, "{different} pictures of {codec} in {file}");
+    }
+}
+
+#[test]
+fn a_receiver_watches_h264() {
+    both_players_show("H264");
+}
+
+#[test]
+fn a_receiver_watches_h265() {
+    both_players_show("H265");
+}
+
+#[test]
+fn a_receiver_watches_h263_in_each_payload_format() {
+    ["H263-2000", "H263-1998", "H263"].into_iter().for_each(both_players_show);
+}
+
+#[test]
+fn a_receiver_watches_mpeg4() {
+    both_players_show("MP4V-ES");
+}
+
+#[test]
+fn a_receiver_watches_h261() {
+    both_players_show("H261");
+}
+
+#[test]
+fn a_receiver_takes_the_format_of_a_live_sender_and_names_those_that_it_misses() {
+    let bridge = Bridge::start();
+    let add = |flags: &str| {
+        let printed = bridge.cli(&format!("leg add-receiver a{flags}"));
+        printed + &std::fs::read_to_string(bridge.path("receiver.sdp")).unwrap()
+    };
+    let alone = add("");
+    assert!(alone.contains("96 VP8/90000") && alone.contains("Nobody sends"), "{alone}");
+
+    bridge.cli("leg add-sender a");
+    bridge.cli("leg add-sender a");
+    let printed = bridge.cli("leg add-sender a --codec h.264");
+    let before = add("");
+    assert!(before.contains("96 VP8/90000") && before.contains("--codec H264"), "{before}");
+
+    let command = printed.split_once("\nffmpeg").unwrap().1.trim_end();
+    let _sender = bridge.shell(&format!("ffmpeg -v error {command} >/dev/null"));
+    eventually("it is live", || bridge.cli("leg list a").contains("\"live\": true").then_some(()));
+    let live = add("");
+    assert!(live.contains("96 H264/90000") && live.contains("--codec VP8"), "{live}");
+    assert!(add(" --codec vp8").contains("96 VP8/90000"));
+}
+
+#[test]
+fn the_tools_keep_to_the_formats_that_the_conference_carries() {
+    let bridge = Bridge::start();
+    bridge.cli("conference create b --video-codecs H264");
+    for command in ["add-sender", "add-receiver"] {
+        for (codec, why) in
+            [("VP8", "carries [\"H264\"], and not VP8"), ("AV1", "one of VP8, H264")]
+        {
+            let output = bridge.cli_may_fail(&format!("leg {command} b --audio --codec {codec}"));
+            let said = String::from_utf8_lossy(&output.stderr);
+            assert!(!output.status.success() && said.contains(why), "{said}");
+        }
+    }
+    assert_eq!(bridge.cli("leg list b").trim(), "[]");
+    assert!(bridge.cli("leg add-receiver b").contains(" in H264."));
+    assert!(bridge.cli("leg add-sender b").contains("libx264"));
+}

@@ -1,17 +1,21 @@
 //! Writes the offers of ffmpeg, ffplay and GStreamer, which cannot write their own.
 
+mod video_format;
+
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use serde_json::Value;
 use trestle_wire::payload::{Codec, Kind};
 use trestle_wire::sdp::{Description, Direction, Format, Host, Media};
 use ureq::http::Method;
 
 use super::client::Client;
 use super::leg::{legs_path, with_options};
-use super::print;
+use super::{conference, print};
+use video_format::VideoFormat;
 
 /// The port that an offer gives when it has nowhere to receive.
 const DISCARD_PORT: u16 = 9;
@@ -19,15 +23,25 @@ const DISCARD_PORT: u16 = 9;
 /// Where to look for free ports: below those that the kernel hands out, above the bridge's default.
 const RECEIVER_PORTS: std::ops::Range<u16> = 30_000..32_000;
 
+/// GStreamer's pipelines after the file, for any format.
+const PLAY_VIDEO: &str = "sdpdemux ! decodebin ! videoconvert ! autovideosink";
+const PLAY_BOTH: &str = "sdpdemux name=sdp \
+    sdp. ! application/x-rtp,media=video ! decodebin ! videoconvert ! autovideosink \
+    sdp. ! application/x-rtp,media=audio ! decodebin ! audioconvert ! autoaudiosink";
+
 #[derive(Args)]
 struct Peer {
     conference: String,
     /// The name that other participants see
     #[arg(long)]
     name: Option<String>,
-    /// Add Opus audio as well as VP8 video
+    /// Add Opus audio as well as video
     #[arg(long)]
     audio: bool,
+    /// The video format: VP8, H264, H265, H263-2000, H263-1998, H263, MP4V-ES or H261 [default: for
+    /// a receiver, what most of the conference's senders send; otherwise VP8, if it is carried]
+    #[arg(long, value_name = "NAME", value_parser = VideoFormat::named)]
+    codec: Option<VideoFormat>,
     /// The IP address of the machine that the tool runs on [default: this one]
     #[arg(long, value_name = "IP")]
     host: Option<IpAddr>,
@@ -54,6 +68,13 @@ pub(super) struct Receiver {
     port: Option<u16>,
 }
 
+/// The format that a receiver is to get.
+struct Choice {
+    video: VideoFormat,
+    /// Comment lines on what it will not see.
+    notes: String,
+}
+
 impl Peer {
     /// The address from which this machine reaches the bridge, unless another was given.
     fn host(&self, client: &Client) -> Result<IpAddr> {
@@ -66,21 +87,35 @@ impl Peer {
         Ok(probe.local_addr()?.ip())
     }
 
-    fn offer(&self, host: IpAddr, direction: Direction, port: impl Fn(u16) -> u16) -> Description {
-        let formats = [(Codec::Vp8, 96), (Codec::Opus, 111)];
-        let media =
-            formats.into_iter().zip(0..=u16::from(self.audio)).map(|((codec, number), index)| {
-                Media {
-                    media: codec.kind().name().into(),
-                    port: port(index),
-                    protocol: "RTP/AVP".into(),
-                    formats: vec![Format::new(codec, number)],
-                    address: Some(Host::Ip(host)),
-                    direction,
-                    ..Media::default()
-                }
-            });
-        Description { media: media.collect(), ..Description::default() }
+    /// The formats that the conference carries. Fails if `--codec` is not among them.
+    fn carried(&self, client: &Client) -> Result<Vec<VideoFormat>> {
+        let conference =
+            client.json(Method::GET, &conference::path(&self.conference), Value::Null)?;
+        let carried = VideoFormat::carried_by(&conference);
+        if let Some(asked) = self.codec.filter(|asked| !carried.contains(asked)) {
+            bail!(
+                "this conference carries {}, and not {}; give another --codec, or change its video_codecs",
+                conference["video_codecs"],
+                asked.name()
+            );
+        }
+        Ok(carried)
+    }
+
+    /// An offer with nowhere to receive.
+    fn offer(&self, host: IpAddr, direction: Direction, video: VideoFormat) -> Description {
+        let line = |kind: Kind, format: Format| Media {
+            media: kind.name().into(),
+            port: DISCARD_PORT,
+            protocol: "RTP/AVP".into(),
+            formats: vec![format],
+            address: Some(Host::Ip(host)),
+            direction,
+            ..Media::default()
+        };
+        let mut media = vec![line(Kind::Video, video.to_sdp())];
+        media.extend(self.audio.then(|| line(Kind::Audio, Format::new(Codec::Opus, 111))));
+        Description { media, ..Description::default() }
     }
 
     /// Returns the leg's id and the answer.
@@ -98,7 +133,9 @@ impl Peer {
 
 impl Sender {
     pub(super) fn add(self, client: &Client) -> Result<()> {
-        let offer = self.peer.offer(self.peer.host(client)?, Direction::SendOnly, |_| DISCARD_PORT);
+        let carried = self.peer.carried(client)?;
+        let video = self.peer.codec.map_or_else(|| VideoFormat::usual(&carried), Ok)?;
+        let offer = self.peer.offer(self.peer.host(client)?, Direction::SendOnly, video);
         let (leg, answer) = self.peer.join(client, &offer, self.latch)?;
         let (mut places, mut inputs, mut outputs) = (String::new(), String::new(), String::new());
         for (index, media) in answer.media.iter().enumerate() {
@@ -108,10 +145,10 @@ impl Sender {
             let (to, number) = (SocketAddr::new(*ip, media.port), format.payload_type);
             // ffmpeg cannot be asked for a key frame, so it makes one each second for late joiners.
             let (input, encoder) = match media.kind() {
-                Some(Kind::Audio) => ("sine", "-c:a libopus"),
+                Some(Kind::Audio) => ("sine".to_owned(), "-c:a libopus".to_owned()),
                 _ => (
-                    "testsrc2=size=640x360:rate=30",
-                    "-c:v libvpx -threads 1 -deadline realtime -cpu-used 8 -b:v 1M -g 30",
+                    format!("testsrc2=size={}:rate=30", video.size),
+                    format!("{} -b:v 1M -g 30", video.encoder),
                 ),
             };
             places += &format!("#   {} as payload type {number} to {to}\n", format.name);
@@ -130,7 +167,9 @@ impl Receiver {
     pub(super) fn add(self, client: &Client) -> Result<()> {
         let host = self.peer.host(client)?;
         let first = self.port.map_or_else(|| free_ports(host), Ok)?;
-        let mut offer = self.peer.offer(host, Direction::RecvOnly, |index| first + 2 * index);
+        let Choice { video, notes } = self.choose(client)?;
+        let mut offer = self.peer.offer(host, Direction::RecvOnly, video);
+        offer.media.iter_mut().zip(0..).for_each(|(media, index)| media.port = first + 2 * index);
         let request = offer.clone();
         // GStreamer reads a file's direction as the sender's, and would skip a `recvonly` stream.
         offer.media.iter_mut().for_each(|media| media.direction = Direction::SendRecv);
@@ -142,9 +181,34 @@ impl Receiver {
         })?;
         let quoted = file.to_string().replace('\'', r"'\''");
         print(format_args!(
-            "# Added leg {leg}. It receives on port {first}. To watch:\n\
-             ffplay -protocol_whitelist file,udp,rtp -fflags nobuffer -i '{quoted}'"
+            "# Added leg {leg}. It receives on port {first}, in {}.\n{notes}\
+             # To watch with GStreamer:\n\
+             #   gst-launch-1.0 filesrc location='{quoted}' ! {}\n\
+             # Or with ffplay:\n\
+             ffplay -protocol_whitelist file,udp,rtp -i '{quoted}'",
+            video.name(),
+            if self.peer.audio { PLAY_BOTH } else { PLAY_VIDEO }
         ))
+    }
+
+    fn choose(&self, client: &Client) -> Result<Choice> {
+        let carried = self.peer.carried(client)?;
+        let legs = client.json(Method::GET, &legs_path(&self.peer.conference), Value::Null)?;
+        let mut sent = VideoFormat::sent_by(&legs);
+        sent.retain(|format| carried.contains(format));
+        let chosen = self.peer.codec.or(sent.first().copied());
+        let video = chosen.map_or_else(|| VideoFormat::usual(&carried), Ok)?;
+        let note = |name: &str| {
+            format!(
+                "# Some video here is in {name}. To see that, add a receiver with --codec {name}.\n"
+            )
+        };
+        let others = sent.iter().filter(|other| **other != video);
+        let notes = match chosen {
+            Some(_) => others.map(|other| note(other.name())).collect(),
+            None => "# Nobody sends video yet. To wait for another format, give --codec.\n".into(),
+        };
+        Ok(Choice { video, notes })
     }
 }
 
