@@ -6,10 +6,12 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { test } from 'node:test';
 
+import { Baresip } from './support/baresip.js';
 import { startConference } from './support/bridge.js';
 import { chromium } from './support/browsers.js';
+import { hue } from './support/media.js';
 import { IPV4 } from './support/network.js';
-import { Baresip, ScriptedCall, startAgent } from './support/softphone.js';
+import { ScriptedCall, startAgent } from './support/softphone.js';
 import { Tab } from './support/tab.js';
 import { until } from './support/wait.js';
 
@@ -24,14 +26,6 @@ const NAME = 'Zoë <b>& co';
 
 const hasLegs = (conference, count) =>
   until(`there are ${count} legs`, async () => (await conference.legs()).length === count);
-
-/** Which of red, green and blue is the strongest in some pixels of `stride` bytes. */
-function hue(pixels, stride) {
-  const sums = [0, 0, 0];
-  pixels.forEach((value, at) => at % stride < 3 && (sums[at % stride] += value));
-  const [first, second] = [...sums].sort((a, b) => b - a);
-  return first > 2 * second ? ['red', 'green', 'blue'][sums.indexOf(first)] : 'none';
-}
 
 /** Runs in the page. The RGBA of the picture on a tile. */
 function pixelsOf(name) {

@@ -163,6 +163,11 @@ class Conference {
     return this.sibling(made.id);
   }
 
+  /** The environment of a shell in which `trestle` is the built program, and finds this bridge. */
+  get shellEnvironment() {
+    return { ...this.#env, TRESTLE_ADMIN: this.#admin, PATH: `${dirname(BINARY)}:${process.env.PATH}` };
+  }
+
   /** Runs the ffmpeg command that the CLI prints. */
   addFfmpeg(name, host = IPV4) {
     const command = [

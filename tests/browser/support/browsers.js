@@ -7,6 +7,7 @@ import { delimiter, join } from 'node:path';
 
 import puppeteer from 'puppeteer-core';
 
+import { toneFile } from './media.js';
 import './network.js';
 
 function onPath(...names) {
@@ -38,10 +39,10 @@ function wrap(program, far) {
 }
 
 /**
- * `camera` is `allowed`, `refused` or `missing`. The microphone `says` a text over and over, or else
- * beeps. It trusts the `origin`, and runs at a `far` end if there is one.
+ * `camera` is `allowed`, `refused` or `missing`. The microphone `says` a text over and over, `hums`
+ * a steady tone, or else beeps. It trusts the `origin`, and runs at a `far` end if there is one.
  */
-export function chromium(t, { camera = 'allowed', says, far, origin } = {}) {
+export function chromium(t, { camera = 'allowed', says, hums, far, origin } = {}) {
   const args = [
     // In the namespace every user is root, as whom Chromium will not start its sandbox.
     '--no-sandbox',
@@ -57,6 +58,7 @@ export function chromium(t, { camera = 'allowed', says, far, origin } = {}) {
     execFileSync('espeak-ng', ['-w', speech, says]);
     args.push(`--use-file-for-fake-audio-capture=${speech}`);
   }
+  if (hums) args.push(`--use-file-for-fake-audio-capture=${toneFile({ seconds: 10 })}`);
   if (origin) args.push(`--unsafely-treat-insecure-origin-as-secure=${origin}`);
   const program = onPath('chromium', 'chromium-browser', 'google-chrome');
   if (!far) return launch(t, { executablePath: program, args });

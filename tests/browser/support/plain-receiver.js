@@ -4,6 +4,7 @@ import { createSocket } from 'node:dgram';
 import { once } from 'node:events';
 
 import { IPV4 } from './network.js';
+import { startsKeyFrame } from './vp8.js';
 
 const OWN_SSRC = 0x1234;
 const [RTPFB, PSFB] = [205, 206];
@@ -39,7 +40,9 @@ export class PlainReceiver {
 
   async #join(t, conference) {
     await once(this.#socket.bind(0, IPV4), 'listening');
-    this.#socket.on('message', (packet) => (this.keyFrames += Number(startsKeyFrame(packet))));
+    this.#socket.on('message', (packet) => {
+      if ((packet[1] & 0x7f) === 96 && startsKeyFrame(packet)) this.keyFrames += 1;
+    });
     const repeat = setInterval(() => this.#limit && this.limit(this.#limit), 2000);
     t.after(() => {
       clearInterval(repeat);
@@ -72,19 +75,4 @@ export class PlainReceiver {
     words.forEach((value, at) => packet.writeUInt32BE(value >>> 0, 4 * at));
     this.#socket.send(packet, this.#port, IPV4);
   }
-}
-
-/** RFC 7741 sections 4.2 and 4.3. */
-function startsKeyFrame(packet) {
-  if ((packet[1] & 0x7f) !== 96) return false;
-  let at = 12 + 4 * (packet[0] & 0x0f);
-  if (packet[0] & 0x10) at += 4 + 4 * packet.readUInt16BE(at + 2);
-  const first = packet[at++];
-  if (first & 0x80) {
-    const present = packet[at++];
-    if (present & 0x80) at += packet[at] & 0x80 ? 2 : 1;
-    if (present & 0x40) at += 1;
-    if (present & 0x30) at += 1;
-  }
-  return (first & 0x17) === 0x10 && (packet[at] & 1) === 0;
 }

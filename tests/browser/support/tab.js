@@ -28,13 +28,15 @@ function editOffers(pattern) {
 export class Tab {
   #errors = [];
 
-  static async open(browser, url, { without } = {}) {
+  /** `prepare` runs in the page before its own scripts. */
+  static async open(browser, url, { without, prepare } = {}) {
     const tab = new Tab();
     // A window of its own keeps it visible beside the others.
     tab.page = await (await browser.createBrowserContext()).newPage();
     tab.page.on('pageerror', (error) => tab.#errors.push(error.message));
     await tab.page.evaluateOnNewDocument(watchConnections);
     if (without) await tab.page.evaluateOnNewDocument(editOffers, without);
+    if (prepare) await tab.page.evaluateOnNewDocument(prepare);
     await tab.page.goto(url);
     return tab;
   }
