@@ -118,3 +118,25 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
         row("overload", "--gso false, a crowd of 3,000", no_gso, overload),
     ]
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_brief_row_can_be_run_and_has_all_the_legs_of_the_full_one() {
+        let legs = |row: &Row| {
+            let each: usize = row.scenario.groups.iter().map(|group| group.count).sum();
+            each * row.scenario.conferences
+        };
+        for row in all(10) {
+            let (full, brief) = (legs(&row), row.brief(3));
+            brief.scenario.check().unwrap();
+            assert_eq!(legs(&brief), full, "{}", brief.name);
+            let late = brief.scenario.groups.iter().filter(|group| group.join_at.is_some());
+            let crowd: usize = late.map(|group| group.count).sum();
+            let can_join = brief.scenario.seconds * brief.scenario.joins_per_second;
+            assert!(crowd <= can_join as usize, "{}", brief.name);
+        }
+    }
+}
