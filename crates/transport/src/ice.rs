@@ -3,6 +3,7 @@
 //! It sends where the peer nominates, and follows the peer's media to any other address that has
 //! passed a check. That is how a leg survives a change of network without a restart.
 
+mod check;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ use is::stun::{StunMessage, TransId};
 use trestle_wire::sdp::IceCredentials;
 
 use crate::Refused;
+use check::Check;
 
 /// A laptop with a few interfaces, each over UDP and TCP. Past this, the longest unused goes.
 const MAX_PAIRS: usize = 16;
@@ -53,8 +55,7 @@ pub fn is_stun(datagram: &[u8]) -> bool {
 
 /// The bridge's ufrag that a check is addressed to.
 pub fn addressee(datagram: &[u8]) -> Option<&str> {
-    let message = StunMessage::parse(datagram).ok().filter(StunMessage::is_binding_request)?;
-    Some(message.username()?.split_once(':')?.0)
+    Check::parse(datagram).map(|check| check.addressee)
 }
 
 /// The HMAC of STUN's MESSAGE-INTEGRITY.
@@ -126,28 +127,26 @@ impl Agent {
         datagram: &[u8],
         now: Instant,
     ) -> Result<Answered, Refused> {
-        let check = StunMessage::parse(datagram).map_err(|_| Refused::Malformed)?;
+        let check = Check::parse(datagram).ok_or(Refused::Malformed)?;
         let password = self.credentials.password.as_bytes();
-        let ours = check.is_binding_request()
-            && check.split_username().is_some_and(|(own, _)| own == self.credentials.ufrag);
-        if !ours || !check.verify(password, hmac_sha1) {
+        if check.addressee != self.credentials.ufrag || !check.is_signed_with(password) {
             return Err(Refused::Unauthenticated);
         }
         let mut reply = vec![0; 128];
-        let written = StunMessage::binding_reply(check.trans_id(), from.remote).to_bytes(
+        let written = StunMessage::binding_reply(check.id, from.remote).to_bytes(
             Some(password),
             &mut reply,
             hmac_sha1,
         );
         reply.truncate(written.map_err(|_| Refused::Malformed)?);
 
-        match self.recent.iter().find(|(id, _)| *id == check.trans_id()) {
+        match self.recent.iter().find(|(id, _)| *id == check.id) {
             Some((_, pair)) if *pair != from => return Err(Refused::Replayed),
             Some(_) => return Ok(Answered { reply, fresh: false, new: false, evicted: None }),
-            None => self.remember(check.trans_id(), from),
+            None => self.remember(check.id, from),
         }
 
-        let nominated = check.prio().filter(|_| check.use_candidate());
+        let nominated = check.use_candidate.then_some(check.priority);
         // Some agents nominate every pair that they try, and then use the best. Between equals,
         // the peer's media decides.
         let current = self.pairs.iter().find(|checked| Some(checked.pair) == self.selected);
