@@ -21,4 +21,5 @@ mod store;
 mod tools;
 mod webhooks;
 mod webrtc;
+mod webrtcbin;
 mod workers;

@@ -110,7 +110,7 @@ impl Transport {
     ) -> Self {
         Self {
             ice: Agent::new(credentials),
-            dtls: Connection::new(
+            dtls: Connection::for_any_certificate(
                 identity,
                 offered.fingerprint.clone(),
                 offered.bridge_is_active,

@@ -20,7 +20,7 @@ const HTTP_THREADS: usize = 2;
 
 /// The STUN and DTLS libraries warn about input that anyone can send, on the media threads, and up to
 /// hundreds of times for one datagram. They are heard only if `log_level` names them.
-const QUIET_TARGETS: [&str; 2] = ["is", "dimpl"];
+const QUIET_TARGETS: [&str; 3] = ["is", "dimpl", "rtc_dtls"];
 
 const DEMO: &str = "demo";
 const DEMO_TTL_SECONDS: u32 = 7 * 24 * 3600;
