@@ -276,3 +276,20 @@ fn past_max_legs_a_join_gets_503() {
     try_door(&bridge, "join", &token, SendRecv).expect(201);
     try_door(&bridge, "join", &token, SendRecv).problem(503, "max_legs");
 }
+
+#[test]
+fn the_page_and_a_legs_resource_lie_under_the_path_of_the_public_url() {
+    let bridge = Bridge::with(&[("TRESTLE_PUBLIC_URL", "http://call.example/meet/")]);
+    let page = bridge.request("http", "GET", "/join/a", &[], b"").expect(200).text;
+    assert!(page.contains("\"../assets/page.js\"") && !page.contains("=\"/"));
+    // A proxy strips the prefix; a client that comes directly does not.
+    for stripped in ["/meet", ""] {
+        let mut client = Client::new("127.0.0.1", SendOnly);
+        let reply = client.enter(&bridge, "whip", &bridge.token(json!({}))).expect(201);
+        assert!(reply.header("location").starts_with("/meet/whip/a/"));
+        client.path = reply.header("location")[stripped.len()..].to_owned();
+        client.request(&bridge, "GET", "/leg", &[], "").expect(200);
+        client.request(&bridge, "DELETE", "", &[], "").expect(200);
+    }
+    bridge.request("http", "GET", "/meeting/join/a", &[], b"").expect(404);
+}

@@ -38,43 +38,44 @@ const isLoopback = (url) => /^(localhost|127\.[\d.]+|\[::1\])$/.test(url.hostnam
 
 /** One bridge, as the holder of one token sees it. */
 export class Http {
-  /** The first is in use. */
-  #origins;
+  /** Each is an origin and perhaps a path, with no slash at the end. The first is in use. */
+  #bases;
   #token;
 
-  /** @param {string} origin @param {string} token */
-  constructor(origin, token) {
-    this.#origins = [origin];
+  /** @param {string} base @param {string} token */
+  constructor(base, token) {
+    this.#bases = [base];
     this.#token = token;
   }
 
   /** Other nodes of the cluster, which are tried in turn when one does not answer. @param {string[]} urls */
   learn(urls) {
     // A node that was given no public URL names its loopback, where the token must not go.
-    const own = new URL(this.#origins[0]);
+    const own = new URL(this.#bases[0]);
     const others = urls
       .map((url) => new URL(url))
       .filter((url) => url.protocol === own.protocol && isLoopback(url) === isLoopback(own));
-    this.#origins = [...new Set([...this.#origins, ...others.map((url) => url.origin)])];
+    const bases = others.map((url) => url.origin + url.pathname.replace(/\/$/, ''));
+    this.#bases = [...new Set([...this.#bases, ...bases])];
   }
 
   /**
    * @param {string} method
-   * @param {string} path
+   * @param {string} path From the base on, with a slash at its start.
    * @param {RequestInit & {headers?: Record<string, string>}} [init]
    * @throws {BridgeError} If the status is not 2xx.
    */
   async request(method, path, init = {}) {
-    const [origin] = this.#origins;
-    const response = await fetch(new URL(path, origin), {
+    const [base] = this.#bases;
+    const response = await fetch(base + path, {
       method,
       cache: 'no-store',
       signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS),
       ...init,
       headers: { Authorization: `Bearer ${this.#token}`, ...init.headers },
     }).catch((error) => {
-      if (error.name !== 'AbortError' && origin === this.#origins[0])
-        this.#origins = [...this.#origins.slice(1), origin];
+      if (error.name !== 'AbortError' && base === this.#bases[0])
+        this.#bases = [...this.#bases.slice(1), base];
       throw error;
     });
     if (response.ok) return response;

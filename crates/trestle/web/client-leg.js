@@ -95,7 +95,9 @@ export class Leg {
       headers: { 'Content-Type': 'application/sdp' },
       body,
     });
-    this.#resource = response.headers.get('Location') ?? '';
+    // Of `PREFIX/join/CONFERENCE/SECRET/LEG`, the prefix is that of the node that has answered.
+    const segments = response.headers.get('Location')?.split('/').slice(-4);
+    this.#resource = segments ? `/${segments.join('/')}` : '';
     this.#answer = await response.text();
     if (this.ending) return this.#release();
     this.id = this.#resource.split('/').pop() ?? '';

@@ -70,13 +70,14 @@ export class Call extends EventTarget {
   #life = new AbortController();
 
   /**
-   * @param {string | URL} link A `join_url`: `https://HOST/join/CONFERENCE#token=TOKEN`.
+   * @param {string | URL} link A `join_url`: `https://HOST[/PREFIX]/join/CONFERENCE#token=TOKEN`.
    * @param {{videoSlots?: number, audioSlots?: number}} [slots] How many to see and hear at once.
    */
   constructor(link, { videoSlots = 9, audioSlots = 9 } = {}) {
     super();
     const url = new URL(link);
-    this.#http = new Http(url.origin, new URLSearchParams(url.hash.slice(1)).get('token') ?? '');
+    const base = url.origin + url.pathname.split('/').slice(0, -2).join('/');
+    this.#http = new Http(base, new URLSearchParams(url.hash.slice(1)).get('token') ?? '');
     this.#conference = url.pathname.split('/').pop();
     this.#slots = { videoSlots, audioSlots };
   }

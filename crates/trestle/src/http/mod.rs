@@ -14,6 +14,7 @@ mod openapi;
 mod page;
 mod paging;
 mod participants;
+mod prefix;
 mod problem;
 mod relay;
 mod server;
@@ -47,6 +48,12 @@ pub(crate) struct Site {
 }
 
 impl Site {
+    /// The path of [`Self::url`]: empty, or with a slash at its start and none at its end.
+    fn prefix(&self) -> &str {
+        let rest = self.url.split_once("://").map_or("", |(_, rest)| rest);
+        rest.find('/').map_or("", |at| &rest[at..])
+    }
+
     /// The token is in the fragment, which browsers send to no server, so that it reaches no log.
     pub(crate) fn join_url(&self, conference: &str, token: &str) -> String {
         format!("{}/join/{}#token={token}", self.url, segment(conference))
@@ -94,8 +101,8 @@ pub(crate) fn guarded(admin: Router, token: String) -> Router {
 /// Everything on the participants' port.
 pub(crate) fn participants(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
     let router = participant_routes().routes(routes!(health::healthz));
-    finish(router.into(), Port::Participants, bridge, site)
-        .layer(middleware::from_fn(cors::allow_all))
+    let routes = finish(router.into(), Port::Participants, bridge, site.clone());
+    prefix::optional(site.prefix(), routes.layer(middleware::from_fn(cors::allow_all)))
 }
 
 fn finish(router: Router<Arc<Bridge>>, port: Port, bridge: Arc<Bridge>, site: Arc<Site>) -> Router {

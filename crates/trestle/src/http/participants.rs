@@ -268,8 +268,8 @@ async fn join_here(
         all_or_nothing: door == Door::Whip,
     };
     let (leg, answer) = bridge.join(conference, offer, applicant).await?;
-    let location =
-        (header::LOCATION, format!("/{}/{}/{secret}/{leg}", door.name(), segment(conference)));
+    let path = format!("{}/{}/{}/{secret}/{leg}", site.prefix(), door.name(), segment(conference));
+    let location = (header::LOCATION, path);
     let accepts = (HeaderName::from_static("accept-patch"), Fragment::MEDIA_TYPE.to_owned());
     let links: Vec<_> = site
         .ice_servers
