@@ -142,7 +142,7 @@ fn a_transport_that_cannot_be_used_is_told_why() {
         (browser.replace("sha-256", "md5"), "no a=fingerprint"),
         (browser.replace("a=rtcp-mux", "a=x"), "no a=rtcp-mux"),
         (browser.replace("a=ice-options:trickle", "a=ice-lite"), "full ICE agent"),
-        (softphone.replace("SHA1_80", "SHA1_32"), "audio m-line 1 has no a=crypto"),
+        (softphone.replace("inline:", "uri:"), "audio m-line 1 has no a=crypto"),
     ] {
         bridge.sdp("POST", "/v1/conferences/a/legs", &offer).problem(422, words);
     }

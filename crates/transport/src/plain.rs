@@ -3,6 +3,9 @@
 //! It sends to the address in the offer and listens to any port of that host. With latching it
 //! learns the address from the first valid packet instead, for RTP and for RTCP apart. Under SRTP
 //! only an authentic packet is valid.
+//!
+//! An offer of 0.0.0.0 or `::` says only that nothing is to be sent (RFC 3264 section 8.4), so the
+//! session goes on listening to the peer that it had.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
@@ -12,7 +15,7 @@ use trestle_wire::{rtcp, rtp};
 
 use crate::Refused;
 use crate::sdes::Keys;
-use crate::srtp::{Opener, Sealer};
+use crate::srtp::{KeyAge, Keyring, Sealer};
 
 /// A sender that has been silent for this long may come back on another port of its host.
 const RESTART_SILENCE: Duration = Duration::from_secs(2);
@@ -50,6 +53,8 @@ pub struct Offered {
     mux: bool,
     latch: bool,
     sends: bool,
+    /// Its `c=` line is 0.0.0.0 or `::`.
+    unspecified: bool,
 }
 
 impl Offered {
@@ -65,8 +70,9 @@ impl Offered {
         };
         let rtp =
             SocketAddr::new(ip(media.address.as_ref().ok_or(AddressError::Missing)?)?, media.port);
+        let unspecified = matches!(media.address, Some(Host::Ip(_))) && rtp.ip().is_unspecified();
         let rtcp = match &media.rtcp {
-            _ if media.rtcp_mux => rtp,
+            _ if media.rtcp_mux || unspecified => rtp,
             Some((port, Some(host))) => SocketAddr::new(ip(host)?, *port),
             Some((port, None)) => SocketAddr::new(rtp.ip(), *port),
             None if rtp.port() == DISCARD_PORT => rtp,
@@ -75,12 +81,24 @@ impl Offered {
         if rtp.is_ipv4() != rtcp.is_ipv4() {
             return Err(AddressError::MixedFamilies);
         }
-        Ok(Self { rtp, rtcp, mux: media.rtcp_mux, latch, sends: media.direction.sends() })
+        Ok(Self {
+            rtp,
+            rtcp,
+            mux: media.rtcp_mux,
+            latch,
+            sends: media.direction.sends(),
+            unspecified,
+        })
     }
 
     /// The peer's host, as offered.
     pub fn host(&self) -> IpAddr {
         self.rtp.ip()
+    }
+
+    /// Whether the offer gives 0.0.0.0 or `::` in place of an address.
+    pub fn is_unspecified(&self) -> bool {
+        self.unspecified
     }
 }
 
@@ -117,38 +135,45 @@ pub struct PlainSession {
     offered: Offered,
     /// Indexed by [`Channel`].
     peers: [Peer; 2],
+    /// The peer has withdrawn its address. `offered` and `peers` keep the one that it had.
+    on_hold: bool,
     srtp: Option<Box<Srtp>>,
 }
 
 struct Srtp {
-    keys: Keys,
     sealer: Sealer,
-    opener: Opener,
+    keyring: Keyring,
 }
 
 impl PlainSession {
-    /// A session with a new peer.
+    /// A session with a new peer. One that latches may offer 0.0.0.0 for want of knowing its address.
     pub fn new(offered: Offered, keys: Option<Keys>) -> Self {
         let srtp = |keys: Keys| Srtp {
             sealer: Sealer::new(&keys.local),
-            opener: Opener::new(&keys.remote),
-            keys,
+            keyring: Keyring::new(keys.remote),
         };
         let peers = [offered.rtp, offered.rtcp].map(|address| Peer::new(address, offered.latch));
-        Self { offered, peers, srtp: keys.map(srtp).map(Box::new) }
+        let on_hold = offered.unspecified && !offered.latch;
+        Self { offered, peers, on_hold, srtp: keys.map(srtp).map(Box::new) }
     }
 
     /// Takes a new offer, which arms latching again. Until it latches, the old address is served.
     pub fn renew(&mut self, offered: Offered, keys: Option<Keys>) {
-        let old = std::mem::replace(self, Self::new(offered, keys));
-        // A key that stays keeps its counters and its replay lists.
-        if let (Some(new), Some(old)) = (&mut self.srtp, old.srtp) {
-            if new.keys.local == old.keys.local {
-                new.sealer = old.sealer;
+        let fresh = Self::new(offered, keys.clone().filter(|_| self.srtp.is_none()));
+        let old = std::mem::replace(self, fresh);
+        if let (Some(mut srtp), Some(keys)) = (old.srtp, keys) {
+            srtp.sealer.rekey(&keys.local);
+            srtp.keyring.rekey(keys.remote);
+            self.srtp = Some(srtp);
+        }
+        if offered.unspecified && !old.offered.unspecified {
+            let Offered { rtp, rtcp, unspecified, .. } = old.offered;
+            self.offered = Offered { rtp, rtcp, unspecified, ..offered };
+            self.on_hold = true;
+            if offered.latch == old.offered.latch {
+                self.peers = old.peers;
             }
-            if new.keys.remote == old.keys.remote {
-                new.opener = old.opener;
-            }
+            return;
         }
         if offered.latch && old.offered.rtp.is_ipv4() == offered.rtp.is_ipv4() {
             // A peer that has moved may still have packets on their way from where it was.
@@ -160,19 +185,24 @@ impl PlainSession {
         }
     }
 
-    /// Takes this many SSRCs under the present key.
+    /// Takes this many SSRCs under each key.
     pub fn limit_streams(&mut self, most: usize) {
-        self.srtp.iter_mut().for_each(|srtp| srtp.opener.limit_streams(most));
+        self.srtp.iter_mut().for_each(|srtp| srtp.keyring.limit_streams(most));
     }
 
-    /// The addresses that latching has found, indexed by [`Channel`].
+    /// The addresses that no offer tells, since latching has found them or a hold has withdrawn them.
+    /// Indexed by [`Channel`].
     pub fn latched(&self) -> [Option<SocketAddr>; 2] {
-        self.peers.map(|peer| peer.address.filter(|_| self.offered.latch))
+        self.peers.map(|peer| peer.address.filter(|_| self.offered.latch || self.on_hold))
     }
 
     /// Serves the addresses that an earlier session had latched, until this one latches. Under SRTP it
     /// does not, since the keys are others now.
     pub fn resume(&mut self, latched: [Option<SocketAddr>; 2]) {
+        if let (true, [Some(rtp), Some(rtcp)]) = (self.on_hold, latched) {
+            self.offered = Offered { rtp, rtcp, unspecified: false, ..self.offered };
+            self.peers = [rtp, rtcp].map(|address| Peer::new(address, false));
+        }
         for (peer, address) in self.peers.iter_mut().zip(latched).filter(|_| self.srtp.is_none()) {
             peer.address = peer.address.or(address);
         }
@@ -182,8 +212,9 @@ impl PlainSession {
     #[inline]
     pub fn destination(&self, kind: Channel) -> Option<(Channel, SocketAddr)> {
         let channel = if self.offered.mux { Channel::Rtp } else { kind };
-        let real =
-            |to: &SocketAddr| !to.ip().is_unspecified() && ![0, DISCARD_PORT].contains(&to.port());
+        let real = |to: &SocketAddr| {
+            !self.on_hold && !to.ip().is_unspecified() && ![0, DISCARD_PORT].contains(&to.port())
+        };
         Some((channel, self.peers[channel as usize].address.filter(real)?))
     }
 
@@ -204,14 +235,20 @@ impl PlainSession {
         now: Instant,
     ) -> Result<&'a [u8], Refused> {
         let Offered { rtp, rtcp, latch, .. } = self.offered;
-        if !latch && from.ip() != rtp.ip() && from.ip() != rtcp.ip() {
+        // A peer that has never named a host can be told from a stranger only by its key.
+        let any_host = latch || (self.srtp.is_some() && rtp.ip().is_unspecified());
+        if !any_host && from.ip() != rtp.ip() && from.ip() != rtcp.ip() {
             return Err(Refused::WrongAddress);
         }
-        let datagram = match &mut self.srtp {
-            Some(srtp) => srtp.opener.open(datagram, plain).map(|()| &plain[..])?,
-            None => datagram,
+        let (age, datagram) = match &mut self.srtp {
+            Some(srtp) => (srtp.keyring.open(datagram, plain, now)?, &plain[..]),
+            None => (KeyAge::Current, datagram),
         };
-        if latch {
+        if latch && age == KeyAge::Replaced {
+            // Whoever has only the old key may be the device that the call has left.
+            let known = self.peers[channel as usize].address == Some(from);
+            known.then_some(()).ok_or(Refused::WrongAddress)?;
+        } else if latch {
             self.learn(channel, from, datagram, now)?;
         }
         Ok(datagram)

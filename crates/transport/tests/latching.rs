@@ -123,3 +123,44 @@ fn a_peer_that_stays_where_it_was_after_a_new_offer_latches_there_again() {
     accept(&mut session, Rtp, at(5, 100), RTP, later).unwrap();
     assert_eq!(accept(&mut session, Rtp, at(6, 200), RTP, later), Err(Refused::WrongAddress));
 }
+
+#[test]
+fn a_peer_that_withdraws_its_address_is_sent_nothing_and_still_heard() {
+    for (host, latch) in [("0.0.0.0", false), ("::", false), ("0.0.0.0", true)] {
+        let (mut session, now) = (session("", latch), Instant::now());
+        accept(&mut session, Rtp, at(1, 5000), RTP, now).unwrap();
+        for _ in 0..2 {
+            session.renew(offered(host, "a=rtcp:5001 IN IP4 192.0.2.1", latch).unwrap(), None);
+            assert_eq!(
+                accept(&mut session, Rtp, at(2, 5000), RTP, now),
+                Err(Refused::WrongAddress)
+            );
+            assert_eq!(accept(&mut session, Rtp, at(1, 5000), RTP, now), Ok(()));
+            assert_eq!(accept(&mut session, Rtcp, at(1, 5001), RTCP, now), Ok(()));
+            assert_eq!((to(&session, Rtp), to(&session, Rtcp)), (None, None));
+        }
+        session.renew(offered("192.0.2.1", "", latch).unwrap(), None);
+        assert_eq!(to(&session, Rtp), Some(at(1, 5000)));
+    }
+}
+
+#[test]
+fn a_hold_outlasts_a_restart_of_the_bridge() {
+    let (mut before, hold) = (session("", false), offered("0.0.0.0", "", false).unwrap());
+    before.renew(hold, None);
+    let mut after = PlainSession::new(hold, None);
+    after.resume(before.latched());
+    assert_eq!(accept(&mut after, Rtp, at(1, 5000), RTP, Instant::now()), Ok(()));
+    assert_eq!(to(&after, Rtp), None);
+}
+
+#[test]
+fn a_peer_that_has_never_named_a_host_is_heard_only_if_it_latches() {
+    for latch in [false, true] {
+        let nowhere = offered("0.0.0.0", "", latch).unwrap();
+        let mut session = PlainSession::new(nowhere, None);
+        session.renew(nowhere, None);
+        assert_eq!(accept(&mut session, Rtp, at(5, 100), RTP, Instant::now()).is_ok(), latch);
+        assert_eq!(to(&session, Rtp), latch.then_some(at(5, 100)));
+    }
+}

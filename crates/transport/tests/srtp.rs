@@ -4,10 +4,17 @@ use trestle_transport::srtp::{MasterKey, Opener, Profile, Sealer};
 use trestle_transport::{Refused, sdes};
 use trestle_wire::Ssrc;
 use trestle_wire::rtp::{Head, Header};
-use trestle_wire::sdp::Crypto;
+use trestle_wire::sdp::{Crypto, Media};
 
 fn each_suite(test: impl Fn(Sealer, Opener)) {
-    for profile in [Profile::Aes128CmSha1_80, Profile::Aes128Gcm, Profile::Aes256Gcm] {
+    for profile in [
+        Profile::Aes128CmSha1_80,
+        Profile::Aes128CmSha1_32,
+        Profile::Aes256CmSha1_80,
+        Profile::Aes256CmSha1_32,
+        Profile::Aes128Gcm,
+        Profile::Aes256Gcm,
+    ] {
         let key = MasterKey::random(profile);
         test(Sealer::new(&key), Opener::new(&key));
     }
@@ -109,11 +116,65 @@ fn a_key_line_is_used_only_if_all_of_it_is_understood() {
         ("", true),
         ("|2^31", true),
         (" WSH=128", true),
-        ("|2^31|1:4", false),
+        ("|2^31|1:4", true),
+        ("|1:1", true),
+        ("||1:128", true),
+        ("|1048576 unencrypted_srtcp FEC_ORDER=FEC_SRTP -VENDOR=1", true),
+        ("|1:4; INLINE:AQECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwd|2:4", true),
+        ("|1:4;inline:AQECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwd|1:4", false),
+        ("|1:4;inline:AQECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwd|2:2", false),
+        (";inline:AQECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwd", false),
+        ("|256:1", false),
+        ("|1:0", false),
+        ("|1:129", false),
+        (" KDR=1", false),
+        (" UNAUTHENTICATED_SRTP", false),
         (" UNENCRYPTED_SRTP", false),
         ("AAAA", false),
     ] {
         assert_eq!(usable("AES_CM_128_HMAC_SHA1_80", rest), expected, "{rest}");
     }
-    assert!(!usable("AES_CM_128_HMAC_SHA1_32", "") && !usable("AEAD_AES_128_GCM", ""));
+    assert!(usable("aes_cm_128_hmac_sha1_32", ""));
+    assert!(!usable("F8_128_HMAC_SHA1_80", "") && !usable("AEAD_AES_128_GCM", ""));
+}
+
+#[test]
+fn whatever_line_is_chosen_can_be_answered_under_its_own_name() {
+    for (suite, characters) in [
+        ("AEAD_AES_128_GCM", 38),
+        ("AEAD_AES_256_GCM", 59),
+        ("AES_CM_128_HMAC_SHA1_80", 40),
+        ("AES_CM_128_HMAC_SHA1_32", 40),
+        ("AES_256_CM_HMAC_SHA1_80", 62),
+        ("AES_256_CM_HMAC_SHA1_32", 62),
+        ("AES_CM_256_HMAC_SHA1_80", 62),
+        ("AES_CM_256_HMAC_SHA1_32", 62),
+    ] {
+        // The bits that fill the last character are not zero.
+        let parameters = format!("inline:{}", "/".repeat(characters));
+        let crypto = vec![Crypto { tag: 3, suite: suite.into(), parameters }];
+        let mut answer = Media::default();
+        assert!(sdes::answer(&Media { crypto, ..Media::default() }, None, &mut answer).is_ok());
+        let own = answer.chosen_crypto().unwrap();
+        assert_eq!((own.tag, own.suite.as_str()), (3, suite));
+    }
+}
+
+#[test]
+fn a_weaker_line_is_taken_only_for_want_of_a_better() {
+    let line = |tag, profile, rest: &str| {
+        let line = sdes::write(tag, &MasterKey::random(profile));
+        Crypto { parameters: line.parameters + rest, ..line }
+    };
+    let crypto = [
+        line(1, Profile::Aes128CmSha1_32, ""),
+        line(2, Profile::Aes128CmSha1_80, " UNENCRYPTED_SRTCP"),
+        line(3, Profile::Aes128CmSha1_80, "|1:1"),
+        line(4, Profile::Aes128Gcm, ""),
+        line(5, Profile::Aes128CmSha1_80, ""),
+    ];
+    for (lines, expected) in [(1, 1), (2, 2), (3, 3), (5, 4)] {
+        let media = Media { crypto: crypto[..lines].to_vec(), ..Media::default() };
+        assert_eq!(media.chosen_crypto().unwrap().tag, expected);
+    }
 }

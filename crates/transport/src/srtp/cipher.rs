@@ -5,10 +5,12 @@ use aws_lc_rs::cipher::{self, EncryptingKey, EncryptionContext, UnboundCipherKey
 use aws_lc_rs::{constant_time, hmac};
 use trestle_wire::Ssrc;
 
-use super::{ENCRYPTED, MasterKey, Profile, RTCP_CLEAR};
+use super::{ENCRYPTED, Profile, RTCP_CLEAR, Secret};
 
 const HMAC_KEY_LEN: usize = 20;
 const HMAC_TAG_LEN: usize = 10;
+/// Of SRTP under the suites that end in _32. Their SRTCP keeps the long one (RFC 4568 section 6.2.2).
+const SHORT_HMAC_TAG_LEN: usize = 4;
 const GCM_TAG_LEN: usize = 16;
 
 const KEY_LENGTHS: &str = "a MasterKey is of its profile's length";
@@ -30,6 +32,9 @@ pub(super) struct Counter {
     key: EncryptingKey,
     authentication: hmac::Key,
     salt: u128,
+    tag_len: usize,
+    /// The MKI comes before the tag, which does not cover it.
+    mki_len: usize,
 }
 
 fn counter_mode(key: &[u8]) -> EncryptingKey {
@@ -48,8 +53,8 @@ fn number(bytes: &[u8]) -> u128 {
 
 /// RFC 3711 section 4.3.1, with a key derivation rate of zero. GCM's shorter salt is followed by two
 /// zero bytes here (RFC 7714 erratum 4938).
-fn derive(master: &MasterKey, label: u8, len: usize) -> Vec<u8> {
-    let (key, salt) = master.bytes.split_at(master.profile.lengths().0);
+fn derive(profile: Profile, master: &[u8], label: u8, len: usize) -> Vec<u8> {
+    let (key, salt) = master.split_at(profile.lengths().0);
     let salt = number(salt) << (8 * (14 - salt.len()));
     let mut derived = vec![0; len];
     apply_keystream(&counter_mode(key), (salt ^ u128::from(label) << 48) << 16, &mut derived);
@@ -86,9 +91,11 @@ impl Counter {
 
     /// The datagram without its tag, if the tag is right.
     fn verified<'a>(&self, datagram: &'a [u8], suffix: &[u8]) -> Option<&'a [u8]> {
-        let (message, tag) = datagram.split_last_chunk::<HMAC_TAG_LEN>()?;
+        let (message, rest) =
+            datagram.split_at(datagram.len().checked_sub(self.mki_len + self.tag_len)?);
+        let tag = &rest[self.mki_len..];
         let right = self.tag(message, suffix);
-        constant_time::verify_slices_are_equal(&right.as_ref()[..HMAC_TAG_LEN], tag)
+        constant_time::verify_slices_are_equal(&right.as_ref()[..self.tag_len], tag)
             .ok()
             .map(|()| message)
     }
@@ -100,11 +107,40 @@ fn replace(plain: &mut Vec<u8>, bytes: &[u8]) {
 }
 
 impl Cipher {
-    pub(super) fn derive(master: &MasterKey, purpose: Purpose) -> Self {
-        let ((key_len, salt_len), label) = (master.profile.lengths(), purpose as u8);
+    pub(super) fn derive(profile: Profile, master: &Secret, purpose: Purpose) -> Self {
+        let ((key_len, salt_len), label) = (profile.lengths(), purpose as u8);
         let [key, authentication, salt] = [(0, key_len), (1, HMAC_KEY_LEN), (2, salt_len)]
-            .map(|(n, len)| derive(master, label + n, len));
-        Self::from_session_keys(master.profile, &key, &authentication, &salt)
+            .map(|(n, len)| derive(profile, &master.bytes, label + n, len));
+        let mut cipher = Self::from_session_keys(profile, &key, &authentication, &salt);
+        if let Self::Counter(counter) = &mut cipher {
+            counter.mki_len = master.mki.len();
+            if let (Profile::Aes128CmSha1_32 | Profile::Aes256CmSha1_32, Purpose::Rtp) =
+                (profile, purpose)
+            {
+                counter.tag_len = SHORT_HMAC_TAG_LEN;
+            }
+        }
+        cipher
+    }
+
+    pub(super) fn bytes_after_mki(&self) -> usize {
+        match self {
+            Self::Gcm { .. } => 0,
+            Self::Counter(counter) => counter.tag_len,
+        }
+    }
+
+    /// What this cipher is to open of a datagram, if that carries `mki`.
+    #[inline]
+    pub(super) fn marked_with<'a>(&self, mki: &[u8], datagram: &'a [u8]) -> Option<&'a [u8]> {
+        match self {
+            _ if mki.is_empty() => Some(datagram),
+            Self::Gcm { .. } => datagram.strip_suffix(mki),
+            Self::Counter(counter) => {
+                let untagged = &datagram[..datagram.len().checked_sub(counter.tag_len)?];
+                untagged.ends_with(mki).then_some(datagram)
+            }
+        }
     }
 
     fn from_session_keys(profile: Profile, key: &[u8], authentication: &[u8], salt: &[u8]) -> Self {
@@ -115,10 +151,15 @@ impl Cipher {
         match profile {
             Profile::Aes128Gcm => gcm(&aead::AES_128_GCM),
             Profile::Aes256Gcm => gcm(&aead::AES_256_GCM),
-            Profile::Aes128CmSha1_80 => Self::Counter(Box::new(Counter {
+            Profile::Aes128CmSha1_80
+            | Profile::Aes128CmSha1_32
+            | Profile::Aes256CmSha1_80
+            | Profile::Aes256CmSha1_32 => Self::Counter(Box::new(Counter {
                 key: counter_mode(key),
                 authentication: hmac::Key::new(hmac::HMAC_SHA1_FOR_LEGACY_USE_ONLY, authentication),
                 salt: number(salt),
+                tag_len: HMAC_TAG_LEN,
+                mki_len: 0,
             })),
         }
     }
@@ -144,7 +185,7 @@ impl Cipher {
             Self::Counter(counter) => {
                 counter.apply(packet, payload);
                 let tag = counter.tag(&buffer[start..], &rollover_counter(packet.1));
-                buffer.extend_from_slice(&tag.as_ref()[..HMAC_TAG_LEN]);
+                buffer.extend_from_slice(&tag.as_ref()[..counter.tag_len]);
             }
         }
     }
@@ -159,7 +200,7 @@ impl Cipher {
         match self {
             Self::Gcm { key, salt } => {
                 replace(plain, datagram);
-                let (header, sealed) = plain.split_at_mut(header_len);
+                let (header, sealed) = plain.split_at_mut_checked(header_len)?;
                 key.open_in_place(nonce(*salt, packet), Aad::from(header), sealed).ok()?;
                 plain.truncate(datagram.len() - GCM_TAG_LEN);
             }
@@ -171,9 +212,11 @@ impl Cipher {
         Some(())
     }
 
-    pub(super) fn seal_rtcp(&self, buffer: &mut Vec<u8>, start: usize, ssrc: Ssrc, index: u32) {
-        let (packet, trailer) = ((ssrc, index.into()), (ENCRYPTED | index).to_be_bytes());
-        let (clear, rest) = buffer[start..].split_at_mut(RTCP_CLEAR);
+    /// `word` is the E flag and the index. With the flag clear, the packet is only authenticated.
+    pub(super) fn seal_rtcp(&self, buffer: &mut Vec<u8>, start: usize, ssrc: Ssrc, word: u32) {
+        let (packet, trailer) = ((ssrc, (word & !ENCRYPTED).into()), word.to_be_bytes());
+        let clear_len = if word & ENCRYPTED != 0 { RTCP_CLEAR } else { buffer.len() - start };
+        let (clear, rest) = buffer[start..].split_at_mut(clear_len);
         match self {
             Self::Gcm { key, salt } => {
                 let associated = Aad::from([clear, &trailer[..]].concat());
@@ -185,7 +228,7 @@ impl Cipher {
                 counter.apply(packet, rest);
                 buffer.extend_from_slice(&trailer);
                 let tag = counter.tag(&buffer[start..], &[]);
-                buffer.extend_from_slice(&tag.as_ref()[..HMAC_TAG_LEN]);
+                buffer.extend_from_slice(&tag.as_ref()[..counter.tag_len]);
             }
         }
     }

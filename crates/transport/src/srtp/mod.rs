@@ -1,18 +1,29 @@
 //! SRTP and SRTCP (RFC 3711), with AES in counter mode and HMAC-SHA1, or with AES-GCM (RFC 7714).
 //!
 //! ```text
-//! SRTP          | header | encrypted payload | tag |
-//! SRTCP, CM     | 8 bytes | encrypted rest | E + index | tag |
-//! SRTCP, GCM    | 8 bytes | encrypted rest | tag | E + index |
+//! SRTP, CM      | header | encrypted payload | MKI | tag |
+//! SRTP, GCM     | header | encrypted payload | tag | MKI |
+//! SRTCP, CM     | 8 bytes | encrypted rest | E + index | MKI | tag |
+//! SRTCP, GCM    | 8 bytes | encrypted rest | tag | E + index | MKI |
 //! ```
+//!
+//! The master key identifier (MKI) is there only if SDES has announced one.
 
 mod cipher;
+mod decrypter;
+mod history;
+mod key;
+mod keyring;
 mod replay;
 
 use trestle_wire::{Ssrc, rtp};
 
 use crate::Refused;
 use cipher::{Cipher, Purpose};
+use decrypter::{Decrypter, SealedRtp};
+pub(crate) use key::Secret;
+pub use key::{MasterKey, Profile};
+pub(crate) use keyring::{KeyAge, Keyring};
 use replay::Window;
 
 /// The header and the sender's SSRC, which SRTCP leaves in the clear.
@@ -24,72 +35,40 @@ const ENCRYPTED: u32 = 1 << 31;
 /// since its packets could then be replayed.
 pub const MAX_STREAMS: usize = 512;
 
-/// A cipher suite.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[allow(missing_docs)]
-pub enum Profile {
-    Aes128CmSha1_80,
-    Aes128Gcm,
-    Aes256Gcm,
-}
-
-impl Profile {
-    /// The lengths of the master key and the master salt.
-    pub fn lengths(self) -> (usize, usize) {
-        match self {
-            Self::Aes128CmSha1_80 => (16, 14),
-            Self::Aes128Gcm => (16, 12),
-            Self::Aes256Gcm => (32, 12),
-        }
-    }
-}
-
-/// The secret of one direction. It has no `Debug`, so that it cannot reach a log.
-#[derive(Clone, PartialEq, Eq)]
-pub struct MasterKey {
-    profile: Profile,
-    /// The key, then the salt.
-    bytes: Vec<u8>,
-}
-
-impl MasterKey {
-    /// From the key followed by the salt. `None` if that is not of the profile's length.
-    pub fn new(profile: Profile, bytes: Vec<u8>) -> Option<Self> {
-        let (key_len, salt_len) = profile.lengths();
-        (bytes.len() == key_len + salt_len).then_some(Self { profile, bytes })
-    }
-
-    /// A new key.
-    pub fn random(profile: Profile) -> Self {
-        let (key_len, salt_len) = profile.lengths();
-        Self { profile, bytes: crate::random::<44>()[..key_len + salt_len].to_vec() }
-    }
-
-    /// The cipher suite.
-    pub fn profile(&self) -> Profile {
-        self.profile
-    }
-
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 /// Protects what is sent.
 pub struct Sealer {
     rtp: Cipher,
     rtcp: Cipher,
+    mki: Box<[u8]>,
+    encrypts_rtcp: bool,
     /// One count serves all SSRCs.
     rtcp_index: u32,
 }
 
 impl Sealer {
-    /// A sealer that has sent nothing.
+    /// A sealer that has sent nothing. Of several keys with MKIs it uses the first.
     pub fn new(key: &MasterKey) -> Self {
+        let secret = &key.secrets()[0];
         Self {
-            rtp: Cipher::derive(key, Purpose::Rtp),
-            rtcp: Cipher::derive(key, Purpose::Rtcp),
+            rtp: Cipher::derive(key.profile(), secret, Purpose::Rtp),
+            rtcp: Cipher::derive(key.profile(), secret, Purpose::Rtcp),
+            mki: secret.mki.as_slice().into(),
+            encrypts_rtcp: key.encrypts_rtcp,
             rtcp_index: 0,
+        }
+    }
+
+    /// Goes on under `key`. The SRTCP index is never reset (RFC 3711 section 3.4), so no nonce is used
+    /// twice whether or not the key is new.
+    pub(crate) fn rekey(&mut self, key: &MasterKey) {
+        *self = Self { rtcp_index: self.rtcp_index, ..Self::new(key) };
+    }
+
+    #[inline]
+    fn add_mki(&self, cipher: &Cipher, buffer: &mut Vec<u8>) {
+        if !self.mki.is_empty() {
+            let at = buffer.len() - cipher.bytes_after_mki();
+            buffer.splice(at..at, self.mki.iter().copied());
         }
     }
 
@@ -107,6 +86,7 @@ impl Sealer {
         index: u64,
     ) {
         self.rtp.seal_rtp(buffer, start, header_len, (ssrc, index));
+        self.add_mki(&self.rtp, buffer);
     }
 
     /// Protects, in place, the RTCP datagram that `buffer` holds from `start` on. Once the key is used
@@ -115,7 +95,9 @@ impl Sealer {
         match rtcp_ssrc(&buffer[start..]).filter(|_| self.rtcp_index < ENCRYPTED - 1) {
             Some(ssrc) => {
                 self.rtcp_index += 1;
-                self.rtcp.seal_rtcp(buffer, start, ssrc, self.rtcp_index);
+                let flag = if self.encrypts_rtcp { ENCRYPTED } else { 0 };
+                self.rtcp.seal_rtcp(buffer, start, ssrc, flag | self.rtcp_index);
+                self.add_mki(&self.rtcp, buffer);
             }
             None => buffer.truncate(start),
         }
@@ -126,10 +108,9 @@ fn rtcp_ssrc(datagram: &[u8]) -> Option<Ssrc> {
     Some(Ssrc(u32::from_be_bytes(datagram.get(4..RTCP_CLEAR)?.try_into().ok()?)))
 }
 
-/// Checks and decrypts what is received.
+/// Checks and decrypts what is received, under a key that never changes.
 pub struct Opener {
-    rtp: Cipher,
-    rtcp: Cipher,
+    decrypter: Decrypter,
     rtp_windows: Windows,
     rtcp_windows: Windows,
 }
@@ -156,9 +137,8 @@ impl Windows {
 impl Opener {
     /// An opener that has received nothing.
     pub fn new(key: &MasterKey) -> Self {
-        let (rtp, rtcp) = (Cipher::derive(key, Purpose::Rtp), Cipher::derive(key, Purpose::Rtcp));
         let windows = || Windows(Vec::new(), MAX_STREAMS);
-        Self { rtp, rtcp, rtp_windows: windows(), rtcp_windows: windows() }
+        Self { decrypter: Decrypter::new(key), rtp_windows: windows(), rtcp_windows: windows() }
     }
 
     /// Takes this many SSRCs, in place of [`MAX_STREAMS`].
@@ -177,17 +157,15 @@ impl Opener {
     }
 
     fn open_rtp(&mut self, datagram: &[u8], plain: &mut Vec<u8>) -> Result<(), Refused> {
-        let header_len = rtp::header_len(datagram).ok_or(Refused::Malformed)?;
-        let sequence_number = u16::from_be_bytes([datagram[2], datagram[3]]);
-        let ssrc = Ssrc(u32::from_be_bytes([datagram[8], datagram[9], datagram[10], datagram[11]]));
+        let packet = SealedRtp::parse(datagram).ok_or(Refused::Malformed)?;
+        let SealedRtp { ssrc, sequence_number, .. } = packet;
         let window = self.rtp_windows.get(ssrc)?;
         let likely =
             window.map_or(sequence_number.into(), |window| window.nearest(sequence_number));
         let is_fresh = |index: &u64| window.is_none_or(|window| window.is_fresh(*index));
         // The counter may have wrapped unseen, among the first packets or in a long outage.
         let mut candidates = [likely, likely + (1 << 16)].into_iter().filter(is_fresh);
-        let opens =
-            |index: &u64| self.rtp.open_rtp(datagram, header_len, (ssrc, *index), plain).is_some();
+        let opens = |index: &u64| self.decrypter.open_rtp(&packet, *index, plain).is_some();
         let failure = if is_fresh(&likely) { Refused::Unauthenticated } else { Refused::Replayed };
         let index = candidates.find(opens).ok_or(failure)?;
         self.rtp_windows.accept(ssrc, index);
@@ -197,7 +175,7 @@ impl Opener {
     fn open_rtcp(&mut self, datagram: &[u8], plain: &mut Vec<u8>) -> Result<(), Refused> {
         let ssrc = rtcp_ssrc(datagram).ok_or(Refused::Malformed)?;
         let index =
-            self.rtcp.open_rtcp(datagram, ssrc, plain).ok_or(Refused::Unauthenticated)?.into();
+            self.decrypter.open_rtcp(datagram, ssrc, plain).ok_or(Refused::Unauthenticated)?.into();
         if self.rtcp_windows.get(ssrc)?.is_some_and(|window| !window.is_fresh(index)) {
             return Err(Refused::Replayed);
         }

@@ -1,7 +1,7 @@
 //! The replay list of one stream (RFC 3711 section 3.3.2).
 
 /// A resend without RTX comes under its old number, up to a second's worth of packets late.
-const SIZE: u64 = 1024;
+pub(super) const SIZE: u64 = 1024;
 
 pub(super) struct Window {
     highest: u64,
@@ -13,6 +13,12 @@ fn bit(index: u64) -> (usize, u64) {
     ((index % SIZE / 64) as usize, 1 << (index % 64))
 }
 
+/// The index with these low bits that is nearest to `known` (appendix A).
+pub(super) fn nearest(known: u64, sequence_number: u16) -> u64 {
+    let step = sequence_number.wrapping_sub(known as u16) as i16;
+    known.checked_add_signed(step.into()).unwrap_or(sequence_number.into())
+}
+
 impl Window {
     pub(super) fn starting_at(index: u64) -> Self {
         let mut window = Self { highest: index, seen: Default::default() };
@@ -20,10 +26,8 @@ impl Window {
         window
     }
 
-    /// The index with these low bits that is nearest to the highest (appendix A).
     pub(super) fn nearest(&self, sequence_number: u16) -> u64 {
-        let step = sequence_number.wrapping_sub(self.highest as u16) as i16;
-        self.highest.checked_add_signed(step.into()).unwrap_or(sequence_number.into())
+        nearest(self.highest, sequence_number)
     }
 
     pub(super) fn is_fresh(&self, index: u64) -> bool {

@@ -26,10 +26,10 @@ fn rfc_3711_keystream() {
 #[test]
 fn rfc_3711_key_derivation() {
     let master = hex("E1F97A0D3E018BE0D64FA32C06DE4139 0EC675AD498AFEEBB6960B3AABE6");
-    let master = MasterKey::new(Profile::Aes128CmSha1_80, master).unwrap();
-    assert_eq!(derive(&master, 0, 16), hex("C61E7A93744F39EE10734AFE3FF7A087"));
-    assert_eq!(derive(&master, 1, 20), hex("CEBE321F6FF7716B6FD4AB49AF256A156D38BAA4"));
-    assert_eq!(derive(&master, 2, 14), hex("30CBBC08863D8C85D49DB34A9AE1"));
+    let derive = |label, len| derive(Profile::Aes128CmSha1_80, &master, label, len);
+    assert_eq!(derive(0, 16), hex("C61E7A93744F39EE10734AFE3FF7A087"));
+    assert_eq!(derive(1, 20), hex("CEBE321F6FF7716B6FD4AB49AF256A156D38BAA4"));
+    assert_eq!(derive(2, 14), hex("30CBBC08863D8C85D49DB34A9AE1"));
 }
 
 fn gcm(profile: Profile) -> Cipher {
@@ -76,7 +76,7 @@ fn rfc_7714_rtcp() {
         ),
     ] {
         let mut buffer = plain.clone();
-        gcm(profile).seal_rtcp(&mut buffer, 0, ssrc, 0x5D4);
+        gcm(profile).seal_rtcp(&mut buffer, 0, ssrc, ENCRYPTED | 0x5D4);
         assert_eq!(buffer[8..], hex(sealed));
         assert_eq!(
             (gcm(profile).open_rtcp(&buffer, ssrc, &mut opened), &opened),

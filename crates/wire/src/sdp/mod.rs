@@ -19,7 +19,9 @@ use std::time::Duration;
 
 pub use feedback::FeedbackSet;
 pub use parse::{Error, MAX_MEDIA};
-pub use security::{Candidate, Crypto, Fingerprint, IceCredentials, Setup};
+pub use security::{
+    Candidate, Crypto, Fingerprint, IceCredentials, InlineKey, KeyParameters, Setup,
+};
 
 use crate::payload::{Codec, Kind};
 use crate::{Bitrate, Ssrc};

@@ -3,6 +3,9 @@
 use std::fmt::{self, Display, Formatter};
 use std::net::SocketAddr;
 
+use base64::engine::general_purpose::{GeneralPurpose, NO_PAD};
+use base64::{Engine, alphabet};
+
 /// `a=ice-ufrag` and `a=ice-pwd`.
 #[derive(Clone, Default, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -108,9 +111,28 @@ impl Setup {
     }
 }
 
-/// The suites that the bridge takes, with the bytes of master key and salt in each.
-const KEY_LENGTHS: [(&str, usize); 3] =
-    [("AEAD_AES_128_GCM", 28), ("AEAD_AES_256_GCM", 44), ("AES_CM_128_HMAC_SHA1_80", 30)];
+/// The suites that the bridge takes, with the bytes of master key and salt in each. FreeSWITCH spells
+/// those of RFC 6188 as AES_CM_256.
+const KEY_LENGTHS: [(&str, usize); 8] = [
+    ("AEAD_AES_128_GCM", 28),
+    ("AEAD_AES_256_GCM", 44),
+    ("AES_CM_128_HMAC_SHA1_80", 30),
+    ("AES_CM_128_HMAC_SHA1_32", 30),
+    ("AES_256_CM_HMAC_SHA1_80", 46),
+    ("AES_256_CM_HMAC_SHA1_32", 46),
+    ("AES_CM_256_HMAC_SHA1_80", 46),
+    ("AES_CM_256_HMAC_SHA1_32", 46),
+];
+
+/// Each key of a line costs a key schedule. Devices list one or two.
+const MAX_KEYS: usize = 16;
+
+/// RFC 4568 section 6.1.
+const MAX_MKI_BYTES: usize = 128;
+
+/// Devices differ on what they leave in the bits that fill the last character.
+const BASE64: GeneralPurpose =
+    GeneralPurpose::new(&alphabet::STANDARD, NO_PAD.with_decode_allow_trailing_bits(true));
 
 /// `a=crypto`.
 #[derive(Clone, PartialEq, Eq)]
@@ -123,22 +145,74 @@ pub struct Crypto {
     pub parameters: String,
 }
 
-impl Crypto {
-    /// The key in base64 without padding, if the bridge can use this line. A lifetime and a window
-    /// size hint are passed over. Any other parameter changes how packets are protected, and so rules
-    /// the line out.
-    pub fn key(&self) -> Option<&str> {
-        let (_, bytes) = KEY_LENGTHS.into_iter().find(|(name, _)| *name == self.suite)?;
-        let mut words = self.parameters.split_whitespace();
-        let inline =
-            words.next()?.strip_prefix("inline:").filter(|keys| !keys.contains([':', ';']))?;
+/// What a usable `a=crypto` says. It has no `Debug`, so that it cannot reach a log.
+#[non_exhaustive]
+pub struct KeyParameters<'a> {
+    /// At least one. Several all have an MKI, of one length.
+    pub keys: Vec<InlineKey<'a>>,
+    /// `UNENCRYPTED_SRTCP`, which holds for both directions.
+    pub unencrypted_rtcp: bool,
+}
+
+/// `inline:KEY|LIFETIME|MKI:LENGTH`. Keeping to the lifetime is the sender's business.
+#[non_exhaustive]
+pub struct InlineKey<'a> {
+    /// The master key, then the salt.
+    pub bytes: Vec<u8>,
+    /// The master key identifier, as packets carry it. Empty if they carry none.
+    pub mki: Vec<u8>,
+    base64: &'a str,
+}
+
+impl<'a> InlineKey<'a> {
+    fn parse(info: &'a str) -> Option<Self> {
+        let mut fields = info.split('|');
         // Devices differ on whether they pad.
-        let key = inline.split('|').next()?.trim_end_matches('=');
-        let is_base64 =
-            key.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+/".contains(&byte));
-        let harmless =
-            |word: &str| word.starts_with("WSH=") || word.starts_with('-') || word == "KDR=0";
-        (is_base64 && key.len() == (bytes * 4).div_ceil(3) && words.all(harmless)).then_some(key)
+        let base64 = fields.next()?.trim_end_matches('=');
+        let mki = fields.find_map(|field| field.split_once(':'));
+        let mki = mki.map_or(Some(Vec::new()), |(value, len)| mki_bytes(value, len))?;
+        Some(Self { bytes: BASE64.decode(base64).ok()?, mki, base64 })
+    }
+}
+
+fn mki_bytes(value: &str, len: &str) -> Option<Vec<u8>> {
+    let len = len.parse().ok().filter(|len| (1..=MAX_MKI_BYTES).contains(len))?;
+    let mut bytes = vec![0; MAX_MKI_BYTES];
+    bytes.extend(value.parse::<u128>().ok()?.to_be_bytes());
+    let mki = bytes.split_off(bytes.len() - len);
+    bytes.iter().all(|byte| *byte == 0).then_some(mki)
+}
+
+impl Crypto {
+    /// The first key in base64 without padding, if the bridge can use this line.
+    pub fn key(&self) -> Option<&str> {
+        Some(self.key_parameters()?.keys.first()?.base64)
+    }
+
+    /// What the line says, if the bridge can use it. Hints, optional parameters and defaults that are
+    /// spelt out are passed over. Any other parameter changes how packets are protected, and so rules
+    /// the line out (RFC 4568 section 6.3.7).
+    pub fn key_parameters(&self) -> Option<KeyParameters<'_>> {
+        let (_, key_len) =
+            KEY_LENGTHS.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(&self.suite))?;
+        let (mut keys, mut unencrypted_rtcp) = (Vec::new(), false);
+        for word in self.parameters.split([' ', '\t', ';']).filter(|word| !word.is_empty()) {
+            match word.to_ascii_uppercase().as_str() {
+                key if key.starts_with("INLINE:") && keys.len() < MAX_KEYS => {
+                    keys.push(InlineKey::parse(word.split_once(':')?.1)?);
+                }
+                "UNENCRYPTED_SRTCP" => unencrypted_rtcp = true,
+                "KDR=0" | "FEC_ORDER=FEC_SRTP" => {}
+                hint if hint.starts_with("WSH=") || hint.starts_with('-') => {}
+                _ => return None,
+            }
+        }
+        let mki_len = keys.first()?.mki.len();
+        let is_sound = |(index, key): (usize, &InlineKey<'_>)| {
+            let is_distinct = keys[..index].iter().all(|earlier| earlier.mki != key.mki);
+            key.bytes.len() == key_len && key.mki.len() == mki_len && is_distinct
+        };
+        keys.iter().enumerate().all(is_sound).then_some(KeyParameters { keys, unencrypted_rtcp })
     }
 }
 
@@ -148,9 +222,15 @@ impl super::Media {
         self.protocol.to_ascii_uppercase().contains("SAVP")
     }
 
-    /// The `a=crypto` that an answer takes: the first that the bridge can use.
+    /// The `a=crypto` that an answer takes: the first that the bridge can use. A line with a 32-bit
+    /// tag, with RTCP in the clear or with an MKI is taken only for want of one without.
     pub fn chosen_crypto(&self) -> Option<&Crypto> {
-        self.crypto.iter().find(|line| line.key().is_some())
+        let usable = self.crypto.iter().filter_map(|line| Some((line, line.key_parameters()?)));
+        let best = usable.min_by_key(|(line, parameters)| {
+            let has_mki = parameters.keys.iter().any(|key| !key.mki.is_empty());
+            (line.suite.ends_with("_32"), parameters.unencrypted_rtcp, has_mki)
+        });
+        best.map(|(line, _)| line)
     }
 }
 
