@@ -2,6 +2,7 @@
 
 mod support;
 
+mod addresses;
 mod api;
 mod cascade;
 mod cluster;
@@ -9,6 +10,7 @@ mod configuration;
 mod connections;
 mod deploy;
 mod drain;
+mod late_receivers;
 mod life_cycle;
 mod limits;
 mod mixing;

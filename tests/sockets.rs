@@ -37,5 +37,18 @@ fn trains_arrive_as_the_datagrams_that_went_in() {
     }
 }
 
+#[test]
+fn the_error_that_one_datagram_draws_costs_no_other() {
+    let [from, to] = [(); 2].map(|()| bind(([127, 0, 0, 1], 0).into()).unwrap());
+    nix::sys::socket::setsockopt(&from, nix::sys::socket::sockopt::Ipv4RecvErr, &true).unwrap();
+    let (closed, mut batch) = (([127, 0, 0, 1], free_port()).into(), SendBatch::new(1452));
+    for to in [closed, to.local_addr().unwrap()] {
+        let destination = Destination { socket: from.as_raw_fd(), to, from: None };
+        batch.push(destination, None, |bytes| bytes.push(1));
+        assert_eq!(batch.flush(drop).failed, 0);
+    }
+    eventually("it has come", || to.recv(&mut [0]).ok());
+}
+
 use nix::{getsockopt_impl, setsockopt_impl, sockopt_impl};
 sockopt_impl!(NoChecksums, Both, libc::SOL_SOCKET, libc::SO_NO_CHECK, bool);

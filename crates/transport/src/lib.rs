@@ -5,6 +5,7 @@ pub mod dtls;
 pub mod framing;
 pub mod ice;
 pub mod plain;
+pub mod refusals;
 pub mod sdes;
 pub mod srtp;
 pub mod webrtc;

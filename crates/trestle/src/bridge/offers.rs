@@ -49,6 +49,15 @@ pub(super) struct Admission {
     pub(super) restored: bool,
 }
 
+/// What an answer depends on, besides the offers.
+#[derive(Clone, Copy)]
+struct Footing {
+    rights: Rights,
+    codecs: VideoCodecs,
+    by_participant: bool,
+    latch: bool,
+}
+
 impl Bridge {
     /// Answers an offer with a new leg. Returns its id and the answer.
     pub(crate) async fn join(
@@ -70,8 +79,10 @@ impl Bridge {
     ) -> Result<(String, Description), Error> {
         let conference = self.conference(conference)?;
         let codecs = conference.summary().await?.settings.video_codecs;
-        let agreement =
-            agree(description, None, (applicant.rights, codecs), applicant.proof.is_some())?;
+        let by_participant = applicant.proof.is_some();
+        let footing =
+            Footing { rights: applicant.rights, codecs, by_participant, latch: applicant.latch };
+        let agreement = self.agree(description, None, footing)?;
         if applicant.all_or_nothing && !agreement.declined.is_empty() {
             return Err(Error::Refused(agreement.declined.join("; ")));
         }
@@ -191,8 +202,9 @@ impl Bridge {
         let codecs = state.settings.video_codecs;
         let record = state.leg_mut(id)?;
         let (leg, latch) = (record.leg, latch.unwrap_or(record.latch));
-        let agreement =
-            agree(offer, Some(&record.agreement), (record.rights, codecs), record.proof.is_some())?;
+        let by_participant = record.proof.is_some();
+        let footing = Footing { rights: record.rights, codecs, by_participant, latch };
+        let agreement = self.agree(offer, Some(&record.agreement), footing)?;
         let (agreement, ends, offer) =
             self.complete(record.worker, offer, agreement, Some(record), latch)?;
         let mut controls = None;
@@ -263,6 +275,38 @@ impl Bridge {
         Ok(())
     }
 
+    /// Answers as far as media goes, for the m-lines that the bridge can reach.
+    fn agree(
+        &self,
+        offer: &Description,
+        previous: Option<&Agreement>,
+        footing: Footing,
+    ) -> Result<Agreement, Error> {
+        if LegKind::of(offer) == LegKind::WebRtc {
+            return agree_on_media(offer, previous, footing);
+        }
+        // Plain RTP goes wherever an offer says, with no check that anyone there wants it.
+        if footing.by_participant {
+            return Err(Error::Forbidden(
+                "participants may offer only WebRTC; plain RTP legs are added on the admin port",
+            ));
+        }
+        let earlier = previous.map(|previous| &previous.answer);
+        let (offer, mut reasons) =
+            self.network.without_unreachable(offer, earlier, footing.latch)?;
+        match agree_on_media(&offer, previous, footing) {
+            Ok(mut agreement) => {
+                agreement.declined.append(&mut reasons);
+                Ok(agreement)
+            }
+            Err(Error::Refused(why)) => {
+                reasons.push(why);
+                Err(Error::Refused(reasons.join("; ")))
+            }
+            Err(other) => Err(other),
+        }
+    }
+
     /// Adds the transport's part to an answer.
     fn complete(
         &self,
@@ -291,18 +335,11 @@ impl Bridge {
     }
 }
 
-fn agree(
+fn agree_on_media(
     offer: &Description,
     previous: Option<&Agreement>,
-    (rights, codecs): (Rights, VideoCodecs),
-    by_participant: bool,
+    Footing { rights, codecs, .. }: Footing,
 ) -> Result<Agreement, Error> {
-    // Plain RTP goes wherever an offer says, with no check that anyone there wants it.
-    if by_participant && LegKind::of(offer) == LegKind::Plain {
-        return Err(Error::Forbidden(
-            "participants may offer only WebRTC; plain RTP legs are added on the admin port",
-        ));
-    }
     let rng = &mut fastrand::Rng::with_seed(random::seed());
     let agreement = negotiate::answer_with(offer, previous, (rights, codecs), rng)
         .map_err(|refusal| Error::Refused(refusal.0))?;

@@ -72,8 +72,13 @@ impl PortPool {
     }
 
     fn bind(self: &Arc<Self>, ip: IpAddr, port: u16) -> io::Result<Ports> {
-        let (lease, bind) =
-            (PortLease { port, pool: self.clone() }, |port| socket::bind((ip, port).into()));
+        let lease = PortLease { port, pool: self.clone() };
+        let bind = |port| {
+            let socket = socket::bind((ip, port).into())?;
+            // Where a sandbox lacks the option, a late receiver is only noticed later.
+            _ = socket::keep_errors(&socket);
+            io::Result::Ok(socket)
+        };
         Ok(Ports { sockets: [bind(port)?, bind(port + 1)?], lease })
     }
 }

@@ -1,5 +1,5 @@
-//! The control messages that go with a datagram: which of the machine's addresses it uses, and how
-//! the kernel is to cut a train.
+//! The control messages that go with a datagram: which of the machine's addresses it uses, how
+//! the kernel is to cut a train, and what error it has met.
 
 use std::net::IpAddr;
 
@@ -57,8 +57,23 @@ impl Control {
         }
     }
 
+    /// The number of an error from the error queue, given how many bytes the kernel wrote here.
+    pub(super) fn error(&self, len: usize) -> Option<libc::c_int> {
+        let at = self.words.as_ptr();
+        // SAFETY: both reads lie within `words`, and are of structures of plain integers.
+        let (header, error) = unsafe {
+            let error = at.byte_add(HEADER).cast::<libc::sock_extended_err>();
+            (at.cast::<libc::cmsghdr>().read_unaligned(), error.read_unaligned())
+        };
+        let is_error = matches!(
+            (header.cmsg_level, header.cmsg_type),
+            (libc::IPPROTO_IP, libc::IP_RECVERR) | (libc::IPPROTO_IPV6, libc::IPV6_RECVERR)
+        );
+        (is_error && len >= HEADER + size_of_val(&error)).then_some(error.ee_errno as libc::c_int)
+    }
+
     /// The address that a datagram was sent to, given how many bytes the kernel wrote here. No other
-    /// message is ever asked for.
+    /// message comes with a datagram.
     pub(super) fn destination(&self, len: usize) -> Option<IpAddr> {
         let at = self.words.as_ptr();
         // SAFETY: each read lies within `words`, and is of a structure of plain integers.

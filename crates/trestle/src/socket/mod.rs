@@ -3,6 +3,7 @@
 
 mod address;
 mod control;
+mod errors;
 mod poller;
 mod receive;
 mod send;
@@ -14,6 +15,7 @@ use std::os::fd::AsRawFd;
 
 use socket2::{Domain, Socket, Type};
 
+pub(crate) use errors::{keep_errors, refusals};
 pub(crate) use poller::EVENTS;
 pub use poller::{Poller, Waker};
 pub(crate) use receive::MAX_DATAGRAM;

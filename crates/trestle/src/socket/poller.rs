@@ -21,6 +21,8 @@ pub struct Poller {
     epoll: OwnedFd,
     waker: Waker,
     events: Box<[libc::epoll_event; EVENTS]>,
+    /// How many of them the last wait filled in.
+    count: usize,
     /// `epoll_pwait2` is there; it came with Linux 5.11.
     precise: bool,
 }
@@ -47,7 +49,8 @@ impl Poller {
         // SAFETY: the call takes no pointer.
         let event = own(unsafe { libc::eventfd(0, libc::EFD_CLOEXEC | libc::EFD_NONBLOCK) })?;
         let events = Box::new([libc::epoll_event::zeroed(); EVENTS]);
-        let poller = Self { epoll, waker: Waker(Arc::new(event.into())), events, precise: true };
+        let poller =
+            Self { epoll, waker: Waker(Arc::new(event.into())), events, count: 0, precise: true };
         poller.add(&*poller.waker.0, WAKER_TOKEN)?;
         Ok(poller)
     }
@@ -80,6 +83,7 @@ impl Poller {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => 0,
             other => other?,
         };
+        self.count = count;
         ready.clear();
         ready.extend(
             self.events[..count].iter().map(|event| event.u64).filter(|t| *t != WAKER_TOKEN),
@@ -89,6 +93,12 @@ impl Poller {
             let _ = (&*self.waker.0).read(&mut [0; 8]);
         }
         Ok(woken)
+    }
+
+    /// The tokens of the last wait whose sockets have errors to be read.
+    pub(crate) fn failed(&self) -> impl Iterator<Item = u64> {
+        let has_error = |event: &&libc::epoll_event| event.events & libc::EPOLLERR as u32 != 0;
+        self.events[..self.count].iter().filter(has_error).map(|event| event.u64)
     }
 
     fn wait_for_events(&mut self, timeout: Duration) -> io::Result<usize> {

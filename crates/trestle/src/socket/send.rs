@@ -139,6 +139,7 @@ impl SendBatch {
     /// Sends everything, and then hands each train's stamp to `sent`.
     pub fn flush(&mut self, sent: impl FnMut(Instant)) -> Flushed {
         let (mut flushed, mut next) = (Flushed::default(), 0);
+        let mut retried = None;
         while let Some(first) = self.trains.get(next) {
             let socket = first.destination.socket;
             let run =
@@ -150,6 +151,12 @@ impl SendBatch {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) if self.trains[next].packets > 1 && blames_gso(&error) => {
                     self.uncouple(next, &error)
+                }
+                // The error may be one that an earlier datagram drew, which this call has cleared.
+                Err(error)
+                    if error.kind() != io::ErrorKind::WouldBlock && retried != Some(next) =>
+                {
+                    retried = Some(next)
                 }
                 Err(_) => {
                     flushed.failed += self.trains[next].packets as u64;

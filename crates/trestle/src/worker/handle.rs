@@ -78,6 +78,7 @@ pub(crate) fn spawn_all(
             outbox: Outbox { links: <_>::default(), wires },
             load: Load::new(Instant::now()),
             reports: [Reading::Watched(None); 2],
+            refusals: <_>::default(),
             plain: Vec::new(),
             clock,
             max_leg_ssrcs: config.limits.max_leg_ssrcs,

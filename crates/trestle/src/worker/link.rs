@@ -1,10 +1,11 @@
 //! A leg as its worker sees it: sockets, addresses and keys.
 
-use std::net::UdpSocket;
+use std::net::{IpAddr, UdpSocket};
 
 use prometheus::IntGauge;
 use trestle_conference::timers::Alarm;
 use trestle_transport::plain::{Channel, PlainSession};
+use trestle_transport::refusals::Watch;
 use trestle_transport::webrtc;
 
 use super::rooms::LegRef;
@@ -28,7 +29,13 @@ impl Ports {
 pub(super) struct Session {
     pub(super) ports: Ports,
     pub(super) path: PlainSession,
+    /// The address to send from, where the kernel might choose another than the answer's.
+    pub(super) source: Option<IpAddr>,
     pub(super) transport_number: u16,
+    /// From a refusal until the peer's RTP port is known to be open.
+    pub(super) watch: Option<Watch>,
+    /// Something has gone to that port since the watch last looked.
+    pub(super) sent: bool,
 }
 
 /// Counts as a handshake under way for as long as it exists.

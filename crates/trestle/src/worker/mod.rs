@@ -14,6 +14,7 @@ mod outbox;
 mod pace;
 mod plain;
 mod port;
+mod refusals;
 mod reports;
 mod rooms;
 mod tcp;
@@ -40,6 +41,7 @@ use load::Load;
 use mail::Item;
 use outbox::Outbox;
 use pace::Pace;
+use refusals::Refusals;
 use reports::Reading;
 use rooms::Rooms;
 
@@ -69,6 +71,7 @@ enum Timer {
     Room(RoomKey),
     /// The transport of a WebRTC leg.
     Link(usize),
+    Refusals,
 }
 
 pub(crate) struct Worker {
@@ -79,6 +82,7 @@ pub(crate) struct Worker {
     load: Load,
     /// For each IP version.
     reports: [Reading; 2],
+    refusals: Refusals,
     /// The packet that was last decrypted.
     plain: Vec<u8>,
     clock: WallClock,
@@ -90,10 +94,17 @@ impl Worker {
     fn run(mut self, mut commands: mpsc::Receiver<Command>) -> std::io::Result<()> {
         let (mut inbox, mut ready) = (ReceiveBatch::default(), Vec::new());
         let (mut pace, mut backlog) = (Pace::new(Instant::now()), false);
+        let mut failed = Vec::new();
         loop {
             let behind = inbox.left_some() || ready.len() + 1 >= EVENTS;
             let now = self.wait(&mut pace, (behind, &mut backlog), &mut ready)?;
             self.open_mail();
+            failed.extend(self.poller.failed());
+            for token in failed.drain(..) {
+                if let Token::Plain { link, session, channel } = token.into() {
+                    self.receive_errors(link, session, channel);
+                }
+            }
             for &token in &ready {
                 match Token::from(token) {
                     Token::Plain { link, session, channel } => {
@@ -189,6 +200,7 @@ impl Worker {
             match timer {
                 Timer::Room(key) => self.ring_room(key, at),
                 Timer::Link(link) => self.ring_bundle(link, at, now),
+                Timer::Refusals => self.review_refusals(at, now),
             }
         }
     }

@@ -115,10 +115,12 @@ impl Outbox {
             Way::Plain(sessions) => {
                 let session = sessions.get_mut(usize::from(path.session))?.as_mut()?;
                 let (channel, to) = session.path.destination(kind)?;
+                session.sent |= channel == Channel::Rtp;
                 let destination = Destination {
                     socket: session.ports.socket(channel).as_raw_fd(),
                     to,
-                    from: None,
+                    // A container may announce the loopback of its host, from which it cannot send.
+                    from: session.source.filter(|ip| !ip.is_loopback() || to.ip().is_loopback()),
                 };
                 self.wires
                     .send_udp(destination, label, |bytes| write(bytes, session.path.sealer()));

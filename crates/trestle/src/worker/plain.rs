@@ -1,7 +1,7 @@
 //! The plain legs of a worker: their ports, and what comes in on them.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::AsFd;
 use std::time::Instant;
 
@@ -22,6 +22,8 @@ type Latched = [Option<SocketAddr>; 2];
 pub(crate) struct Addressing {
     pub(crate) offered: Offered,
     pub(crate) keys: Option<Keys>,
+    /// The address to send from, if it is not for the kernel to choose.
+    pub(crate) source: Option<IpAddr>,
     /// `None` keeps the ports that the m-line has.
     pub(crate) ports: Option<Ports>,
 }
@@ -53,17 +55,21 @@ impl Worker {
         for (index, line) in (0..).zip(lines) {
             let old = old.next().flatten();
             let before = address(&old);
-            let mut session = line.and_then(|Addressing { offered, keys, ports }| match old {
-                Some(mut session) => {
-                    session.path.renew(offered, keys);
-                    Some(Session { ports: ports.unwrap_or(session.ports), ..session })
-                }
-                None => Some(Session {
-                    ports: ports?,
-                    path: PlainSession::new(offered, keys),
-                    transport_number: 0,
-                }),
-            });
+            let mut session =
+                line.and_then(|Addressing { offered, keys, source, ports }| match old {
+                    Some(mut session) => {
+                        session.path.renew(offered, keys);
+                        Some(Session { ports: ports.unwrap_or(session.ports), source, ..session })
+                    }
+                    None => Some(Session {
+                        ports: ports?,
+                        path: PlainSession::new(offered, keys),
+                        source,
+                        transport_number: 0,
+                        watch: None,
+                        sent: false,
+                    }),
+                });
             session.iter_mut().for_each(|session| session.path.limit_streams(self.max_leg_ssrcs));
             changes.extend(
                 (address(&session) != before).then(|| (index, address(&session).is_some())),
@@ -108,7 +114,7 @@ impl Worker {
         })?
     }
 
-    fn sessions(&mut self, leg: LegRef) -> &mut [Option<Session>] {
+    pub(super) fn sessions(&mut self, leg: LegRef) -> &mut [Option<Session>] {
         match self.outbox.links.get_mut(leg.link).filter(|link| link.leg == leg) {
             Some(Link { way: Way::Plain(sessions), .. }) => sessions,
             _ => &mut [],
