@@ -1,5 +1,6 @@
 //! DTLS in both roles, against OpenSSL with each kind of certificate.
 
+use std::collections::VecDeque;
 use std::io::{BufRead, BufReader};
 use std::net::UdpSocket;
 use std::path::Path;
@@ -180,4 +181,27 @@ fn a_server_that_never_answers_is_tried_ever_more_seldom_and_then_given_up() {
         assert!(now < start + Duration::from_secs(60));
     }
     assert_eq!(sent, [0, 200, 600, 1400, 3000, 6200, 12_600, 25_400]);
+}
+
+#[test]
+fn no_damage_to_a_dtls_1_2_handshake_makes_either_end_panic() {
+    let (identity, now) = (Identity::generate().unwrap(), Instant::now());
+    let mut rng = fastrand::Rng::with_seed(1);
+    for _ in 0..500 {
+        let mut ends = [true, false].map(|active| {
+            Connection::for_any_certificate(&identity, identity.fingerprint(), active, now)
+        });
+        let (mut queue, victim) = (VecDeque::from([(0, None::<Vec<u8>>)]), rng.usize(1..=6));
+        for turn in 0..20 {
+            let Some((to, mut datagram)) = queue.pop_front() else { break };
+            if let Some(bytes) = datagram.as_mut().filter(|_| turn == victim) {
+                for _ in 0..rng.usize(1..4) {
+                    let at = rng.usize(..bytes.len());
+                    bytes[at] = [0, 1, 0xFF, bytes[at] ^ 1, rng.u8(..)][rng.usize(..5)];
+                }
+            }
+            let mut send = |reply: &[u8]| queue.push_back((1 - to, Some(reply.to_vec())));
+            _ = ends[to].drive(datagram.as_deref(), now, &mut send);
+        }
+    }
 }
