@@ -206,3 +206,22 @@ fn the_tools_keep_to_the_formats_that_the_conference_carries() {
     assert!(bridge.cli("leg add-receiver b").contains(" in H264."));
     assert!(bridge.cli("leg add-sender b").contains("libx264"));
 }
+
+#[test]
+fn the_printed_gstreamer_pipeline_plays_both_video_and_audio() {
+    let bridge = Bridge::start();
+    let printed = bridge.cli("leg add-sender a --audio");
+    let command = printed.split_once("\nffmpeg").unwrap().1.trim_end();
+    let _sender = bridge.shell(&format!("ffmpeg -v error {command} >/dev/null"));
+    let hint = bridge.cli("leg add-receiver a --audio");
+    let pipeline = hint.lines().find_map(|line| line.strip_prefix("#   ")).unwrap();
+    let to_files = pipeline
+        .replace("autovideosink", "filesink location=video")
+        .replace("autoaudiosink", "filesink location=audio");
+    let _player = bridge.shell(&format!("{to_files} >/dev/null"));
+    let has = |file, bytes| bridge.path(file).metadata().is_ok_and(|file| file.len() > bytes);
+    let (ten_pictures, a_second) = (10 * 640 * 360 * 3 / 2, 48_000 * 2);
+    eventually("both play", || {
+        (has("video", ten_pictures) && has("audio", a_second)).then_some(())
+    });
+}

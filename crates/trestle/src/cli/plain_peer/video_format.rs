@@ -49,7 +49,7 @@ const ALL: [VideoFormat; 8] = [
         codec: Codec::H263,
         payload_type: 34,
         size: CIF,
-        encoder: "-c:v h263 -ps 500 -rtpflags rfc2190",
+        encoder: "-c:v h263 -mb_info 1180 -rtpflags rfc2190",
         ..VP8
     },
     VideoFormat { codec: Codec::Mpeg4, encoder: "-c:v mpeg4", ..VP8 },
