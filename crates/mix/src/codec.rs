@@ -7,7 +7,10 @@ use trestle_wire::payload::Codec;
 use crate::conceal::Concealer;
 use crate::{FRAME_SAMPLES, RATE};
 
-/// The longest packet, which is Opus's 120 ms.
+/// The longest packet that a receiver should take (RFC 3551 section 4.2). Opus itself ends at 120 ms.
+const MAX_MILLIS: usize = 200;
+
+/// The most samples in a packet, which are those of Opus's longest.
 const MAX_SAMPLES: usize = 6 * FRAME_SAMPLES;
 
 /// Speech at the mix's rate gains nothing audible from more, which costs twice the time.
@@ -32,7 +35,8 @@ pub(crate) fn samples_in(codec: Codec, payload: &[u8]) -> Option<usize> {
         Codec::G722 => 2 * payload.len(),
         _ => payload.len(),
     };
-    (1..=MAX_SAMPLES * sampling_rate(codec) / RATE).contains(&samples).then_some(samples)
+    let most = MAX_SAMPLES.min(sampling_rate(codec) * MAX_MILLIS / 1000);
+    (1..=most).contains(&samples).then_some(samples)
 }
 
 pub(crate) enum Decoder {
@@ -116,7 +120,7 @@ impl Encoder {
         })
     }
 
-    /// The payload of one frame.
+    /// The payload of one frame, or of half a frame.
     pub(crate) fn encode(&mut self, samples: &[f32]) -> Option<Vec<u8>> {
         let (pcm, mut payload) = (&mut [0; FRAME_SAMPLES][..samples.len()], [0; 400]);
         pcm.iter_mut()

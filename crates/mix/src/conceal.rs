@@ -1,8 +1,8 @@
 //! Hides a lost packet of G.711 or G.722 by repeating the last pitch period, ever more softly.
 
 /// The periods of a voice, in seconds.
-const SHORTEST_PERIOD: f32 = 0.0025;
-const LONGEST_PERIOD: f32 = 0.015;
+pub(crate) const SHORTEST_PERIOD: f32 = 0.0025;
+pub(crate) const LONGEST_PERIOD: f32 = 0.015;
 
 /// A repeated period is left as it is at first. Later it would buzz, so it fades out over the longer time.
 const STEADY: f32 = 0.01;

@@ -10,6 +10,8 @@ mod limiter;
 mod mixer;
 mod playout;
 mod resample;
+mod shorten;
+mod timeline;
 mod voice;
 
 use std::time::{Duration, Instant};
@@ -22,6 +24,9 @@ pub use mixer::Mixer;
 
 /// The length of each packet of a mix.
 pub const FRAME: Duration = Duration::from_millis(20);
+
+/// The length of each packet for the slots in [`Order::ShortPackets`].
+pub const SHORT_PACKET: Duration = Duration::from_millis(10);
 
 /// The most voices in a mix at once. More than this are not understood, and only add their noise.
 pub const MAX_SPEAKERS: usize = 4;
@@ -97,9 +102,18 @@ pub enum Order {
     Listeners(Vec<Listener>),
     /// A voice goes on. One that has not for a few seconds is forgotten.
     Packet(Packet),
+    /// As [`Self::Packet`], for a voice whose timestamps may be wrong.
+    Numbered {
+        /// That of RTP. Packets that the mixer is not given, such as DTMF, may use up some.
+        sequence_number: u16,
+        /// It plays right after the one before it, unless its sender paused.
+        packet: Packet,
+    },
+    /// These are now all the slots that get each frame as two portions of [`SHORT_PACKET`].
+    ShortPackets(Vec<Id>),
 }
 
-/// One encoded frame, and all who get it.
+/// One packet's payload, and all who get it.
 #[derive(Debug, Clone)]
 #[allow(missing_docs)]
 pub struct Portion {
@@ -111,15 +125,31 @@ pub struct Portion {
     pub payload: Vec<u8>,
 }
 
+impl Portion {
+    /// How much sound it holds.
+    pub fn duration(&self) -> Duration {
+        let samples = codec::samples_in(self.codec, &self.payload);
+        let rate = codec::sampling_rate(self.codec) as u32;
+        samples.map_or(FRAME, |samples| Duration::from_secs(samples as u64) / rate)
+    }
+}
+
 /// What a mixer makes of one frame's time.
 #[derive(Debug, Clone)]
 pub struct Output {
     /// When that was due.
     pub at: Instant,
-    /// One for each encoder.
+    /// One for each encoder, or two in their order where it makes short packets.
     pub portions: Vec<Portion>,
     /// Of the voices whose packets do not say.
     pub levels: Vec<(Id, Level)>,
     /// How many voices lacked a packet, and had it made up.
     pub concealed: u32,
+}
+
+impl Output {
+    /// How many encoders made it.
+    pub fn encoders(&self) -> usize {
+        self.portions.chunk_by(|first, second| first.slots == second.slots).count()
+    }
 }

@@ -1,6 +1,6 @@
 //! Chooses the loudest voices, and makes one encoded mix for each set of listeners who hear the same.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
@@ -18,7 +18,7 @@ use crate::{
 /// A voice that has sent nothing for this long is forgotten.
 const VOICE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The most voices. Each takes about 40 kB.
+/// The most voices. Each takes about 50 kB.
 const MAX_VOICES: usize = 4096;
 
 /// A voice takes another's place if it is this many dB louder, and a free place if it is over the floor.
@@ -42,6 +42,8 @@ enum Programme {
 struct Channel {
     programme: Programme,
     codec: Codec,
+    /// It encodes each frame in two halves.
+    short: bool,
     slots: Vec<Id>,
     limiter: Limiter,
     /// With the samples that it has yet to take. `None` where the codec runs at the mix's rate.
@@ -54,6 +56,8 @@ struct Channel {
 pub struct Mixer {
     voices: BTreeMap<Id, Voice>,
     listeners: Vec<Listener>,
+    /// The slots that get short packets.
+    short: BTreeSet<Id>,
     speakers: ArrayVec<Id, MAX_SPEAKERS>,
     /// The legs that are among the speakers or lately were, and when they last were.
     speaking: Vec<(Id, Instant)>,
@@ -70,11 +74,17 @@ impl Mixer {
                 self.outdated |= self.listeners != listeners;
                 self.listeners = listeners;
             }
-            Order::Packet(packet) => self.hear(packet),
+            Order::ShortPackets(slots) => {
+                let short = BTreeSet::from_iter(slots);
+                self.outdated |= self.short != short;
+                self.short = short;
+            }
+            Order::Packet(packet) => self.hear(packet, None),
+            Order::Numbered { sequence_number, packet } => self.hear(packet, Some(sequence_number)),
         }
     }
 
-    fn hear(&mut self, packet: Packet) {
+    fn hear(&mut self, packet: Packet, sequence_number: Option<u16>) {
         let goes_on =
             |voice: &Voice| (voice.epoch, voice.playout.codec) == (packet.epoch, packet.codec);
         if !self.voices.get(&packet.voice).is_some_and(goes_on) {
@@ -84,7 +94,7 @@ impl Mixer {
         }
         if let Some(voice) = self.voices.get_mut(&packet.voice) {
             (voice.heard, voice.unlabelled) = (packet.arrived, packet.level.is_none());
-            voice.playout.push(packet);
+            voice.playout.push(packet, sequence_number);
         }
     }
 
@@ -114,7 +124,7 @@ impl Mixer {
         let encode = |channel: &mut Channel| channel.encode(&self.voices, &self.speakers);
         Output {
             at,
-            portions: self.channels.iter_mut().filter_map(encode).collect(),
+            portions: self.channels.iter_mut().filter_map(encode).flatten().collect(),
             levels,
             concealed,
         }
@@ -154,13 +164,13 @@ impl Mixer {
                 }
                 own => Programme::Own(own),
             };
-            match self
-                .channels
-                .iter_mut()
-                .find(|channel| (channel.programme, channel.codec) == (programme, codec))
-            {
+            let short = self.short.contains(&slot);
+            let fits = |channel: &&mut Channel| {
+                channel.programme == programme && channel.codec == codec && channel.short == short
+            };
+            match self.channels.iter_mut().find(fits) {
                 Some(channel) => channel.slots.push(slot),
-                None => self.channels.extend(Channel::new(programme, codec, slot)),
+                None => self.channels.extend(Channel::new(programme, codec, short, slot)),
             }
         }
         self.channels.retain(|channel| !channel.slots.is_empty());
@@ -178,7 +188,7 @@ impl Programme {
 }
 
 impl Channel {
-    fn new(programme: Programme, codec: Codec, slot: Id) -> Option<Self> {
+    fn new(programme: Programme, codec: Codec, short: bool, slot: Id) -> Option<Self> {
         let resampler = match sampling_rate(codec) {
             RATE => None,
             rate => Some((Resampler::new(RATE, rate)?, Vec::new())),
@@ -186,6 +196,7 @@ impl Channel {
         Some(Self {
             programme,
             codec,
+            short,
             slots: vec![slot],
             limiter: Limiter::new(),
             resampler,
@@ -193,7 +204,11 @@ impl Channel {
         })
     }
 
-    fn encode(&mut self, voices: &BTreeMap<Id, Voice>, speakers: &[Id]) -> Option<Portion> {
+    fn encode(
+        &mut self,
+        voices: &BTreeMap<Id, Voice>,
+        speakers: &[Id],
+    ) -> Option<ArrayVec<Portion, 2>> {
         let ids = match &self.programme {
             Programme::Own(Hears::Only(one)) => std::slice::from_ref(one),
             _ => speakers,
@@ -209,24 +224,23 @@ impl Channel {
         self.limiter.apply(&mut sum);
         let level = level_of(&sum);
         let len = sampling_rate(self.codec) / 50;
-        let payload = match &mut self.resampler {
-            None => self.encoder.encode(&sum)?,
-            Some((resampler, waiting)) => {
-                waiting.extend_from_slice(&sum);
-                // It takes a few more samples to fill up.
-                let wants = resampler.wants();
-                waiting.splice(..0, std::iter::repeat_n(0.0, wants.saturating_sub(waiting.len())));
-                resampler.process(&waiting[..wants], &mut sum[..len])?;
-                waiting.drain(..wants);
-                self.encoder.encode(&sum[..len])?
-            }
+        if let Some((resampler, waiting)) = &mut self.resampler {
+            waiting.extend_from_slice(&sum);
+            // It takes a few more samples to fill up.
+            let wants = resampler.wants();
+            waiting.splice(..0, std::iter::repeat_n(0.0, wants.saturating_sub(waiting.len())));
+            resampler.process(&waiting[..wants], &mut sum[..len])?;
+            waiting.drain(..wants);
+        }
+        let portion = |samples: &[f32]| {
+            Some(Portion {
+                slots: self.slots.clone(),
+                codec: self.codec,
+                speakers: audible.clone(),
+                level,
+                payload: self.encoder.encode(samples)?,
+            })
         };
-        Some(Portion {
-            slots: self.slots.clone(),
-            codec: self.codec,
-            speakers: audible,
-            level,
-            payload,
-        })
+        sum[..len].chunks(if self.short { len / 2 } else { len }).map(portion).collect()
     }
 }

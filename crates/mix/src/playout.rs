@@ -9,6 +9,8 @@ use std::time::{Duration, Instant};
 use trestle_wire::payload::Codec;
 
 use crate::codec::{Decoder, samples_in, sampling_rate};
+use crate::shorten::{samples_needed, shorten};
+use crate::timeline::{Place, Stamp, Timeline};
 use crate::{FRAME, Level, Packet};
 
 /// In seconds. A frame is mixed at its start, so a packet must be there a frame's time before it is
@@ -23,8 +25,14 @@ const MEMORY: Duration = Duration::from_secs(2);
 const MAX_SKEW: f64 = 0.005;
 const SKEW_FOR_ERROR: f64 = 0.5;
 
-/// In seconds. Delay that is this much too long is cut out of a silence.
+/// In seconds. Delay that is this much too long is cut: out of a silence, or else a period at a time.
 const SKIP: f64 = 0.03;
+
+/// Sound loses at most one period in this time, which makes it about a tenth faster.
+const SHORTENING_GAP: Duration = Duration::from_millis(100);
+
+/// In seconds. Delay that is this much too long would take too long to cut so, and packets are dropped.
+const MAX_EXCESS: f64 = 0.6;
 
 /// In seconds. No more jitter than this is waited for.
 const MAX_DELAY: f64 = 0.4;
@@ -35,14 +43,15 @@ const MAX_CONCEALMENT: f64 = 0.1;
 /// In seconds. A timestamp this far from the last has jumped.
 const JUMP: f64 = 1.0;
 
-/// A second of the shortest usual packets.
-const MAX_PACKETS: usize = 100;
+/// A second of Opus's shortest packets, and a second at its highest rate.
+const MAX_PACKETS: usize = 400;
+const MAX_BYTES: usize = 64_000;
 
 /// A packet that its sender calls this quiet or more is not decoded, unless its voice is in a mix.
 const INAUDIBLE: Level = 60;
 
 struct Waiting {
-    /// In samples, with the timestamp's wraps.
+    /// In samples from the voice's first packet.
     start: i64,
     samples: usize,
     level: Option<Level>,
@@ -55,8 +64,7 @@ pub(crate) struct Playout {
     decoder: Decoder,
     /// In order.
     packets: VecDeque<Waiting>,
-    /// The last timestamp, and where in the samples it is.
-    anchor: (u32, i64),
+    timeline: Timeline,
     /// Samples that are ready, and the place after the last of them. `None` in a pause.
     ready: Vec<f32>,
     end: Option<i64>,
@@ -66,6 +74,9 @@ pub(crate) struct Playout {
     /// and the last. A period began at the instant.
     transit: [(f64, f64); 2],
     period: Instant,
+    /// Whether the next frame is to be shortened, and when the last such was.
+    hurry: bool,
+    hurried: Instant,
     epoch: Instant,
 }
 
@@ -76,12 +87,14 @@ impl Playout {
             rate: sampling_rate(first.codec) as f64,
             decoder: Decoder::new(first.codec)?,
             packets: VecDeque::new(),
-            anchor: (first.timestamp, 0),
+            timeline: Timeline::new(sampling_rate(first.codec), first.codec.clock_rate()),
             ready: Vec::new(),
             end: None,
             real_end: i64::MIN,
             transit: [(0.0, 0.0); 2],
             period: first.arrived,
+            hurry: false,
+            hurried: first.arrived,
             epoch: first.arrived,
         })
     }
@@ -90,11 +103,34 @@ impl Playout {
         at.saturating_duration_since(self.epoch).as_secs_f64()
     }
 
-    pub(crate) fn push(&mut self, packet: Packet) {
+    /// Where a packet starts, unless it is of no use.
+    fn place(
+        &mut self,
+        packet: &Packet,
+        sequence_number: Option<u16>,
+        samples: usize,
+    ) -> Option<i64> {
+        let (arrived, (least, most)) = (self.seconds(packet.arrived), self.span());
+        let stamp = Stamp {
+            sequence_number,
+            timestamp: packet.timestamp,
+            samples: samples as i64,
+            earliest: ((arrived - most) * self.rate) as i64,
+            latest: ((arrived - least) * self.rate) as i64,
+        };
+        match self.timeline.place(&stamp) {
+            Place::Newest(start) => Some(start),
+            // A straggler must not pass for a jump in the sender's clock.
+            Place::Late(start) => {
+                (((stamp.earliest - start) as f64) < MAX_DELAY * self.rate).then_some(start)
+            }
+            Place::Duplicate => None,
+        }
+    }
+
+    pub(crate) fn push(&mut self, packet: Packet, sequence_number: Option<u16>) {
         let Some(samples) = samples_in(self.codec, &packet.payload) else { return };
-        let ticks = i64::from(packet.timestamp.wrapping_sub(self.anchor.0) as i32);
-        let start = self.anchor.1 + ticks * (self.rate as i64 / i64::from(self.codec.clock_rate()));
-        self.anchor = (packet.timestamp, start);
+        let Some(start) = self.place(&packet, sequence_number, samples) else { return };
         let transit = self.seconds(packet.arrived) - start as f64 / self.rate;
         if (transit - self.transit[0].1).abs() > JUMP
             || (self.end.is_none() && self.packets.is_empty() && self.has_slipped(transit))
@@ -108,13 +144,18 @@ impl Playout {
 
         let at = self.packets.partition_point(|other| other.start < start);
         let known = self.packets.get(at).is_some_and(|other| other.start == start);
-        if start < self.real_end || known || self.packets.len() == MAX_PACKETS {
+        if start < self.real_end || known || self.is_full() {
             return;
         }
         // Its time has been filled in, and nothing real has been played since: play on from it.
         self.end = self.end.map(|end| end.min(start));
         self.packets
             .insert(at, Waiting { start, samples, level: packet.level, payload: packet.payload });
+    }
+
+    fn is_full(&self) -> bool {
+        let bytes: usize = self.packets.iter().map(|packet| packet.payload.len()).sum();
+        self.packets.len() == MAX_PACKETS || bytes >= MAX_BYTES
     }
 
     /// Whether a sender has not counted a pause as the clock did.
@@ -147,9 +188,14 @@ impl Playout {
             return 1.0;
         };
         let behind = (due - (end - self.ready.len() as i64)) as f64 / self.rate;
-        if behind > if quiet { SKIP } else { MAX_DELAY } && self.packets.len() > 1 {
+        // A long packet may hold a word, however quiet the frame before it was.
+        let is_short = |next: &Waiting| next.samples as f64 <= SKIP * self.rate;
+        let in_silence = quiet && self.packets.front().is_some_and(is_short);
+        if behind > if in_silence { SKIP } else { MAX_EXCESS } && self.packets.len() > 1 {
             self.packets.pop_front();
             self.end = self.packets.front().map(|next| next.start);
+        } else if behind > SKIP && (quiet || now >= self.hurried + SHORTENING_GAP) {
+            (self.hurry, self.hurried) = (true, now);
         }
         1.0 + (behind * SKEW_FOR_ERROR).clamp(-MAX_SKEW, MAX_SKEW)
     }
@@ -159,22 +205,39 @@ impl Playout {
         self.end.is_none()
     }
 
+    /// Makes the next packet's samples ready, if it is here and nothing is missing before it.
+    fn decode_next(&mut self, heard: bool) -> bool {
+        let follows =
+            self.packets.front().zip(self.end).is_some_and(|(next, end)| next.start <= end);
+        let Some(packet) = follows.then(|| self.packets.pop_front()).flatten() else {
+            return false;
+        };
+        let from = self.ready.len();
+        self.ready.resize(from + packet.samples, 0.0);
+        if heard || packet.level.is_none_or(|level| level < INAUDIBLE) {
+            self.decoder.decode(&packet.payload, &mut self.ready[from..]);
+        }
+        self.real_end = packet.start + packet.samples as i64;
+        self.end = Some(self.real_end);
+        true
+    }
+
     /// Replaces `out` with the next `count` samples. Returns whether some had to be made up in place of
     /// a packet that was lost. Unless they will be `heard`, quiet packets are taken for silence.
     pub(crate) fn pull(&mut self, count: usize, heard: bool, out: &mut Vec<f32>) -> bool {
+        if std::mem::take(&mut self.hurry) {
+            let rate = sampling_rate(self.codec);
+            while self.ready.len() < samples_needed(rate) && self.decode_next(heard) {}
+            shorten(&mut self.ready, rate);
+        }
         let mut lost = false;
         while let Some(end) = self.end.filter(|_| self.ready.len() < count) {
+            if self.decode_next(heard) {
+                continue;
+            }
             let from = self.ready.len();
             let gap = self.packets.front().map(|next| next.start - end);
-            if let Some(packet) = gap.filter(|gap| *gap <= 0).and_then(|_| self.packets.pop_front())
-            {
-                self.ready.resize(from + packet.samples, 0.0);
-                if heard || packet.level.is_none_or(|level| level < INAUDIBLE) {
-                    self.decoder.decode(&packet.payload, &mut self.ready[from..]);
-                }
-                self.real_end = packet.start + packet.samples as i64;
-                self.end = Some(self.real_end);
-            } else if end.saturating_sub(self.real_end) as f64 >= MAX_CONCEALMENT * self.rate {
+            if end.saturating_sub(self.real_end) as f64 >= MAX_CONCEALMENT * self.rate {
                 self.end = None;
             } else {
                 // Opus carries a rough copy of each packet in the next.

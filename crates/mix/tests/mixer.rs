@@ -1,47 +1,14 @@
 //! The mixer in virtual time, fed and heard through the codecs' own libraries.
 
+mod support;
+
 use std::f32::consts::TAU;
 use std::time::{Duration, Instant};
 
-use audio_codec::{Decoder as _, Encoder as _, g722, pcma, pcmu};
 use proptest::prelude::*;
-use ropus::{Application, Channels, DecodeMode};
+use support::*;
 use trestle_mix::{FRAME, Hears, Id, Listener, Mixer, Order, Output, Packet};
 use trestle_wire::payload::Codec;
-
-const CODECS: [Codec; 4] = [Codec::Opus, Codec::G722, Codec::Pcmu, Codec::Pcma];
-
-fn rate(codec: Codec) -> usize {
-    if codec == Codec::G722 { 16_000 } else { codec.clock_rate() as usize }
-}
-
-/// Packets of `millis` each, of a signal that is given by its time in seconds.
-fn encode(
-    codec: Codec,
-    (seconds, millis): (usize, usize),
-    signal: impl Fn(f64) -> f32,
-) -> Vec<Vec<u8>> {
-    let pcm: Vec<_> = (0..seconds * rate(codec))
-        .map(|n| (signal(n as f64 / rate(codec) as f64) * 32_767.0) as i16)
-        .collect();
-    let mut opus =
-        ropus::Encoder::builder(48_000, Channels::Mono, Application::Audio).build().unwrap();
-    let (mut wide, mut out) = (g722::G722Encoder::new(), [0; 1500]);
-    let packet = |frame: &[i16]| {
-        let len = match codec {
-            Codec::Opus => opus.encode(frame, &mut out).unwrap(),
-            Codec::G722 => wide.encode_into(frame, &mut out).unwrap(),
-            Codec::Pcmu => pcmu::PcmuEncoder::new().encode_into(frame, &mut out).unwrap(),
-            _ => pcma::PcmaEncoder::new().encode_into(frame, &mut out).unwrap(),
-        };
-        out[..len].to_vec()
-    };
-    pcm.chunks_exact(rate(codec) * millis / 1000).map(packet).collect()
-}
-
-fn tone(hertz: f64, amplitude: f32) -> impl Fn(f64) -> f32 {
-    move |time| amplitude * (TAU * (time * hertz).fract() as f32).sin()
-}
 
 #[derive(Default)]
 struct Call {
@@ -99,40 +66,6 @@ impl Call {
         };
         (0..seconds * 50).map(frame).collect()
     }
-}
-
-/// What a slot hears, in its codec's samples, if it plays each packet as it leaves the mixer.
-fn heard(outputs: &[Output], slot: Id) -> Vec<f32> {
-    let (mut opus, mut wide) =
-        (ropus::Decoder::new(48_000, Channels::Mono).unwrap(), g722::G722Decoder::new());
-    let decode = |output: &Output| {
-        let (portion, mut pcm) = (
-            output.portions.iter().find(|portion| portion.slots.contains(&slot)).unwrap(),
-            [0; 960],
-        );
-        let len = match portion.codec {
-            Codec::Opus => opus.decode(&portion.payload, &mut pcm, DecodeMode::Normal).unwrap(),
-            Codec::G722 => wide.decode_into(&portion.payload, &mut pcm).unwrap(),
-            Codec::Pcmu => {
-                pcmu::PcmuDecoder::new().decode_into(&portion.payload, &mut pcm).unwrap()
-            }
-            _ => pcma::PcmaDecoder::new().decode_into(&portion.payload, &mut pcm).unwrap(),
-        };
-        assert_eq!(len, rate(portion.codec) / 50);
-        pcm.into_iter().take(len).map(|sample| f32::from(sample) / 32_768.0)
-    };
-    outputs.iter().flat_map(decode).collect()
-}
-
-fn rms(samples: &[f32]) -> f32 {
-    (samples.iter().map(|sample| sample * sample).sum::<f32>() / samples.len() as f32).sqrt()
-}
-
-/// The first time in seconds from `from` at which a sound is heard.
-fn onset(samples: &[f32], codec: Codec, from: f64) -> f64 {
-    let start = (from * rate(codec) as f64) as usize;
-    (start + samples[start..].iter().position(|sample| sample.abs() > 0.1).unwrap()) as f64
-        / rate(codec) as f64
 }
 
 #[test]
@@ -278,7 +211,7 @@ fn fifty_listeners_share_one_encoder_but_for_the_four_who_are_loudest() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(40))]
+    #![proptest_config(repeatable(40))]
 
     #[test]
     fn rubbish_under_wild_timestamps_never_stops_the_mix(seed: u64) {
