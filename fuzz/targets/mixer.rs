@@ -1,12 +1,12 @@
 //! The mixer and its codecs: whatever the voices send, every listener gets every frame.
 #![no_main]
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arbitrary::Arbitrary;
 use trestle_fuzz::input::{Bytes, Rare, Script};
 use trestle_fuzz::seeds;
-use trestle_mix::{FRAME, Hears, Listener, Mixer, Order, Packet, SILENCE};
+use trestle_mix::{FRAME, Hears, Listener, Mixer, Order, Packet, Portion, SILENCE};
 use trestle_wire::payload::Codec;
 
 /// Mixing is slow, and this is long enough for a voice to pause and start again.
@@ -23,6 +23,7 @@ enum Step {
         restart: Rare<u8>,
         jump: Rare<i32>,
         level: Rare<u8>,
+        renumber: Rare<i16>,
         payload: Bytes<200>,
     },
     /// The last voice goes on, after this many lost packets.
@@ -34,6 +35,8 @@ enum Step {
         stall: Rare<u8>,
     },
     Listeners(Vec<(u8, Rare<u8>)>),
+    /// One bit for each slot.
+    ShortPackets(u8),
 }
 
 fn codec(choice: u8) -> Codec {
@@ -56,11 +59,11 @@ fn run(steps: Vec<Step>) {
         level: None,
         payload: Vec::new(),
     });
-    let (mut last, mut frames) = (0, 0);
+    let (mut last, mut frames, mut numbers) = (0, 0, [0u16; 6]);
     let drain = std::iter::repeat_with(|| Step::Mix { stall: Rare(None) }).take(4);
     for step in steps.into_iter().chain(drain) {
         let (lost, payload) = match step {
-            Step::Packet { voice, restart, jump, level, payload } => {
+            Step::Packet { voice, restart, jump, level, renumber, payload } => {
                 last = usize::from(voice) % voices.len();
                 let voice = &mut voices[last];
                 if let Some(choice) = restart.0 {
@@ -68,6 +71,8 @@ fn run(steps: Vec<Step>) {
                 }
                 let jump = jump.0.map_or(0, |jump| jump >> (jump & 31));
                 voice.timestamp = voice.timestamp.wrapping_add_signed(jump);
+                let renumber = renumber.0.map_or(0, |step| step >> (step & 15));
+                numbers[last] = numbers[last].wrapping_add_signed(renumber);
                 voice.level = level.0.map(|level| level & SILENCE);
                 (0, payload.0)
             }
@@ -82,6 +87,11 @@ fn run(steps: Vec<Step>) {
                 mixer.take(Order::Listeners(listeners.clone()));
                 continue;
             }
+            Step::ShortPackets(bits) => {
+                let slots = (0..3).filter(|slot| bits >> slot & 1 == 1);
+                mixer.take(Order::ShortPackets(slots.collect()));
+                continue;
+            }
             Step::Mix { .. } if frames == MAX_FRAMES => return,
             Step::Mix { stall } => {
                 (now, frames) =
@@ -93,7 +103,12 @@ fn run(steps: Vec<Step>) {
         let voice = &mut voices[last];
         let ticks = voice.codec.clock_rate() / 50 * (1 + u32::from(lost));
         voice.timestamp = voice.timestamp.wrapping_add(ticks);
-        mixer.take(Order::Packet(Packet { arrived: now, payload, ..voice.clone() }));
+        numbers[last] = numbers[last].wrapping_add(1 + u16::from(lost));
+        let packet = Packet { arrived: now, payload, ..voice.clone() };
+        mixer.take(match last {
+            0 => Order::Packet(packet),
+            _ => Order::Numbered { sequence_number: numbers[last], packet },
+        });
     }
 }
 
@@ -101,9 +116,8 @@ fn check(mixer: &mut Mixer, listeners: &[Listener], now: Instant) {
     let output = mixer.mix(now);
     assert!(output.levels.iter().all(|(_, level)| *level <= SILENCE));
     for listener in listeners {
-        let own = output.portions.iter().find(|portion| portion.slots.contains(&listener.slot));
-        let own = own.expect("a listener went without its frame");
-        assert!(own.codec == listener.codec && !own.payload.is_empty());
-        assert!(own.codec == Codec::Opus || own.payload.len() == 160);
+        let own = || output.portions.iter().filter(|own| own.slots.contains(&listener.slot));
+        assert!(own().all(|own| own.codec == listener.codec && !own.payload.is_empty()));
+        assert_eq!(own().map(Portion::duration).sum::<Duration>(), FRAME);
     }
 }

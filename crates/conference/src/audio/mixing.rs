@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use slotmap::{Key, KeyData};
-use trestle_mix::{FRAME, Hears, Id, Listener, Order, Output, Packet, USUAL_DELAY};
+use trestle_mix::{FRAME, Hears, Id, Listener, Order, Output, Packet, SHORT_PACKET, USUAL_DELAY};
 use trestle_wire::Bitrate;
 use trestle_wire::payload::{Codec, Kind};
 
@@ -25,6 +25,14 @@ pub(crate) struct Feed {
     pub(crate) codec: Codec,
     /// The one source that is transcoded for it; `None` for a mix of all.
     pub(crate) only: Option<SourceKey>,
+    /// The peer's `a=maxptime` is under a frame, so it gets each in two packets.
+    pub(crate) short: bool,
+}
+
+impl Feed {
+    fn packet_time(self) -> Duration {
+        if self.short { SHORT_PACKET } else { FRAME }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -45,8 +53,10 @@ fn id_of(key: impl Key) -> Id {
 impl Slot {
     /// The rate that its feed takes, down to IP.
     pub(crate) fn feed_rate(&self) -> Bitrate {
-        let headers = Bitrate((f64::from(self.overhead()) * 8.0 / FRAME.as_secs_f64()) as u64);
-        self.feed.map_or(Bitrate::ZERO, |feed| trestle_mix::bitrate(feed.codec) + headers)
+        self.feed.map_or(Bitrate::ZERO, |feed| {
+            let headers = f64::from(self.overhead()) * 8.0 / feed.packet_time().as_secs_f64();
+            trestle_mix::bitrate(feed.codec) + Bitrate(headers as u64)
+        })
     }
 }
 
@@ -73,19 +83,23 @@ impl Conference {
 
     /// What a slot needs of the mixer, as it is now seated.
     pub(crate) fn feed_for(&self, leg: &Leg, slot: &Slot) -> Option<Feed> {
-        let codec = slot.terms().formats[0].codec;
+        let terms = slot.terms();
+        let codec = terms.formats[0].codec;
         let only = slot.source.filter(|key| {
-            self.sources
-                .get(*key)
-                .is_some_and(|source| !source.muted && slot.terms().taking(source.sent()).is_err())
+            self.sources.get(*key).is_some_and(|source| {
+                let can_be_forwarded = terms.taking(source.sent()).is_ok()
+                    && terms.allows_packets_of(source.packet_time());
+                !source.muted && !can_be_forwarded
+            })
         });
+        let short = !terms.allows_packets_of(FRAME);
         let wanted =
             slot.is_open() && codec.kind() == Kind::Audio && (slot.mixed || only.is_some());
         let open = || {
             leg.session(slot.terms().session).is_some_and(|session| session.reachable)
                 && !leg.has_stopped(slot)
         };
-        (wanted && self.mixing.enabled && open()).then_some(Feed { codec, only })
+        (wanted && self.mixing.enabled && open()).then_some(Feed { codec, only, short })
     }
 
     /// Notes that a slot's feed has changed, or that the slot has gone.
@@ -114,9 +128,13 @@ impl Conference {
                 .only
                 .map_or(Hears::AllBut(id_of(key.leg)), |source| Hears::Only(id_of(source))),
         };
-        let told = io
-            .host
-            .mix(self.address, Order::Listeners(mixing.slots.iter().map(listener).collect()));
+        let short = mixing.slots.iter().filter(|(_, feed)| feed.short);
+        // In this order, so that a new listener's first packets are short already.
+        let orders = [
+            Order::ShortPackets(short.map(|(key, _)| slot_id(*key)).collect()),
+            Order::Listeners(mixing.slots.iter().map(listener).collect()),
+        ];
+        let told = orders.into_iter().all(|order| io.host.mix(self.address, order));
         mixing.told = Some(io.now);
         if !told || !mixing.slots.is_empty() {
             self.timers.arm(
@@ -150,7 +168,8 @@ impl Conference {
                 level,
                 payload: new.payload.to_vec(),
             };
-            if !io.host.mix(self.address, Order::Packet(packet)) {
+            let order = Order::Numbered { sequence_number: new.header.sequence_number, packet };
+            if !io.host.mix(self.address, order) {
                 io.dropped(DropReason::Overload);
             }
         }
@@ -171,9 +190,12 @@ impl Conference {
                 .filter(|key| self.sources.contains_key(*key));
             let speakers: Vec<_> = speakers.collect();
             let csrcs: Vec<_> = speakers.iter().filter_map(|key| self.sources[*key].csrc).collect();
+            // A new offer may have lowered the limit since the portion was made.
+            let duration = portion.duration();
+            let fits = |slot: &Slot| slot.feed.is_some_and(|feed| duration <= feed.packet_time());
             for key in portion.slots.iter().map(|id| slot_key(*id)) {
                 let found = self.legs.get_mut(key.leg).and_then(|leg| leg.egress(key.line, io));
-                if let Some((slot, mut egress)) = found {
+                if let Some((slot, mut egress)) = found.filter(|(slot, _)| fits(slot)) {
                     slot.send_mix((portion, output.at), (&speakers, &csrcs), &mut egress);
                 }
             }

@@ -1,6 +1,6 @@
 //! A mix flowing into a slot, under numbers that run on from whatever it carried before.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
 use trestle_mix::{FRAME, MAX_SPEAKERS, Portion, USUAL_DELAY};
@@ -17,12 +17,14 @@ pub(crate) struct Mixed {
     format: FormatTerms,
     /// When the last frame was due, and its timestamp.
     last: (Instant, u32),
+    /// How much of that frame has been sent. Short packets hold half of one each.
+    sent: Duration,
     /// Those who could be heard in it.
     pub(crate) speakers: ArrayVec<SourceKey, MAX_SPEAKERS>,
 }
 
 impl Mixed {
-    /// Sends a frame that was due `at`, and brings `mixed` up to date.
+    /// Sends all or the next half of a frame that was due `at`, and brings `mixed` up to date.
     pub(super) fn send(
         mixed: &mut Option<Self>,
         (portion, at, format): (&Portion, Instant, FormatTerms),
@@ -30,18 +32,17 @@ impl Mixed {
         (handover, outlet): (&mut Handover, &mut Outlet),
         io: &mut Egress<'_>,
     ) {
-        let moment = Moment { arrived: at, captured: None };
-        let before =
-            mixed.as_ref().filter(|before| before.format == format).map(|before| before.last);
-        let timestamp = before.map_or_else(
-            || handover.next_timestamp(moment, format.codec),
-            |(last, timestamp)| {
-                let frames =
-                    at.saturating_duration_since(last).div_duration_f32(FRAME).round().max(1.0)
-                        as u32;
-                timestamp.wrapping_add(frames.wrapping_mul(format.codec.clock_rate() / 50))
-            },
-        );
+        let before = mixed.as_ref().filter(|before| before.format == format);
+        let same_frame = before.filter(|before| before.last.0 == at && before.sent < FRAME);
+        let offset = same_frame.map_or(Duration::ZERO, |before| before.sent);
+        let moment = Moment { arrived: at + offset, captured: None };
+        let frame_timestamp = match (same_frame, before) {
+            (Some(same), _) => same.last.1,
+            (None, Some(before)) => before.timestamp_of_later_frame(at),
+            (None, None) => handover.next_timestamp(moment, format.codec),
+        };
+        let ticks = offset.as_millis() as u32 * (format.codec.clock_rate() / 1000);
+        let timestamp = frame_timestamp.wrapping_add(ticks);
         outlet.send_mix(
             (format, handover.next_index),
             (timestamp, before.is_none()),
@@ -52,9 +53,17 @@ impl Mixed {
         handover.last_frame = Some(moment);
         *mixed = Some(Self {
             format,
-            last: (at, timestamp),
+            last: (at, frame_timestamp),
+            sent: offset + portion.duration(),
             speakers: speakers.iter().copied().collect(),
         });
+    }
+
+    /// The mixer may have skipped some frames since the last.
+    fn timestamp_of_later_frame(&self, at: Instant) -> u32 {
+        let (last, timestamp) = self.last;
+        let frames = at.saturating_duration_since(last).div_duration_f32(FRAME).round().max(1.0);
+        timestamp.wrapping_add((frames as u32).wrapping_mul(self.format.codec.clock_rate() / 50))
     }
 
     /// The timestamp of the sound that reaches the bridge `now`, so that it is shown with its picture.
