@@ -24,19 +24,19 @@ fn summary(answer: &Description) -> String {
     answer.media.iter().map(line).collect::<Vec<_>>().join(", ")
 }
 
+const BROWSER_AUDIO: &str = "audio opus G722 PCMU PCMA";
+const OTHERS: &str = "H264 red ulpfec";
+
 #[test]
 fn every_offer_gets_its_answer_or_its_cause() {
-    let (root, bridge) = (concat!(env!("CARGO_MANIFEST_DIR"), "/../.."), Bridge::start());
-    let browser_audio = "audio opus G722 PCMU PCMA";
-    let others = "H264 red ulpfec";
-    for (file, expected) in [
+    check_answers([
         (
             "tests/data/chromium-simulcast.offer.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx {others} q h f")),
+            Ok(format!("{BROWSER_AUDIO}, video VP8 rtx {OTHERS} q h f")),
         ),
         (
             "tests/data/firefox153-tmmbr.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx red ulpfec")),
+            Ok(format!("{BROWSER_AUDIO}, video VP8 rtx red ulpfec")),
         ),
         ("tests/data/made-every-ccm.sdp", Ok("video VP8".into())),
         (
@@ -48,22 +48,29 @@ fn every_offer_gets_its_answer_or_its_cause() {
             "tests/data/made-softphone-sdes.sdp",
             Ok("audio opus PCMU AES_CM_128_HMAC_SHA1_80, video VP8 AEAD_AES_128_GCM".into()),
         ),
+    ]);
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn shared_data_offers_get_their_answers_or_their_causes() {
+    check_answers([
         (
             "../shared/data/sdp/bfcp-two-video.sdp",
             Ok("audio G722, video H264, application, video H264".into()),
         ),
         (
             "../shared/data/sdp/chrome102-simulcast.sdp",
-            Ok(format!("video VP8 rtx {others} high middle low, {browser_audio}, application")),
+            Ok(format!("video VP8 rtx {OTHERS} high middle low, {BROWSER_AUDIO}, application")),
         ),
         (
             "../shared/data/sdp/chromium-av.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx {others}")),
+            Ok(format!("{BROWSER_AUDIO}, video VP8 rtx {OTHERS}")),
         ),
         ("../shared/data/sdp/ffmpeg-vp8-plain.sdp", Ok("video VP8".into())),
         (
             "../shared/data/sdp/firefox152-simulcast.sdp",
-            Ok(format!("video VP8 rtx red ulpfec h m l, {browser_audio}")),
+            Ok(format!("video VP8 rtx red ulpfec h m l, {BROWSER_AUDIO}")),
         ),
         (
             "../shared/data/sdp/gstreamer-webrtcbin-vp8-nobundle.sdp",
@@ -72,13 +79,16 @@ fn every_offer_gets_its_answer_or_its_cause() {
         ("../shared/data/sdp/obs-av.sdp", Ok("audio opus, video H264".into())),
         (
             "../shared/data/sdp/safari26-av-data.sdp",
-            Ok(format!("{browser_audio}, video VP8 rtx H264 H265 red ulpfec, application")),
+            Ok(format!("{BROWSER_AUDIO}, video VP8 rtx H264 H265 red ulpfec, application")),
         ),
-    ] {
-        let Ok(text) = std::fs::read_to_string(format!("{root}/{file}")) else {
-            eprintln!("skipped: {file} is not beside the checkout");
-            continue;
-        };
+    ]);
+}
+
+/// Each file gets an answer with this summary, or a refusal with these words.
+fn check_answers<'a>(files: impl IntoIterator<Item = (&'a str, Result<String, &'a str>)>) {
+    let (root, bridge) = (concat!(env!("CARGO_MANIFEST_DIR"), "/../.."), Bridge::start());
+    for (file, expected) in files {
+        let text = std::fs::read_to_string(format!("{root}/{file}")).expect(file);
         let reply = bridge.sdp("POST", "/v1/conferences/a/legs", &text);
         let expected = match expected {
             Ok(expected) => expected,
@@ -146,4 +156,48 @@ fn a_transport_that_cannot_be_used_is_told_why() {
     ] {
         bridge.sdp("POST", "/v1/conferences/a/legs", &offer).problem(422, words);
     }
+}
+
+#[test]
+fn an_offer_in_any_character_set_gets_the_same_answer_and_json_stays_strict() {
+    let bridge = Bridge::start();
+    let answer = |body: &[u8]| {
+        let reply = bridge.admin("POST", "/v1/conferences/a/legs", "application/sdp", body);
+        summary(&reply.expect(201).text.parse().unwrap())
+    };
+    let clean = include_str!("data/made-room-system.sdp");
+    let (before, after) = clean.split_once("Room").unwrap();
+    let named = |name: &[u8]| [before.as_bytes(), name, after.as_bytes()].concat();
+    let utf16 =
+        |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect();
+    for body in [
+        named(b"R\xE9union"),
+        named(b"\xBB\xE1\xD2\xE9\x81\x5C"),
+        clean.bytes().map(|byte| if byte == b' ' { 0xA0 } else { byte }).collect(),
+        [clean.as_bytes(), b"\0"].concat(),
+        utf16(&format!("\u{FEFF}{clean}"), u16::to_le_bytes),
+        utf16(clean, u16::to_le_bytes),
+        utf16(clean, u16::to_be_bytes),
+    ] {
+        assert_eq!(answer(&body), answer(clean.as_bytes()));
+    }
+    bridge
+        .admin("POST", "/v1/conferences", "application/json", b"{\"id\": \"\xE9\"}")
+        .problem(400, "not UTF-8");
+    bridge
+        .admin("POST", "/v1/conferences/a/legs", "application/sdp", b"\x89PNG\r\n\x1A\n\0\0")
+        .problem(400, "not valid SDP");
+}
+
+#[test]
+fn an_unusable_m_line_is_rejected_in_its_place() {
+    let bridge = Bridge::start();
+    let media = "m=video 0 RTP/AVP 255\r\nm=audio 5000 RTP/AVP 9\r\na=rtpmap:9 G722/16000\r\n\
+                 a=rtcp:none\r\nm=video 0 RTP/AVP\r\n";
+    let answer = bridge
+        .sdp("POST", "/v1/conferences/a/legs", &offer([127, 0, 0, 1].into(), media))
+        .expect(201)
+        .text;
+    assert_eq!(summary(&answer.parse().unwrap()), "video, audio G722, video");
+    assert_eq!(answer.matches("m=video 0 RTP/AVP 0\r\n").count(), 2);
 }

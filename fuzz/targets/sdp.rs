@@ -24,11 +24,14 @@ a=fmtp:99 CIF4=1;CUSTOM=640,480,2
 a=ssrc-group:SIM 1 2 3
 a=rtcp-xr:rcvr-rtt=all
 a=content:slides
+a=label:3
+a=maxptime:12.5
 a=candidate:1 1 tcp 1 ::1 9 typ host
 ";
 
 libfuzzer_sys::fuzz_target!(init: seeds::plant(seeds()), |input: &[u8]| {
-    let (Ok(texts), mut previous) = (text::decode(input), None) else { return };
+    _ = text::decode(input);
+    let (texts, mut previous) = (text::decode_sdp(input), None);
     for text in texts.split('\0').take(3) {
         if let Ok(offer) = text.parse() {
             previous = answer(&offer, previous.as_ref()).or(previous);
@@ -67,7 +70,9 @@ fn check(answer: &Description, offer: &Description) {
     assert_eq!((&read.bundle, read.media.len()), (&answer.bundle, offer.media.len()));
     for (read, meant) in read.media.iter().zip(&answer.media) {
         assert_eq!((read.kind(), read.port, &read.mid), (meant.kind(), meant.port, &meant.mid));
+        assert_eq!((&read.media, &read.protocol), (&meant.media, &meant.protocol));
         if !meant.is_rejected() {
+            assert_eq!((&read.label, &read.content), (&meant.label, &meant.content));
             assert_eq!((read.direction, &read.formats), (meant.direction, &meant.formats));
             assert_eq!((&read.extensions, &read.ssrcs), (&meant.extensions, &meant.ssrcs));
             assert_eq!(read.crypto, meant.crypto);

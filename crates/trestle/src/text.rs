@@ -23,3 +23,22 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, NotText> {
         }
     }
 }
+
+/// Decodes SDP in any character set. All that the bridge acts on is ASCII, so bytes that are not
+/// UTF-8 are read as Latin-1. That garbles only names, and keeps a no-break space a space.
+pub(crate) fn decode_sdp(bytes: &[u8]) -> String {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
+    };
+    let text = match bytes {
+        // Without a byte-order mark, UTF-16 shows in the zeros of its first two characters.
+        [0xFF, 0xFE, ..] | [1..=0x7F, 0, 1..=0x7F, 0, ..] => utf16(u16::from_le_bytes),
+        [0xFE, 0xFF, ..] | [0, 1..=0x7F, 0, 1..=0x7F, ..] => utf16(u16::from_be_bytes),
+        _ => bytes.utf8_chunks().fold(String::new(), |mut text, chunk| {
+            text.push_str(chunk.valid());
+            text.extend(chunk.invalid().iter().copied().map(char::from));
+            text
+        }),
+    };
+    text.trim_start_matches('\u{FEFF}').to_owned()
+}

@@ -154,7 +154,7 @@ fn read(path: &Path) -> Result<String> {
     } else {
         bytes = std::fs::read(path)?;
     }
-    Ok(text::decode(&bytes)?)
+    Ok(text::decode_sdp(&bytes))
 }
 
 impl Command {

@@ -28,7 +28,7 @@ fn limits(request: &Request) -> Result<Limits, Problem> {
     limits.ok_or_else(|| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the route has no limits"))
 }
 
-async fn body_text(request: Request) -> Result<String, Problem> {
+async fn body_bytes(request: Request) -> Result<Bytes, Problem> {
     let Limits { max_body_bytes, http_timeout, .. } = limits(&request)?;
     let too_large = || {
         Problem::new(
@@ -41,11 +41,10 @@ async fn body_text(request: Request) -> Result<String, Problem> {
         let detail = format!("the body did not arrive within {} s", http_timeout.as_secs());
         Problem::new(StatusCode::REQUEST_TIMEOUT, detail)
     })?;
-    let bytes = bytes.map_err(|rejection| match rejection.status() {
+    bytes.map_err(|rejection| match rejection.status() {
         StatusCode::PAYLOAD_TOO_LARGE => too_large(),
         status => Problem::new(status, rejection.body_text()),
-    })?;
-    text::decode(&bytes).map_err(|error| Problem::bad_request(format!("the body {error}")))
+    })
 }
 
 /// A JSON object, whatever the content type says. No body is an empty object.
@@ -55,7 +54,8 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let text = body_text(request).await?;
+        let text = text::decode(&body_bytes(request).await?)
+            .map_err(|error| Problem::bad_request(format!("the body {error}")))?;
         let text = if ["", "null"].contains(&text.trim()) { "{}" } else { &text };
         let mut object: serde_json::Map<_, _> = serde_json::from_str(text).map_err(|error| {
             Problem::bad_request(format!("the body is not a JSON object: {error}"))
@@ -80,7 +80,7 @@ impl<S: Sync> FromRequest<S> for OfferText {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let (most, text) = (limits(&request)?.max_media_lines, typed_text(request, SDP).await?);
+        let (most, text) = (limits(&request)?.max_media_lines, sdp_text(request, SDP).await?);
         let description = parse_sdp(&text)?;
         match description.media.len() {
             count if count > most => Err(Problem::bad_request(format!(
@@ -91,7 +91,7 @@ impl<S: Sync> FromRequest<S> for OfferText {
     }
 }
 
-async fn typed_text(request: Request, expected: &str) -> Result<String, Problem> {
+async fn sdp_text(request: Request, expected: &str) -> Result<String, Problem> {
     let content_type =
         request.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let media_type = content_type.and_then(|value| value.split(';').next()).unwrap_or_default();
@@ -99,7 +99,7 @@ async fn typed_text(request: Request, expected: &str) -> Result<String, Problem>
         let detail = format!("send the body with Content-Type: {expected}");
         return Err(Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, detail));
     }
-    body_text(request).await
+    Ok(text::decode_sdp(&body_bytes(request).await?))
 }
 
 fn parse_sdp(text: &str) -> Result<Description, Problem> {
@@ -130,7 +130,7 @@ impl<S: Sync> FromRequest<S> for Fragment {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
         // The last m-line picks up credentials that stand at session level.
-        let text = typed_text(request, Self::MEDIA_TYPE).await?;
+        let text = sdp_text(request, Self::MEDIA_TYPE).await?;
         let description = parse_sdp(&format!("v=0\n{text}\nm=none 0 none none"))?;
         let mut credentials = description.media.into_iter().map(|media| media.ice);
         Ok(Self(credentials.find(|ice| !ice.ufrag.is_empty() && !ice.password.is_empty())))
