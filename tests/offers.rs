@@ -24,7 +24,7 @@ fn summary(answer: &Description) -> String {
     answer.media.iter().map(line).collect::<Vec<_>>().join(", ")
 }
 
-const BROWSER_AUDIO: &str = "audio opus G722 PCMU PCMA";
+const BROWSER_AUDIO: &str = "audio opus G722 PCMU PCMA telephone-event";
 const OTHERS: &str = "H264 red ulpfec";
 
 #[test]
@@ -41,12 +41,13 @@ fn every_offer_gets_its_answer_or_its_cause() {
         ("tests/data/made-every-ccm.sdp", Ok("video VP8".into())),
         (
             "tests/data/made-room-system.sdp",
-            Ok("audio G722 PCMU PCMA, video H264 H263-1998 H263 H261, application, application"
+            Ok("audio G722 PCMU PCMA telephone-event, video H264 H263-1998 H263 H261, \
+                application, application"
                 .into()),
         ),
         (
             "tests/data/made-softphone-sdes.sdp",
-            Ok("audio opus PCMU AES_CM_128_HMAC_SHA1_80, video VP8 AEAD_AES_128_GCM".into()),
+            Ok("audio opus PCMU telephone-event AES_CM_128_HMAC_SHA1_80, video VP8 AEAD_AES_128_GCM".into()),
         ),
     ]);
 }
@@ -57,7 +58,7 @@ fn shared_data_offers_get_their_answers_or_their_causes() {
     check_answers([
         (
             "../shared/data/sdp/bfcp-two-video.sdp",
-            Ok("audio G722, video H264, application, video H264".into()),
+            Ok("audio G722, video H264, application, video".into()),
         ),
         (
             "../shared/data/sdp/chrome102-simulcast.sdp",

@@ -129,6 +129,7 @@ fn any_line_ends_and_spaces_will_do() {
         ("inline:", "inline: "),
         (" inline:", "\n  inline:"),
         ("h;l", "h; l"),
+        ("H264", "\u{1B}[01;31m\u{1B}[KH264\u{1B}[m"),
     ]);
 }
 

@@ -53,9 +53,18 @@ fn with_line_feeds(text: &str) -> String {
 fn tidy(line: &str) -> String {
     let is_invisible = |c| matches!(c, '\u{FEFF}' | '\u{200B}'..='\u{200F}' | '\u{2060}');
     let line = line.trim_start_matches('\0').split('\0').next().unwrap_or_default();
-    let line = line.replace(is_invisible, "");
+    let line = without_colours(line).replace(is_invisible, "");
     let words = line.split(|c: char| c.is_whitespace() || c.is_control());
     words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
+}
+
+/// A SIP tracer colours what it prints, and a capture of its output keeps the terminal's codes.
+fn without_colours(line: &str) -> String {
+    let mut parts = line.split("\u{1B}[");
+    let first = parts.next();
+    let is_argument = |c: char| c.is_ascii_digit() || c == ';';
+    let texts = parts.map(|part| part.trim_start_matches(is_argument).get(1..).unwrap_or_default());
+    first.into_iter().chain(texts).collect()
 }
 
 fn kind_and_value(line: &str) -> Option<(char, &str)> {
