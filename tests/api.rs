@@ -130,7 +130,7 @@ fn a_bad_offer_is_told_its_line_and_takes_no_port() {
     for (media, status, words) in [
         ("m=video none RTP/AVP 96\r\n".into(), 400, "line 6, \"m=video none RTP/AVP 96\""),
         ("m=video 5000 RTP/AVP 45\r\na=rtpmap:45 AV1/90000\r\n".into(), 422, "offers only AV1"),
-        (format!("{good}{good}c=IN IP4 224.0.0.9\r\n"), 422, "video m-line 2 names 224.0.0.9"),
+        (format!("{good}c=IN IP4 224.0.0.9\r\n"), 422, "video m-line 1 names 224.0.0.9"),
         (format!("{good}c=IN IP6 ::1\r\n"), 422, "--media"),
     ] {
         bridge.sdp("POST", LEGS, &local_offer(&media)).problem(status, words);

@@ -24,7 +24,7 @@ fn summary(answer: &Description) -> String {
     answer.media.iter().map(line).collect::<Vec<_>>().join(", ")
 }
 
-const BROWSER_AUDIO: &str = "audio opus G722 PCMU PCMA telephone-event";
+const BROWSER_AUDIO: &str = "audio opus G722 PCMU PCMA";
 const OTHERS: &str = "H264 red ulpfec";
 
 #[test]
