@@ -3,17 +3,24 @@
 
 use trestle_fuzz::samples::{self, Frame};
 use trestle_fuzz::{input, seeds};
-use trestle_wire::payload::{Codec, Context, Indices, PictureId, TOP_LAYER, Unit};
+use trestle_wire::payload::{Codec, Context, Indices, Normalizer, PictureId, TOP_LAYER, Unit};
 use trestle_wire::rtp::{self, Head};
 
 libfuzzer_sys::fuzz_target!(init: seeds::plant(seeds()), |input: &[u8]| {
     let Some((choice, rest)) = input.split_first() else { return };
     let (codec, mut context) = (*input::pick(&Codec::ALL, *choice).unwrap(), Context::default());
+    let (mut normalizer, mut header) = (Normalizer::default(), rtp::Header::default());
     for payload in input::packets(rest) {
         describe(codec, payload);
-        let Ok(unit) = context.inspect(codec, payload, payload.len() % 2 == 0) else { continue };
-        assert!(unit.layer <= TOP_LAYER);
+        header.timestamp += u32::from(header.marker);
+        header.sequence_number = header.sequence_number.wrapping_add(1);
+        header.marker = payload.len() % 2 == 0;
+        let repacked = normalizer.repack(codec, &header, payload);
+        let payload = repacked.as_deref().unwrap_or(payload);
+        let Ok(mut unit) = context.inspect(codec, payload, header.marker) else { continue };
         renumber(codec, payload, unit);
+        normalizer.verify(codec, &header, payload, &mut unit);
+        assert!(unit.layer <= TOP_LAYER);
         context = context.after(codec, payload, &unit).unwrap_or(context);
         if unit.refresh_point {
             for set in context.preamble(codec, &unit, true) {

@@ -4,7 +4,7 @@ mod support;
 
 use proptest::prelude::*;
 use trestle_wire::payload::vp8::Descriptor;
-use trestle_wire::payload::{Codec, PictureId, Resolution};
+use trestle_wire::payload::{Codec, Context, Normalizer, PictureId, Resolution};
 use trestle_wire::rtcp::{self, Feedback, Fir, Packet};
 use trestle_wire::rtp::{self, Head};
 use trestle_wire::{Bitrate, Ssrc};
@@ -249,6 +249,26 @@ proptest! {
             descriptor.write(&mut head);
             prop_assert_eq!(Descriptor::parse(&head), Ok((descriptor, &[][..])));
         }
+    }
+
+    #[test]
+    fn no_run_of_payloads_panics_the_normalizer_or_piles_up_in_it(
+        codec in prop::sample::select(&[Codec::Vp8, Codec::H264, Codec::H265][..]),
+        payloads in prop::collection::vec(prop::collection::vec(prop_oneof![
+            // Start codes, and the headers of fragments, aggregates, parameter sets and slices.
+            3 => prop::sample::select(&[0, 0, 0, 0, 1, 1, 0x7C, 0x62, 0x78, 0x60, 0x87, 0xA1, 0x47, 0x67, 0x42, 0x65, 0x26, 0x90][..]),
+            1 => any::<u8>(),
+        ], 0..30), 1..20),
+    ) {
+        let (mut normalizer, context) = (Normalizer::default(), Context::default());
+        for (number, payload) in (0..).zip(payloads) {
+            let header = rtp::Header { sequence_number: number, timestamp: u32::from(number / 2), ..<_>::default() };
+            let payload = normalizer.repack(codec, &header, &payload).unwrap_or(payload);
+            if let Ok(mut unit) = context.inspect(codec, &payload, false) {
+                normalizer.verify(codec, &header, &payload, &mut unit);
+            }
+        }
+        prop_assert!(normalizer.take_detached().len() <= 32);
     }
 
     #[test]

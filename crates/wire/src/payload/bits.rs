@@ -25,4 +25,14 @@ impl<'a> Bits<'a> {
     pub(super) fn golomb(&mut self) -> Option<u32> {
         self.0.read_ue("").ok()
     }
+
+    /// Passes over Exp-Golomb codes, signed or not.
+    pub(super) fn skip_golombs(&mut self, count: u32) -> Option<()> {
+        (0..count).try_for_each(|_| self.golomb().map(drop))
+    }
+
+    /// A side of a picture, less the two margins that come next, in steps of `unit` pixels.
+    pub(super) fn crop(&mut self, side: u32, unit: u32) -> Option<u32> {
+        side.checked_sub(self.golomb()?.checked_add(self.golomb()?)?.checked_mul(unit)?)
+    }
 }

@@ -3,6 +3,7 @@
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 
+use super::nal::split_at_start_codes;
 use super::profile::Tools;
 use super::{Codec, Resolution, Role, Unit, h264, h265, mpeg4};
 use crate::sdp::Format;
@@ -37,6 +38,9 @@ pub struct Context {
     pub tools: Tools,
     /// Every picture is a point at which its temporal layer can be joined.
     pub(super) nested: bool,
+    /// What its SPS allows, and whether a PPS has used the tools that only the baseline profile has.
+    allowed: Tools,
+    slice_groups: bool,
 }
 
 impl Context {
@@ -61,9 +65,11 @@ impl Context {
             (0..text.len()).step_by(2).map(byte).collect::<Option<Vec<u8>>>()
         };
         let configuration = format.parameter("config").and_then(hexadecimal);
-        for set in texts.filter_map(|text| BASE64.decode(text.trim()).ok()).chain(configuration) {
-            context.take(codec, &set);
+        for bytes in texts.filter_map(|text| BASE64.decode(text.trim()).ok()) {
+            // Some cameras leave the start codes in.
+            split_at_start_codes(&bytes).for_each(|(_, set)| context.take(codec, set));
         }
+        configuration.inspect(|bytes| context.take(codec, bytes));
         context
     }
 
@@ -103,6 +109,21 @@ impl Context {
         }
     }
 
+    /// Many encoders say baseline and keep to constrained baseline, so only a PPS shows that one does not.
+    pub(super) fn set_tools(&mut self, allowed: Tools) {
+        self.allowed = allowed;
+        self.tools = if self.slice_groups { allowed } else { allowed.without_slice_groups() };
+    }
+
+    pub(super) fn note_slice_groups(&mut self) {
+        (self.slice_groups, self.tools) = (true, self.allowed);
+    }
+
+    /// All of its parameter sets, each as a payload.
+    pub fn sets(&self) -> impl Iterator<Item = &[u8]> {
+        self.sets.iter().map(|(_, set)| &set[..])
+    }
+
     pub(super) fn keep(&mut self, key: (u8, u32), set: &[u8]) {
         if set.len() > MAX_SET_LEN {
             return;
@@ -126,7 +147,7 @@ impl Context {
         };
         let lacking = key.sets & needed != needed
             || (first && self.sets.len() > needed.count_ones() as usize);
-        let sets = self.sets.iter().filter(move |_| lacking).map(|(_, set)| &set[..]);
+        let sets = self.sets().filter(move |_| lacking);
         (first && key.open_group).then_some(&h265::END_OF_SEQUENCE[..]).into_iter().chain(sets)
     }
 }

@@ -6,14 +6,11 @@
 //! types 14, 20 and 30 go on   |R|I|   PRID    |N| DID |  QID  | TID |U|D|O| RR|
 //! ```
 
-use h264_reader::nal::sps::SeqParameterSet;
-use h264_reader::rbsp::BitReader;
-
 use super::bits::Bits;
 use super::context::{Context, PICTURE_SET, SEQUENCE_SET};
-use super::nal::{Nal, each_aggregated};
+use super::nal::{Nal, RECOVERY_POINT, each_aggregated};
 use super::profile::Tools;
-use super::{Resolution, Role, TOP_LAYER, Unit};
+use super::{Role, TOP_LAYER, Unit, h264_sets};
 use crate::Malformed;
 
 const IDR: u8 = 5;
@@ -27,6 +24,8 @@ const STAP_A: u8 = 24;
 const FU_A: u8 = 28;
 const PACSI: u8 = 30;
 
+/// A slice header that starts a picture, all of whose slices are intra.
+const INTRA_PICTURE: u8 = 0x88;
 /// SEI messages of annex G.
 const SCALABILITY_INFO: usize = 24;
 const TEMPORAL_SWITCHING_POINT: usize = 35;
@@ -48,29 +47,9 @@ fn each_nal<'a>(payload: &'a [u8], mut each: impl FnMut(Nal<'a>)) -> Result<(), 
             each(Nal { header: [first & 0xE0 | fragment & 0x1F, 0], body, whole: None });
             Ok(())
         }
-        // The others from 25 to 29 are of the interleaved mode.
-        [first, ..] if matches!(first & 0x1F, 0 | 25..=29) => Err(Malformed),
+        // The others from 25 to 29 are of the interleaved mode. Cameras put data of their own in 31.
+        [first, ..] if matches!(first & 0x1F, 0 | 25..=29 | 31) => Err(Malformed),
         _ => single(payload),
-    }
-}
-
-/// The first message of this type in an SEI unit.
-fn sei_message(nal: &Nal<'_>, wanted: usize) -> Option<Vec<u8>> {
-    let bytes = nal.unescaped();
-    let mut rest = &bytes[..];
-    let number = |rest: &mut &[u8]| {
-        let run = rest.iter().position(|byte| *byte != 0xFF)?;
-        let value = 255 * run + usize::from(rest[run]);
-        *rest = &rest[run + 1..];
-        Some(value)
-    };
-    loop {
-        let (kind, len) = (number(&mut rest)?, number(&mut rest)?);
-        let (message, tail) = rest.split_at(len.min(rest.len()));
-        if kind == wanted {
-            return Some(message.to_vec());
-        }
-        rest = tail;
     }
 }
 
@@ -84,12 +63,15 @@ pub(super) fn inspect(payload: &[u8], marker: bool, scalable: bool) -> Result<Un
                 own.role = if matches!(kind, 3 | 4) { Role::Rest } else { nal.slice_role() };
                 own.refresh_point = kind == IDR && own.role == Role::First;
                 own.discardable = !scalable && nal.header[0] & 0x60 == 0;
+                own.recovery_point =
+                    !own.discardable && matches!(nal.body, Some([INTRA_PICTURE, ..]));
                 (own.layer, own.sync_point) = (own.discardable.into(), own.discardable);
             }
             (SPS, _) => own.sets = SEQUENCE_SET,
             (PPS, _) => own.sets = PICTURE_SET,
-            (SEI, _) if scalable => {
-                own.step_point = sei_message(&nal, TEMPORAL_SWITCHING_POINT).is_some()
+            (SEI, _) => {
+                own.step_point = scalable && nal.sei_message(TEMPORAL_SWITCHING_POINT).is_some();
+                own.recovery_point = nal.sei_message(RECOVERY_POINT).is_some();
             }
             (PREFIX | SCALABLE_SLICE | PACSI, Some([_, spatial, temporal, ..])) if scalable => {
                 own.spatial = spatial & 0x7F;
@@ -103,6 +85,7 @@ pub(super) fn inspect(payload: &[u8], marker: bool, scalable: bool) -> Result<Un
         }
         unit.merge(own);
     })?;
+    unit.needs_mode_1 = matches!(payload[0] & 0x1F, STAP_A | FU_A);
     Ok(unit)
 }
 
@@ -117,42 +100,23 @@ pub(super) fn learn(payload: &[u8], context: &mut Context) {
                 };
                 context.keep((if kind == SPS { 0 } else { 1 }, id), whole);
                 if kind == SPS {
-                    context.tools = Tools::of_h264(bytes[0], bytes[1]);
-                    context.resolution = size(&bytes);
+                    context.set_tools(Tools::of_h264(bytes[0], bytes[1]));
+                    context.resolution = h264_sets::picture_size(&bytes);
                 }
             }
             (PPS, Some(whole)) => {
-                Bits::new(&bytes()).golomb().into_iter().for_each(|id| context.keep((2, id), whole))
+                let bytes = bytes();
+                Bits::new(&bytes).golomb().into_iter().for_each(|id| context.keep((2, id), whole));
+                if h264_sets::uses_baseline_only_tools(&bytes) == Some(true) {
+                    context.note_slice_groups();
+                }
             }
             (SEI, _) => {
-                if let Some([first, ..]) = sei_message(&nal, SCALABILITY_INFO).as_deref() {
+                if let Some([first, ..]) = nal.sei_message(SCALABILITY_INFO).as_deref() {
                     context.nested = first & 0x80 != 0;
                 }
             }
             _ => {}
         }
     });
-}
-
-fn size(sps: &[u8]) -> Option<Resolution> {
-    let (width, height) =
-        SeqParameterSet::from_bits(BitReader::new(sps)).ok()?.pixel_dimensions().ok()?;
-    Some(Resolution { width: width.try_into().ok()?, height: height.try_into().ok()? })
-}
-
-/// The macroblocks in the largest picture of a level (table A-1).
-pub(super) fn max_macroblocks(level: u8) -> u32 {
-    const LEVELS: [(u8, u32); 10] = [
-        (10, 99),
-        (20, 396),
-        (21, 792),
-        (30, 1620),
-        (31, 3600),
-        (32, 5120),
-        (41, 8192),
-        (42, 8704),
-        (50, 22_080),
-        (52, 36_864),
-    ];
-    LEVELS.iter().find(|(highest, _)| level <= *highest).map_or(139_264, |(_, most)| *most)
 }

@@ -7,7 +7,7 @@
 
 use super::bits::Bits;
 use super::context::{Context, PICTURE_SET, SEQUENCE_SET, VIDEO_SET};
-use super::nal::{Nal, each_aggregated};
+use super::nal::{Nal, RECOVERY_POINT, each_aggregated};
 use super::profile::Tools;
 use super::{Resolution, Role, TOP_LAYER, Unit};
 use crate::Malformed;
@@ -16,6 +16,7 @@ const CRA: u8 = 21;
 const VPS: u8 = 32;
 const SPS: u8 = 33;
 const PPS: u8 = 34;
+const PREFIX_SEI: u8 = 39;
 const AGGREGATION: u8 = 48;
 const FRAGMENT: u8 = 49;
 
@@ -62,6 +63,7 @@ pub(super) fn inspect(payload: &[u8], marker: bool) -> Result<Unit, Malformed> {
             VPS => own.sets = VIDEO_SET,
             SPS => own.sets = SEQUENCE_SET,
             PPS => own.sets = PICTURE_SET,
+            PREFIX_SEI => own.recovery_point = nal.sei_message(RECOVERY_POINT).is_some(),
             _ => {}
         }
         unit.merge(own);
@@ -98,12 +100,8 @@ fn read_sps(bits: &mut Bits<'_>, context: &mut Context) -> Option<u32> {
     bits.skip((chroma == 3).into())?;
     let (mut width, mut height) = (bits.golomb()?, bits.golomb()?);
     if bits.flag()? {
-        let mut cropped = |side: u32, halved: bool| {
-            side.checked_sub(
-                bits.golomb()?.checked_add(bits.golomb()?)?.checked_mul(1 + u32::from(halved))?,
-            )
-        };
-        (width, height) = (cropped(width, matches!(chroma, 1 | 2))?, cropped(height, chroma == 1)?);
+        width = bits.crop(width, 1 + u32::from(matches!(chroma, 1 | 2)))?;
+        height = bits.crop(height, 1 + u32::from(chroma == 1))?;
     }
     (context.nested, context.tools) = (nested, Tools::of_h265(profile as u8));
     context.resolution =

@@ -6,15 +6,22 @@ mod context;
 mod h261;
 mod h263;
 mod h264;
+mod h264_sets;
 mod h265;
+mod limits;
 mod mpeg4;
 mod nal;
+mod normalizer;
 mod profile;
+mod repack;
 pub mod vp8;
+mod vp8_check;
 mod vp8_header;
 
 pub use context::Context;
-pub use profile::{Mismatch, Profile, Tools, max_macroblocks};
+pub use limits::{DecoderLimits, max_macroblocks};
+pub use normalizer::Normalizer;
+pub use profile::{Mismatch, Profile, Tools};
 
 use crate::Malformed;
 use crate::rtp::Head;
@@ -74,6 +81,11 @@ impl Resolution {
     fn of_cif_family(format: u32) -> Option<Self> {
         let sizes = [(128, 96), (176, 144), (352, 288), (704, 576), (1408, 1152)];
         sizes.get((format as usize).checked_sub(1)?).map(|&(width, height)| Self { width, height })
+    }
+
+    /// Blocks of 16 by 16 pixels.
+    pub fn macroblocks(self) -> u32 {
+        u32::from(self.width.div_ceil(16)) * u32::from(self.height.div_ceil(16))
     }
 
     /// Whether a decoder with this `max-fs` can take the picture (RFC 7741 section 6.1).
@@ -165,6 +177,14 @@ pub struct Unit {
     pub open_group: bool,
     /// One bit for each kind of parameter set that comes with it.
     pub sets: u8,
+    /// Parameter sets came with it that are not in its payloads, and are now only in the [`Context`].
+    pub sets_detached: bool,
+    /// A decoder can start at this frame, though its pictures may take some frames to be whole.
+    pub recovery_point: bool,
+    /// The payload is aggregated or a fragment, which H.264's packetization mode 0 does not allow.
+    pub needs_mode_1: bool,
+    /// It shows that frames since the last refresh point, which were marked as needless to it, are not.
+    pub revokes_marks: bool,
     /// No other frame refers to this one.
     pub discardable: bool,
     /// The frame's running number.
@@ -184,6 +204,24 @@ pub struct Indices {
     pub picture: u16,
     pub base: u8,
     pub key: u8,
+}
+
+/// The same as [`Indices`], for a stream that may go on without some of them.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "as in `Unit`")]
+pub struct RunningNumbers {
+    pub picture: Option<u16>,
+    pub base: Option<u8>,
+    pub key: Option<u8>,
+}
+
+impl RunningNumbers {
+    /// Those of a frame, of its base-layer frame and of its key frame.
+    #[inline]
+    pub fn new(picture: Option<u16>, base: Option<u8>, key: Option<u8>) -> Self {
+        Self { picture, base, key }
+    }
 }
 
 impl Codec {
@@ -302,6 +340,21 @@ impl Codec {
     pub fn write_descriptor(self, payload: &[u8], indices: Indices, out: &mut Head) {
         if self == Self::Vp8 {
             vp8::renumber(payload, indices, out);
+        }
+    }
+
+    /// Appends the descriptor of `payload` as `unit` has put it right. It has these running numbers, and
+    /// lacks those that are `None`.
+    #[inline]
+    pub fn rewrite_descriptor(
+        self,
+        payload: &[u8],
+        unit: &Unit,
+        numbers: RunningNumbers,
+        out: &mut Head,
+    ) {
+        if self == Self::Vp8 {
+            vp8::rewrite(payload, unit, numbers, out);
         }
     }
 

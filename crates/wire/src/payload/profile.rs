@@ -1,6 +1,6 @@
 //! Whether a receiver's format takes a sender's stream.
 
-use super::{Codec, Resolution, h264};
+use super::Codec;
 use crate::sdp::Format;
 
 /// The coding tools that a stream may use, or that a decoder has. Profiles are sets of them.
@@ -47,6 +47,11 @@ impl Tools {
         )
     }
 
+    /// What is left if no picture parameter set uses what only the baseline profile has.
+    pub(super) fn without_slice_groups(self) -> Self {
+        Self(self.0 & !SLICE_GROUPS)
+    }
+
     pub(super) fn of_h265(profile: u8) -> Self {
         Self(match profile {
             1 | 3 => MAIN,
@@ -75,7 +80,7 @@ pub enum Mismatch {
 }
 
 /// The profile, constraint flags and level of an H.264 format.
-fn profile_level(format: &Format) -> Option<[u8; 3]> {
+pub(super) fn profile_level(format: &Format) -> Option<[u8; 3]> {
     let text = format.parameter("profile-level-id").filter(|text| text.len() == 6)?;
     let [_, bytes @ ..] = u32::from_str_radix(text, 16).ok()?.to_be_bytes();
     matches!(format.codec()?, Codec::H264 | Codec::H264Svc).then_some(bytes)
@@ -131,17 +136,4 @@ impl Profile {
             () => Ok(()),
         }
     }
-}
-
-/// The macroblocks in the largest picture that a format's level or list of sizes allows.
-pub fn max_macroblocks(format: &Format) -> Option<u32> {
-    let names = ["SQCIF", "QCIF", "CIF", "CIF4", "CIF16"].into_iter().zip(1..);
-    let listed =
-        names.filter(|(name, _)| format.parameter(name).is_some_and(|interval| interval != "0"));
-    let size = listed
-        .last()
-        .and_then(|(_, index)| Resolution::of_cif_family(index))
-        .filter(|_| format.parameter("CUSTOM").is_none());
-    let by_size = size.map(|size| u32::from(size.width / 16) * u32::from(size.height / 16));
-    by_size.or(profile_level(format).map(|[.., level]| h264::max_macroblocks(level)))
 }

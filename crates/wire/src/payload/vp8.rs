@@ -10,7 +10,7 @@
 
 use bytes::Buf;
 
-use super::{Indices, PictureId, Resolution, Unit, vp8_header};
+use super::{Indices, PictureId, Resolution, RunningNumbers, Unit, vp8_header};
 use crate::Malformed;
 use crate::rtp::{Head, append};
 
@@ -143,6 +143,23 @@ pub(super) fn renumber(payload: &[u8], indices: Indices, out: &mut Head) {
     }
 }
 
+#[inline]
+pub(super) fn rewrite(payload: &[u8], unit: &Unit, numbers: RunningNumbers, out: &mut Head) {
+    if let Ok((own, _)) = Descriptor::parse(payload) {
+        let rewritten = Descriptor {
+            non_reference: unit.discardable,
+            starts_partition: own.starts_partition && (own.partition > 0 || unit.starts_frame),
+            picture: numbers.picture.map(PictureId::wide),
+            // L needs T (section 4.2), and some receivers drop a packet that has only L.
+            tl0_pic_idx: own.tid.and(numbers.base),
+            tid: own.tid.map(|_| unit.layer),
+            key_idx: numbers.key,
+            ..own
+        };
+        rewritten.write(out);
+    }
+}
+
 /// A key frame's three-byte tag is followed by a start code and its size (RFC 6386 section 9.1).
 pub(super) fn resolution(payload: &[u8]) -> Option<Resolution> {
     let (_, frame) = Descriptor::parse(payload).ok()?;
@@ -159,7 +176,9 @@ pub(super) fn coarseness(payload: &[u8]) -> Option<f32> {
 pub(super) fn is_long_term_reference(payload: &[u8]) -> bool {
     Descriptor::parse(payload).is_ok_and(|(descriptor, frame)| {
         descriptor.starts_frame()
-            && (is_key_frame(frame) || vp8_header::refreshes_golden_or_altref(frame))
+            && (is_key_frame(frame)
+                || vp8_header::Effects::of(frame)
+                    .is_some_and(|effects| effects.refreshes_golden_or_altref))
     })
 }
 

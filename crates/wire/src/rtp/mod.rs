@@ -52,24 +52,28 @@ pub struct Packet<'a> {
 impl<'a> Packet<'a> {
     /// Parses one datagram.
     pub fn parse(datagram: &'a [u8]) -> Result<Self, Malformed> {
-        let rtp = rtp_types::RtpPacket::parse(datagram).map_err(|_| Malformed)?;
-        let start = rtp.payload_offset();
+        let (head, body) = datagram.split_at(header_len(datagram).ok_or(Malformed)?);
+        let word =
+            |at: usize| u32::from_be_bytes([head[at], head[at + 1], head[at + 2], head[at + 3]]);
+        // A count of zero is not allowed, and is what devices write that set P on every packet.
+        let padding = if head[0] & 0x20 == 0 { 0 } else { *body.last().ok_or(Malformed)? };
+        let csrcs = usize::from(head[0] & 0xF);
         Ok(Self {
             header: Header {
-                marker: rtp.marker_bit(),
-                payload_type: rtp.payload_type(),
-                sequence_number: rtp.sequence_number(),
-                timestamp: rtp.timestamp(),
-                ssrc: Ssrc(rtp.ssrc()),
+                marker: head[1] & 0x80 != 0,
+                payload_type: head[1] & 0x7F,
+                sequence_number: word(0) as u16,
+                timestamp: word(4),
+                ssrc: Ssrc(word(8)),
             },
-            csrc: rtp.csrc().next().map(Ssrc),
-            extensions: match rtp.extension() {
-                Some((profile, block)) => {
-                    Extensions::new(profile, &datagram[start - block.len()..start])
+            csrc: (csrcs > 0).then(|| Ssrc(word(FIXED_HEADER_LEN))),
+            extensions: match &head[FIXED_HEADER_LEN + 4 * csrcs..] {
+                [high, low, _, _, block @ ..] => {
+                    Extensions::new(u16::from_be_bytes([*high, *low]), block)
                 }
-                None => Extensions::default(),
+                _ => Extensions::default(),
             },
-            payload: &datagram[start..start + rtp.payload_len()],
+            payload: &body[..body.len().checked_sub(padding.into()).ok_or(Malformed)?],
         })
     }
 }
