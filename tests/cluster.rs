@@ -275,7 +275,8 @@ fn a_stranger_on_the_trunk_port_is_told_nothing() {
         ));
         for identity in ["", "-cert c -key k"] {
             let client = format!(
-                "timeout 20 openssl s_client -quiet -connect 10.9.1.2:7000 -alpn trestle-trunk/1 {identity}"
+                "timeout 20 openssl s_client -quiet -connect 10.9.1.2:7000 -alpn trestle-trunk/{} {identity}",
+                trestle_conference::TRUNK_VERSION
             );
             let said = sh(&format!(
                 "cd {}; printf '\\0\\0\\0\\1\\0' | {client} 2>why | wc -c; grep -c 'verify return' why",

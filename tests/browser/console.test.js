@@ -171,7 +171,17 @@ test('the operator console', async (t) => {
     });
   });
 
-  await t.test('a kick asks first', async () => {
+  await t.test('a slot with no picture says why, and what to do', async () => {
+    const offer = IDLE_OFFER.replace('VP8', 'H264');
+    const reply = await demo.request('POST', `${meeting.path}/legs`, offer);
+    const path = reply.headers.get('location');
+    await visit(meeting.id, path.split('/').at(-1));
+    await says('#slots', /No picture It sends VP8, which this leg did not agree to; put a codec/);
+    await demo.request('DELETE', path);
+    await visit(meeting.id, slow.id);
+  });
+
+await t.test('a kick asks first', async () => {
     await page.locator('#actions .danger').click();
     await says('#kick', `Kick Leg ${slow.id.slice(0, 6)}?`);
     await page.keyboard.press('Enter');

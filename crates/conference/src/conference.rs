@@ -8,6 +8,7 @@ use trestle_wire::NtpTime;
 
 use crate::audio::Mixing;
 use crate::events::Event;
+use crate::feedback::Listening;
 use crate::feedback::key_frames::Cause;
 use crate::host::Io;
 use crate::ingress::Source;
@@ -204,7 +205,10 @@ impl Conference {
         let Some(own) = self.legs.get_mut(key).and_then(|leg| leg.session_mut(session)) else {
             return;
         };
-        if !std::mem::replace(&mut own.listening, listening) && listening {
+        if !listening {
+            own.listening = Listening::Refused;
+        } else if own.listening == Listening::Refused {
+            own.listening = Listening::Since(io.now);
             self.start_receiver(key, session, io.now);
         }
     }

@@ -6,6 +6,7 @@ use trestle_wire::Ssrc;
 use trestle_wire::rtcp::Feedback;
 
 use crate::congestion::LinkSample;
+use crate::no_picture::NoPicture;
 use crate::shard::{Address, Note};
 
 /// Sends a conference's packets and counts what it does.
@@ -20,6 +21,9 @@ pub trait Host {
     fn prepare(&mut self, _path: Path) {}
     /// Counts something.
     fn record(&mut self, fact: Fact);
+    /// Counts a span in which a slot was sent no picture of a live source, or none that it can show.
+    fn record_no_picture(&mut self, _reason: NoPicture, _span: Duration) {}
+
     /// Has a note and a payload handed to [`crate::Conference::receive_note`] of another shard.
     /// Returns whether they will be. Only a host that spreads conferences needs this.
     fn relay(&mut self, _to: Address, _note: Note, _payload: &[u8]) -> bool {

@@ -81,7 +81,14 @@ impl Conference {
         }
         let is_served = |slot: &Slot| {
             let source = slot.source.and_then(|source| self.sources.get(source));
-            source.is_some_and(|source| source.is_live() && self.can_carry(key, slot, source))
+            // The source that it is pinned to may be back from a hold.
+            let stands_in = |source: &Source| {
+                slot.wishes.pin.as_ref().is_some_and(|pin| *pin != source.id)
+                    && self.pinned(key, slot).is_some()
+            };
+            source.is_some_and(|source| {
+                source.is_live() && self.can_carry(key, slot, source) && !stands_in(source)
+            })
         };
         if !slots().all(is_served) {
             return false;

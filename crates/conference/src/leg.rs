@@ -2,9 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::{Bitrate, Ssrc};
+use trestle_wire::Ssrc;
+use trestle_wire::sdp::Bandwidth;
 
 use crate::allowance::Allowance;
+use crate::bitrate::Ceiling;
 use crate::conference::{Conference, Exit, LegKey, SourceKey, Timer};
 use crate::congestion::Downlink;
 use crate::events::SourceState;
@@ -49,7 +51,9 @@ pub(crate) struct Leg {
     pub(crate) announced: Vec<SourceState>,
     pub(crate) caps: Caps,
     /// The session-level `b=` limit.
-    pub(crate) offered_limit: Option<Bitrate>,
+    pub(crate) offered_limit: Ceiling,
+    /// Why the leg's video was declined, if it asked for some and has none.
+    pub(crate) declined_video: Option<String>,
     pub(crate) rtt: Rtt,
     pub(crate) link: Downlink,
     pub(crate) clock_offset: ClockOffset,
@@ -96,7 +100,8 @@ impl Leg {
             needs_offer: false,
             announced: Vec::new(),
             caps: Caps::default(),
-            offered_limit: None,
+            offered_limit: Ceiling::default(),
+            declined_video: None,
             rtt: Rtt::default(),
             link: Downlink::new(now),
             clock_offset: ClockOffset::default(),
@@ -118,7 +123,9 @@ impl Leg {
     /// Takes the m-lines of a new offer, and the rest of its terms.
     pub(crate) fn take_terms(&mut self, lines: Vec<Option<Line>>, terms: LegTerms, now: Instant) {
         (self.lines, self.offered) = (lines, now);
-        (self.cname, self.offered_limit) = (terms.cname, terms.max_bitrate);
+        let (application, payload) = (terms.max_bitrate, terms.max_payload_bitrate);
+        self.offered_limit = Ceiling::offered(Bandwidth { application, payload, ..<_>::default() });
+        (self.cname, self.declined_video) = (terms.cname, terms.declined_video);
         (self.supervised, self.needs_offer) = (terms.supervised, terms.needs_offer);
         let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
         self.senders = self.lines.iter().flatten().filter_map(sender).collect();
@@ -134,7 +141,9 @@ impl Leg {
             .find(|(_, slot)| slot.format().feedback.transport_cc);
         self.link.count_session(counted.map(|(_, slot)| slot.terms().session));
         let lines = self.lines.iter().flatten();
-        for ssrc in Vec::from_iter(lines.flat_map(|line| line.slot.terms().declared_ssrcs())) {
+        let declared = lines.flat_map(|line| line.slot.terms().declared_ssrcs());
+        for ssrc in Vec::from_iter(self.sessions.iter().flat_map(Session::members).chain(declared))
+        {
             self.avoid_csrc(ssrc);
         }
     }
@@ -242,6 +251,10 @@ impl Leg {
         self.offered
     }
 
+    pub(crate) fn is_on_hold(&self) -> bool {
+        self.on_hold
+    }
+
     pub(crate) fn is_reporting(&self) -> bool {
         self.reported.is_some()
     }
@@ -266,10 +279,11 @@ impl Leg {
     fn end(&self, settings: &Settings) -> Option<(Instant, Exit)> {
         // A plain receiver need never send a thing, so its silence says nothing.
         let may_be_silent = self.served && !self.ever_reported;
+        let receives = || self.slots().any(|(_, slot)| slot.terms().address.is_some());
         match self.heard {
             _ if self.supervised => None,
             // A phone on hold may say BYE as it stops its stream, and then send nothing.
-            _ if self.on_hold && !may_be_silent => {
+            _ if self.on_hold && !(may_be_silent && receives()) => {
                 let since = self.heard.map_or(self.offered, |heard| heard.max(self.offered));
                 Some((since + settings.hold_timeout, Exit::Timeout))
             }
@@ -284,7 +298,8 @@ impl Leg {
 
     /// A WebRTC leg is tended often enough for its reports.
     fn next_check(&self) -> Option<Instant> {
-        (!self.supervised && self.slots().next().is_some()).then_some(self.checked + CHECK_INTERVAL)
+        (!self.supervised && (self.slots().next().is_some() || self.declined_video.is_some()))
+            .then_some(self.checked + CHECK_INTERVAL)
     }
 
     fn limits_end(&self) -> Option<Instant> {
@@ -310,7 +325,8 @@ impl Conference {
         }
         let leg = &mut self.legs[key];
         if io.now >= leg.checked + CHECK_INTERVAL {
-            leg.checked = io.now;
+            let span = io.now - std::mem::replace(&mut leg.checked, io.now);
+            self.count_missing_pictures(key, span, io);
             self.break_silence(key, io);
         }
         self.send_rtcp(key, io);

@@ -11,6 +11,7 @@
 
 mod allowance;
 mod audio;
+mod bitrate;
 mod bookmark;
 mod codecs;
 mod conference;
@@ -25,6 +26,7 @@ mod layout;
 mod leg;
 mod line_memory;
 pub mod negotiate;
+mod no_picture;
 pub mod rate;
 mod renegotiation;
 mod repair;
@@ -38,6 +40,7 @@ pub use bookmark::Bookmark;
 pub use codecs::VideoCodecs;
 pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
 pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Repair, Switch};
+pub use no_picture::NoPicture;
 pub use rate::Pressure;
 pub use settings::{Caps, RatePolicy, ReportEstimator, Settings, SlotWishes};
 pub use shard::{Address, Note, TRUNK_VERSION};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use trestle_wire::fec::red;
 use trestle_wire::payload::{Codec, Context, Kind, Mismatch, Profile};
+use trestle_wire::rtcp::H271;
 use trestle_wire::rtp::{self, Extension};
 use trestle_wire::sdp::{Bandwidth, Direction, FeedbackSet};
 use trestle_wire::{Bitrate, Malformed, Ssrc};
@@ -15,8 +16,12 @@ use trestle_wire::{Bitrate, Malformed, Ssrc};
 pub struct LegTerms {
     /// One for each m-line; `None` where it was rejected.
     pub lines: Vec<Option<Arc<LineTerms>>>,
-    /// The session-level `b=` limit.
+    /// The session-level `b=AS`.
     pub max_bitrate: Option<Bitrate>,
+    /// The session-level `b=TIAS`, which stands in place of that.
+    pub max_payload_bitrate: Option<Bitrate>,
+    /// Why the offer's video was declined, if it wanted to receive some and no m-line for that was accepted.
+    pub declined_video: Option<String>,
     /// The bridge's canonical name on this leg.
     pub cname: String,
     /// Its transport can tell when the peer has gone, so neither silence nor BYE ends it.
@@ -190,9 +195,22 @@ pub struct FormatTerms {
     pub max_frame_rate: Option<u32>,
     /// The macroblocks in the largest frame that the peer can decode, by `max-fs` or its level.
     pub max_macroblocks: Option<u32>,
+    /// The macroblocks a second that the peer can decode, by `max-mbps` or its level.
+    pub max_macroblock_rate: Option<u32>,
+    /// The kbit/s of payload that the peer can decode, by `max-br` or its level.
+    pub max_kilobits: Option<u32>,
 }
 
 impl FormatTerms {
+    pub(crate) fn takes_key_frame_requests(&self) -> bool {
+        self.feedback.fir || self.feedback.pli || self.feedback.carries(H271::Reset)
+    }
+
+    pub(crate) fn limits_rates(&self) -> bool {
+        self.max_frame_rate.or(self.max_macroblock_rate).or(self.max_kilobits).is_some()
+            || self.feedback.smaxpr.is_some()
+    }
+
     /// Whether NACKs are answered under the lost packet's own SSRC and number.
     pub(crate) fn resends_in_place(&self) -> bool {
         self.feedback.nack && self.resend_type.is_none()

@@ -194,24 +194,30 @@ impl Assembler {
 #[derive(Debug, Default)]
 struct References {
     intact: [bool; 4],
+    /// A reference frame of these was lost since the last base frame. A sync frame promises nothing of
+    /// that one, and mends the layer only by taking its place.
+    spoiled: [bool; 4],
     /// TL0PICIDX of the last base frame that was decodable.
     base: Option<u8>,
 }
 
 impl References {
     fn lose(&mut self, frame: &Descriptor) {
-        self.intact[usize::from(frame.tid.unwrap_or(0))] &= frame.non_reference;
+        let layer = usize::from(frame.tid.unwrap_or(0));
+        self.intact[layer] &= frame.non_reference;
+        self.spoiled[layer] |= !frame.non_reference;
     }
 
     /// Where there is a base index, it tells by itself whether a base frame was among them.
     fn lose_unknown(&mut self) {
         self.intact = [self.intact[0] && self.base.is_some(), false, false, false];
+        self.spoiled = [true; 4];
     }
 
     fn admit(&mut self, frame: &Frame) -> bool {
         let (descriptor, layer) = (&frame.descriptor, usize::from(frame.layer()));
         if frame.key {
-            *self = Self { intact: [true; 4], base: descriptor.tl0_pic_idx };
+            *self = Self { intact: [true; 4], spoiled: [false; 4], base: descriptor.tl0_pic_idx };
             return true;
         }
         let expected = self.base.map(|base| base.wrapping_add(u8::from(layer == 0)));
@@ -219,8 +225,9 @@ impl References {
         let needs = if descriptor.layer_sync { 0 } else { layer };
         let decodable = self.intact[..=needs].iter().all(|intact| *intact);
         match decodable {
-            true if layer == 0 => self.base = expected,
-            true => self.intact[layer] = true,
+            true if layer == 0 => (self.base, self.spoiled) = (expected, [false; 4]),
+            true if descriptor.non_reference => self.intact[layer] |= !self.spoiled[layer],
+            true => (self.intact[layer], self.spoiled[layer]) = (true, false),
             false => self.lose(descriptor),
         }
         decodable

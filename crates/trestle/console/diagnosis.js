@@ -96,11 +96,11 @@ function restraint(slot, leg, feedback) {
         `No more than ${slot.max_height}p is wanted here, as for a small tile.`,
       ];
     case 'frame_size':
-      return ['Decoder’s size', 'The receiver’s offer allows no larger picture (max-fs).'];
+      return ['Decoder’s size', 'The receiver’s offer allows no larger picture (max-fs or level).'];
     case 'frame_rate':
       return [
         'Decoder’s frame rate',
-        'The receiver’s offer allows no more frames a second (max-fr).',
+        'The receiver’s offer allows no more frames a second (max-fr, max-mbps or level).',
       ];
     case 'packet_rate':
       return ['Packet rate', 'The receiver’s offer allows no more packets a second (smaxpr).'];
@@ -111,6 +111,11 @@ function restraint(slot, leg, feedback) {
 
 /** @param {Slot} slot @param {Leg} leg @param {Feedback[]} feedback @returns {Finding} */
 function slotState(slot, leg, feedback) {
+  // A pause for want of rate is told below, with the limits that cause it.
+  if (slot.no_picture && !['bitrate', 'congestion', 'overload'].includes(slot.no_picture.reason)) {
+    const { detail } = slot.no_picture;
+    return { tone: 'bad', label: 'No picture', text: `${detail[0].toUpperCase()}${detail.slice(1)}.` };
+  }
   if (slot.state === 'empty') {
     const text = slot.pin
       ? 'The source that it is pinned to is not there.'
@@ -120,10 +125,11 @@ function slotState(slot, leg, feedback) {
   if (slot.limited_by) {
     const [label, text] = restraint(slot, leg, feedback);
     if (slot.state === 'paused') {
+      const remedy = slot.no_picture?.detail.split('; ').at(-1);
       return {
         tone: 'bad',
         label: `Paused: ${label.toLowerCase()}`,
-        text: `${text} Nothing that the sender has fits.`,
+        text: `${text} Nothing that the sender has fits${remedy ? `; ${remedy}` : ''}.`,
       };
     }
     const unchosen = ['congestion', 'overload'].includes(slot.limited_by);

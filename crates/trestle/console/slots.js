@@ -82,7 +82,7 @@ export function slotsSection(leg, feedback, peers, cap) {
     return { key: slot.index, cells };
   };
   const isSpare = (/** @type {Slot} */ slot) =>
-    slot.state === 'empty' && !slot.pin && !capsInForce(slot);
+    slot.state === 'empty' && !slot.no_picture && !slot.pin && !capsInForce(slot);
   const shown = ['video', 'audio'].flatMap((kind) =>
     leg.slots.filter((slot) => slot.kind === kind && !isSpare(slot)),
   );

@@ -94,6 +94,7 @@
  * @property {number | null} height
  * @property {number} bitrate
  * @property {string | null} limited_by
+ * @property {{source: string, reason: string, detail: string} | null} no_picture
  * @property {string | null} pin
  * @property {number | null} max_height
  * @property {number | null} max_temporal_layer

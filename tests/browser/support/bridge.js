@@ -64,7 +64,7 @@ async function run(t, env, { admin, http, media, enter = [] }) {
       return log.find((line) => line.includes('is ready'));
     }),
   );
-  return { ...ready, bridge };
+  return { ...ready, bridge, log };
 }
 
 class Conference {
@@ -118,7 +118,12 @@ class Conference {
     return link.href;
   }
 
-  /** Ends the bridge's process. */
+  /** The lines that the bridge has logged since it last started. */
+  get log() {
+    return this.#running.log;
+  }
+
+/** Ends the bridge's process. */
   async stop(signal) {
     this.#running.bridge.kill(signal);
     await once(this.#running.bridge, 'exit');

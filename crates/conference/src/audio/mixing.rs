@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 
 use slotmap::{Key, KeyData};
 use trestle_mix::{FRAME, Hears, Id, Listener, Order, Output, Packet, SHORT_PACKET, USUAL_DELAY};
-use trestle_wire::Bitrate;
+
 use trestle_wire::payload::{Codec, Kind};
 
+use crate::bitrate::{Gross, Net};
 use crate::conference::{Conference, LegKey, SlotKey, SourceKey, Timer};
 use crate::forward::Slot;
 use crate::host::{DropReason, Io};
@@ -51,12 +52,14 @@ fn id_of(key: impl Key) -> Id {
 }
 
 impl Slot {
-    /// The rate that its feed takes, down to IP.
-    pub(crate) fn feed_rate(&self) -> Bitrate {
-        self.feed.map_or(Bitrate::ZERO, |feed| {
-            let headers = f64::from(self.overhead()) * 8.0 / feed.packet_time().as_secs_f64();
-            trestle_mix::bitrate(feed.codec) + Bitrate(headers as u64)
-        })
+    /// The payload rate of its feed.
+    pub(crate) fn feed_payload_rate(&self) -> Net {
+        self.feed.map_or(Net::ZERO, |feed| Net::of(trestle_mix::bitrate(feed.codec)))
+    }
+
+    pub(crate) fn feed_rate(&self) -> Gross {
+        let packet_rate = self.feed.map_or(0.0, |feed| 1.0 / feed.packet_time().as_secs_f64());
+        self.feed_payload_rate().gross(packet_rate, self.overhead())
     }
 }
 

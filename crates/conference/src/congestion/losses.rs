@@ -1,8 +1,7 @@
 //! Tells the loss that a link always has from loss that the leg's own rate causes.
 
-use trestle_wire::Bitrate;
-
 use super::sent::{Fate, MILLISECOND, Micros};
+use crate::bitrate::Gross;
 
 /// A round is long enough to judge after this time and this many packets, or else the longer time.
 const ROUND: Micros = 500 * MILLISECOND;
@@ -56,7 +55,7 @@ impl Losses {
     /// Ends the round if it is due. Returns the rate that got through, if too much was lost in it
     /// and in the one before: a single bad round is an outage, which no lower rate would have helped.
     /// What was lost before `settled` has had its answer.
-    pub(super) fn judge(&mut self, queued: bool, settled: Micros) -> Option<Bitrate> {
+    pub(super) fn judge(&mut self, queued: bool, settled: Micros) -> Option<Gross> {
         self.round.queued |= queued;
         let span = self.round.last - self.round.first;
         if span < if self.round.packets < LEAST_PACKETS { LONGEST_ROUND } else { ROUND } {

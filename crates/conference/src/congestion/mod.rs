@@ -17,13 +17,13 @@ mod view;
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
 use trestle_wire::rtcp::TransportFeedback;
 
 pub(crate) use reports::{Ledger, Sample};
 pub(crate) use traffic::Purpose;
 pub use view::{Limit, LinkSample, LinkView, Method};
 
+use crate::bitrate::{Gross, Net};
 use crate::repair::Protection;
 use crate::settings::Settings;
 use crate::timers::{Alarm, earliest};
@@ -75,20 +75,20 @@ const BEARABLE_LOSS: f64 = 0.1;
 /// Repair under this share of the media is within the margins of any plan.
 const NEGLIGIBLE_REPAIR: f64 = 0.02;
 
-fn rate_of(bytes: u64, span: Micros) -> Bitrate {
-    Bitrate(bytes.saturating_mul(8_000_000) / span.max(1) as u64)
+fn rate_of(bytes: u64, span: Micros) -> Gross {
+    Gross(bytes.saturating_mul(8_000_000) / span.max(1) as u64)
 }
 
 #[derive(Debug, Clone, Copy)]
 struct Estimate {
-    rate: Bitrate,
+    rate: Gross,
     limit: Limit,
 }
 
 /// How the leg is being served.
 #[derive(Debug, Clone, Copy)]
 struct Flow {
-    sent: Bitrate,
+    sent: Gross,
     rtt: Duration,
     /// All of its video has stopped for want of rate.
     paused: bool,
@@ -98,16 +98,16 @@ struct Flow {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Appetite {
     /// What the slots take between key frames.
-    pub(crate) spent: Bitrate,
+    pub(crate) spent: Gross,
     /// What the slots would take if the link were no object.
-    pub(crate) wanted: Bitrate,
+    pub(crate) wanted: Gross,
     /// Some slot gets less for want of rate.
     pub(crate) short: bool,
     /// And a higher estimate would give it more.
     pub(crate) starved: bool,
     pub(crate) paused: bool,
     /// What TMMBR, `b=` and the operator allow in all, repair included.
-    pub(crate) ceiling: Option<(Bitrate, Limit)>,
+    pub(crate) ceiling: Option<(Gross, Limit)>,
 }
 
 /// The way from the bridge to a leg.
@@ -123,7 +123,7 @@ pub(crate) struct Downlink {
     transport: TransportEstimator,
     /// When transport-wide feedback last came, while it is being given.
     fed: Option<Instant>,
-    remb: Option<Bitrate>,
+    remb: Option<Net>,
     reports: Reports,
     reporting: bool,
     prober: Prober,
@@ -210,13 +210,15 @@ impl Downlink {
     fn estimate(&self) -> Option<Estimate> {
         match self.method()? {
             Method::TransportCc => self.transport.estimate,
-            Method::Remb => self.remb.map(|rate| Estimate { rate, limit: Limit::Remb }),
+            Method::Remb => {
+                self.remb.map(|rate| Estimate { rate: rate.safe_gross(), limit: Limit::Remb })
+            }
             Method::Reports => self.reports.estimate,
         }
     }
 
     /// The bridge's own estimate. A REMB is the receiver's, and binds as its other limits do.
-    pub(crate) fn own_estimate(&self) -> Option<Bitrate> {
+    pub(crate) fn own_estimate(&self) -> Option<Gross> {
         self.estimate()
             .filter(|estimate| estimate.limit != Limit::Remb)
             .map(|estimate| estimate.rate)
@@ -229,7 +231,7 @@ impl Downlink {
     }
 
     /// What the slots may spend on media, if they now take `held` and would take `least` at their lowest.
-    pub(crate) fn allowance(&self, held: Bitrate, least: Bitrate, now: Instant) -> Option<Bitrate> {
+    pub(crate) fn allowance(&self, held: Gross, least: Gross, now: Instant) -> Option<Gross> {
         let rate = self.own_estimate()?.scaled(self.media_share());
         Some(match self.squeeze.filter(|(until, _)| now < *until) {
             _ if self.fed.is_none() && self.reports.loss < BEARABLE_LOSS => rate.max(least),
@@ -302,7 +304,7 @@ impl Downlink {
             return true;
         }
         self.prober.back_off(now);
-        let (queue, rate) = (self.queue_delay(), self.own_estimate().unwrap_or(Bitrate::MAX));
+        let (queue, rate) = (self.queue_delay(), self.own_estimate().unwrap_or(Gross::MAX));
         if verdict == Verdict::Overrun || spent > rate.scaled(TOLERANCE) {
             let collapsed = rate < spent.scaled(COLLAPSE) && !self.transport.queue.is_empty();
             let share = if collapsed { 0.0 } else { 1.0 - queue.div_duration_f64(DRAIN) }.max(0.5);
@@ -331,13 +333,13 @@ impl Downlink {
     }
 
     /// Takes the outcome of a plan and the leg's REMB, and paces and probes to suit.
-    pub(crate) fn planned(&mut self, appetite: Appetite, remb: Option<Bitrate>, now: Instant) {
+    pub(crate) fn planned(&mut self, appetite: Appetite, remb: Option<Net>, now: Instant) {
         (self.appetite, self.remb) = (appetite, remb);
         if self.fed.is_some_and(|at| now > at + SILENCE) {
             self.transport.rest();
         }
         self.traffic.measure(now);
-        let gross = |media: Bitrate| media.scaled(1.0 / self.media_share());
+        let gross = |media: Gross| media.scaled(1.0 / self.media_share());
         let (spent, goal) = (gross(appetite.spent), gross(appetite.wanted).scaled(HEADROOM));
         let roomy =
             self.estimate().is_some_and(|known| known.rate >= goal && known.limit != Limit::Cap);
@@ -355,12 +357,12 @@ impl Downlink {
             None => GUESSED_HASTE,
         };
         self.pacer.set_rate(Some(rate.max(spent).scaled(haste)), now);
-        let ceiling = appetite.ceiling.map_or(Bitrate::MAX, |(rate, _)| rate);
+        let ceiling = appetite.ceiling.map_or(Gross::MAX, |(rate, _)| rate);
         let (style, most) = match self.method() {
             Some(Method::TransportCc) if rate < goal && !self.transport.has_rival() => {
                 (Style::MEASURED, ceiling.min(goal.scaled(1.2)))
             }
-            Some(Method::Remb) if appetite.starved && rate > Bitrate::ZERO => {
+            Some(Method::Remb) if appetite.starved && rate > Gross::ZERO => {
                 self.prober.answered(rate, now);
                 (Style::SUSTAINED, ceiling)
             }

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
+use crate::bitrate::Gross;
 
 /// What the link carries in this time leaves at once. On a fast one that is a whole frame, as one train.
 const BURST: Duration = Duration::from_millis(20);
@@ -28,7 +28,7 @@ impl Pacer {
         Self { nanos_per_byte: None, paid: now, holding: false }
     }
 
-    pub(super) fn set_rate(&mut self, rate: Option<Bitrate>, now: Instant) {
+    pub(super) fn set_rate(&mut self, rate: Option<Gross>, now: Instant) {
         self.nanos_per_byte = rate.map(|rate| 8_000_000_000 / rate.0.max(8000));
         if rate.is_none() {
             self.paid = now;

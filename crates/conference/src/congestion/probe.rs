@@ -4,10 +4,9 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
-
 use super::sent::{Fate, Micros};
 use super::transport::USABLE;
+use crate::bitrate::Gross;
 
 /// The wait after a probe that found nothing doubles between these. The longer one bounds how long
 /// a link that has recovered goes unused.
@@ -37,7 +36,7 @@ const SUCCESS: f64 = 0.85;
 pub(super) struct Style {
     /// Its rate over the estimate: at first, and straight after a success.
     gains: [f64; 2],
-    least: Bitrate,
+    least: Gross,
     length: Duration,
     beat: Duration,
 }
@@ -46,7 +45,7 @@ impl Style {
     /// The arrival times tell the rate, so a moment is enough, and a failure queues 50 ms.
     pub(super) const MEASURED: Self = Self {
         gains: [1.5, 2.0],
-        least: Bitrate::kbps(200),
+        least: Gross::kbps(200),
         length: Duration::from_millis(100),
         beat: Duration::from_millis(5),
     };
@@ -54,7 +53,7 @@ impl Style {
     /// A receiver raises its REMB slowly, and never far above what it has been getting.
     pub(super) const SUSTAINED: Self = Self {
         gains: [1.1, 1.1],
-        least: Bitrate::kbps(30),
+        least: Gross::kbps(30),
         length: Duration::from_secs(2),
         beat: Duration::from_millis(20),
     };
@@ -62,9 +61,9 @@ impl Style {
 
 #[derive(Debug)]
 struct Probe {
-    rate: Bitrate,
+    rate: Gross,
     /// The estimate before it.
-    from: Bitrate,
+    from: Gross,
     start: Instant,
     end: Instant,
     beat: Duration,
@@ -115,7 +114,7 @@ impl Prober {
     pub(super) fn start(
         &mut self,
         style: Style,
-        (estimate, most): (Bitrate, Bitrate),
+        (estimate, most): (Gross, Gross),
         bytes_before: u64,
         (now, micros): (Instant, Micros),
     ) {
@@ -186,7 +185,7 @@ impl Prober {
         tolerated: impl Fn(u32) -> f64,
         quiet: bool,
         now: Instant,
-    ) -> Option<Bitrate> {
+    ) -> Option<Gross> {
         let over = |probe: &&Probe| probe.echo.complete || (quiet && probe.next_beat.is_none());
         let Probe { rate: tried, from, echo, .. } = self.probe.as_deref().filter(over)?;
         let sent = echo.packets + echo.lost;
@@ -206,7 +205,7 @@ impl Prober {
     }
 
     /// Judges a sustained probe that has run out by the receiver's estimate.
-    pub(super) fn answered(&mut self, remb: Bitrate, now: Instant) {
+    pub(super) fn answered(&mut self, remb: Gross, now: Instant) {
         match self.probe.as_deref() {
             Some(probe) if remb < probe.from.scaled(0.95) => self.conclude(false, now),
             Some(probe) if probe.next_beat.is_none() => {

@@ -3,9 +3,8 @@
 //! Jitter and a frame's own length only ever add delay, so each stretch of arrivals is known by its
 //! least. And while there is a queue the link is never idle, so what arrives then is what it can carry.
 
-use trestle_wire::Bitrate;
-
 use super::sent::{Fate, MILLISECOND, Micros};
+use crate::bitrate::Gross;
 
 /// Longer than a frame's time, so that a stretch holds the first packet of some frame.
 const STRETCH: Micros = 50 * MILLISECOND;
@@ -118,7 +117,7 @@ impl Queue {
         self.delay() < LEAST_QUEUE
     }
 
-    fn rate_since(&self, start: &Stretch) -> Bitrate {
+    fn rate_since(&self, start: &Stretch) -> Gross {
         super::rate_of(
             self.totals.bytes.wrapping_sub(start.totals.bytes).into(),
             self.last_arrival - start.arrived,
@@ -126,7 +125,7 @@ impl Queue {
     }
 
     /// The link's rate, if the queue is growing fast.
-    pub(super) fn surging(&self) -> Option<Bitrate> {
+    pub(super) fn surging(&self) -> Option<Gross> {
         let gradient = |newer: usize, older: usize| {
             let (newer, older) = (self.back(newer), self.back(older));
             (newer.least_delay - older.least_delay) as f64 / (newer.arrived - older.arrived) as f64
@@ -140,7 +139,7 @@ impl Queue {
     }
 
     /// The link's rate, if the queue cannot grow because its buffer is full.
-    pub(super) fn overflowing(&self) -> Option<Bitrate> {
+    pub(super) fn overflowing(&self) -> Option<Gross> {
         let start = self.back(3);
         let lost = f64::from(self.totals.lost.wrapping_sub(start.totals.lost));
         let packets = f64::from(self.totals.packets.wrapping_sub(start.totals.packets));
@@ -149,7 +148,7 @@ impl Queue {
     }
 
     /// The rate that gets through, if a queue stands and does not drain, by packets sent after `since`.
-    pub(super) fn standing(&self, since: Micros) -> Option<Bitrate> {
+    pub(super) fn standing(&self, since: Micros) -> Option<Gross> {
         let (newer, older) =
             (self.least(0..STRETCHES / 3), self.least(STRETCHES / 3..STRETCHES * 2 / 3));
         let start = self.back(STRETCHES - 1);

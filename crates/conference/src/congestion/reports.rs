@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
 use trestle_wire::rtcp::ReportBlock;
 
 use super::tfrc::Tfrc;
 use super::{Estimate, Flow, Limit};
+use crate::bitrate::Gross;
 use crate::settings::{ReportEstimator, Settings};
 
 /// The weight of one report in the loss.
@@ -16,7 +16,7 @@ const WEIGHT: f64 = 0.3;
 const CONGESTED: f64 = 0.04;
 const UNLOADED: f64 = 0.02;
 const DECREASE: f64 = 0.875;
-const INCREASE: Bitrate = Bitrate::kbps(50);
+const INCREASE: Gross = Gross::kbps(50);
 
 /// Reports that come with every piece of feedback are taken together, so that a step is not a matter
 /// of two or three packets.
@@ -109,9 +109,9 @@ impl Reports {
             ReportEstimator::Aimd => self.aimd(rate, round, flow),
             ReportEstimator::Tfrc => self.tfrc(rate, round, flow, span),
         };
-        self.estimate = match (rate, settings.max_estimate) {
+        self.estimate = match (rate, settings.max_estimate.map(Gross::of)) {
             (Some(rate), most) if most.is_none_or(|most| rate < most) => {
-                let least = settings.min_estimate.min(most.unwrap_or(Bitrate::MAX));
+                let least = Gross::of(settings.min_estimate).min(most.unwrap_or(Gross::MAX));
                 Some(Estimate { rate: rate.max(least), limit: Limit::Loss })
             }
             (_, most) => most.map(|rate| Estimate { rate, limit: Limit::Cap }),
@@ -119,7 +119,7 @@ impl Reports {
         Some(span)
     }
 
-    fn aimd(&self, rate: Option<Bitrate>, round: Sample, flow: Flow) -> Option<Bitrate> {
+    fn aimd(&self, rate: Option<Gross>, round: Sample, flow: Flow) -> Option<Gross> {
         match rate {
             // The leg began with all that it wanted, which may be many times what arrives.
             None => {
@@ -137,11 +137,11 @@ impl Reports {
 
     fn tfrc(
         &mut self,
-        rate: Option<Bitrate>,
+        rate: Option<Gross>,
         round: Sample,
         flow: Flow,
         span: Duration,
-    ) -> Option<Bitrate> {
+    ) -> Option<Gross> {
         let arrived = flow.sent.scaled(1.0 - round.loss());
         let Some((rate, tfrc)) = rate.zip(self.tfrc.as_mut()) else {
             self.tfrc = (round.lost >= 1.0).then(|| Box::new(Tfrc::starting_at(arrived, flow)));

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use trestle_wire::Bitrate;
-
 use super::Flow;
+use crate::bitrate::Gross;
 
 /// Of the loss intervals, newest first (section 5.4).
 const WEIGHTS: [f64; 8] = [1.0, 1.0, 1.0, 1.0, 0.8, 0.6, 0.4, 0.2];
@@ -24,10 +23,10 @@ const SLEW: [f64; 2] = [0.6, 1.15];
 const LEAST_RTT: Duration = Duration::from_millis(10);
 
 /// The throughput equation (section 3.1), with one packet for each acknowledgement and t_RTO = 4 R.
-fn throughput(rtt: Duration, p: f64) -> Bitrate {
+fn throughput(rtt: Duration, p: f64) -> Gross {
     let rtt = rtt.max(LEAST_RTT).as_secs_f64();
     let timeouts = 4.0 * rtt * 3.0 * (3.0 * p / 8.0).sqrt() * p * (1.0 + 32.0 * p * p);
-    Bitrate((8.0 * SEGMENT_BYTES / (rtt * (2.0 * p / 3.0).sqrt() + timeouts)) as u64)
+    Gross((8.0 * SEGMENT_BYTES / (rtt * (2.0 * p / 3.0).sqrt() + timeouts)) as u64)
 }
 
 /// The packets between loss events.
@@ -40,7 +39,7 @@ pub(super) struct Tfrc {
 
 impl Tfrc {
     /// With the one interval that would allow `rate` (section 6.3.1).
-    pub(super) fn starting_at(rate: Bitrate, flow: Flow) -> Self {
+    pub(super) fn starting_at(rate: Gross, flow: Flow) -> Self {
         let mut lengths = std::iter::successors(Some(1.0), |length| Some(length * 1.05)).take(400);
         let mut intervals = [0.0; WEIGHTS.len() + 1];
         intervals[1] = lengths.find(|n| throughput(flow.rtt, 1.0 / n) >= rate).unwrap_or(1e9);
@@ -77,7 +76,7 @@ impl Tfrc {
     }
 
     /// The rate to follow `rate` after `span`.
-    pub(super) fn next_rate(&mut self, rate: Bitrate, flow: Flow, span: Duration) -> Bitrate {
+    pub(super) fn next_rate(&mut self, rate: Gross, flow: Flow, span: Duration) -> Gross {
         // A leg whose video has stopped sends nothing to show that the loss has.
         if flow.paused {
             self.count(rate.0 as f64 * span.as_secs_f64() / 8.0 / SEGMENT_BYTES, 0);

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
+use crate::bitrate::Gross;
 
 /// Several cycles of temporal layers.
 const LEAST_SPAN: Duration = Duration::from_millis(500);
@@ -26,14 +26,14 @@ pub(super) struct Traffic {
     /// The same at the last measurement, and when that was.
     before: ([u64; 3], Instant),
     /// Of media and repair.
-    pub(super) rate: Bitrate,
+    pub(super) rate: Gross,
     /// Bytes of repair for each byte of media.
     pub(super) repair: f64,
 }
 
 impl Traffic {
     pub(super) fn new(now: Instant) -> Self {
-        Self { bytes: [0; 3], before: ([0; 3], now), rate: Bitrate::ZERO, repair: 0.0 }
+        Self { bytes: [0; 3], before: ([0; 3], now), rate: Gross::ZERO, repair: 0.0 }
     }
 
     #[inline]
@@ -52,7 +52,7 @@ impl Traffic {
         }
         self.before = (self.bytes, now);
         let [media, repair] = [0, 1].map(|purpose| (self.bytes[purpose] - before[purpose]) as f64);
-        self.rate = Bitrate(((media + repair) * 8.0 / span.as_secs_f64()) as u64);
+        self.rate = Gross(((media + repair) * 8.0 / span.as_secs_f64()) as u64);
         let weight = (span.as_secs_f64() / REPAIR_MEMORY).min(1.0);
         self.repair += ((repair / media.max(1.0)).min(1.0) - self.repair) * weight;
     }

@@ -6,13 +6,12 @@
 
 use std::time::Duration;
 
-use trestle_wire::Bitrate;
-
 use super::losses::Losses;
 use super::queue::Queue;
 use super::sent::{Fate, MILLISECOND, Micros};
 use super::tfrc::Tfrc;
 use super::{Estimate, Flow, Limit};
+use crate::bitrate::Gross;
 
 /// The share of a measured rate that is used. The rest lets queues drain.
 pub(super) const USABLE: f64 = 0.95;
@@ -24,7 +23,7 @@ const BACK_OFF: f64 = 0.85;
 const NEWS: f64 = 0.9;
 
 /// Enough for one voice.
-const LEAST: Bitrate = Bitrate::kbps(30);
+const LEAST: Gross = Gross::kbps(30);
 
 /// The time that a cut takes to show in what is sent.
 const CUT_TAKES: Micros = 300 * MILLISECOND;
@@ -69,7 +68,7 @@ pub(super) struct TransportEstimator {
     pub(super) losses: Losses,
     last_cut: Micros,
     /// When the last run of cuts for a standing queue last went on, and the rate before it.
-    yielding: Option<(Micros, Bitrate)>,
+    yielding: Option<(Micros, Gross)>,
     rival: Option<Box<Rival>>,
 }
 
@@ -106,7 +105,7 @@ impl TransportEstimator {
         if self.compete(flow, now) && policed.is_none() {
             return Verdict::Steady;
         }
-        let before = self.estimate.map_or(Bitrate::MAX, |estimate| estimate.rate);
+        let before = self.estimate.map_or(Gross::MAX, |estimate| estimate.rate);
         let full = self.queue.surging().or(self.queue.overflowing()).map(|rate| self.usable(rate));
         if let Some(rate) = full.filter(|rate| *rate < before.scaled(NEWS)) {
             self.cut(rate, Limit::Delay, now);
@@ -132,23 +131,23 @@ impl TransportEstimator {
     }
 
     /// What may be sent for `rate` to arrive.
-    fn usable(&self, rate: Bitrate) -> Bitrate {
+    fn usable(&self, rate: Gross) -> Gross {
         rate.scaled(USABLE / (1.0 - self.losses.background.min(0.5)))
     }
 
-    fn cut(&mut self, rate: Bitrate, limit: Limit, now: Micros) {
+    fn cut(&mut self, rate: Gross, limit: Limit, now: Micros) {
         self.estimate = Some(Estimate { rate: rate.max(LEAST), limit });
         (self.last_cut, self.rival) = (now, None);
     }
 
     /// Takes the rate that a probe got through. That never puts the estimate under what flows.
-    pub(super) fn probed(&mut self, rate: Bitrate, flow: Flow) {
+    pub(super) fn probed(&mut self, rate: Gross, flow: Flow) {
         if let Some(estimate) = &mut self.estimate {
             estimate.rate = rate.max(estimate.rate.min(flow.sent)).max(LEAST);
         }
     }
 
-    fn meet_rival(&mut self, rate: Bitrate, flow: Flow, now: Micros) {
+    fn meet_rival(&mut self, rate: Gross, flow: Flow, now: Micros) {
         let (tfrc, rtt) = (Tfrc::starting_at(rate, flow), flow.rtt.as_micros() as Micros);
         let rival = Rival { since: now, last_queue: now, tfrc, rtt, last_event: now, updated: now };
         self.estimate = Some(Estimate { rate: rate.max(LEAST), limit: Limit::Competition });

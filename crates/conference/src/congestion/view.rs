@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
+use crate::bitrate::Gross;
 use crate::leg::Leg;
 use crate::view::{milliseconds, rounded};
 
@@ -84,7 +85,7 @@ pub struct LinkSample {
 }
 
 impl Leg {
-    fn rate_and_limit(&self) -> Option<(Bitrate, Limit)> {
+    fn rate_and_limit(&self) -> Option<(Gross, Limit)> {
         let estimate = self.link.estimate().map(|estimate| (estimate.rate, estimate.limit));
         estimate.into_iter().chain(self.link.appetite.ceiling).min_by_key(|(rate, _)| *rate)
     }
@@ -100,7 +101,7 @@ impl Leg {
         let limit = self.rate_and_limit();
         LinkSample {
             span,
-            estimate: limit.map_or(self.link.traffic.rate, |(rate, _)| rate),
+            estimate: limit.map_or(self.link.traffic.rate, |(rate, _)| rate).bitrate(),
             limited_by: limit.map(|(_, limit)| limit),
             loss: (self.loss().unwrap_or(0.0) * 1e6) as u32,
             rtt: self.rtt.measured(),

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use trestle_wire::Ssrc;
 use trestle_wire::payload::Kind;
-use trestle_wire::rtcp::{Feedback, Fir, H271, Vbcm};
+use trestle_wire::rtcp::{Feedback, Fir, Vbcm};
 
 use super::lrr::LayerRefresh;
 use super::retry::Retry;
@@ -15,6 +15,9 @@ use crate::terms::FormatTerms;
 
 /// Browsers drop a request that comes within 300 ms of one for any other encoding of the same track.
 pub(super) const SIBLING_GAP: Duration = Duration::from_millis(350);
+
+/// A sender that has made no key frame in this time is not going to, and a recovery point has to do.
+pub(crate) const KEY_FRAME_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Why a key frame is wanted. Of several causes, the last in this list chooses the message.
 #[derive(
@@ -32,6 +35,8 @@ pub(crate) enum Cause {
 #[derive(Debug)]
 struct Want {
     cause: Cause,
+    /// When it was first wanted, and since when it has waited for its next turn.
+    first: Instant,
     since: Instant,
     retry: Retry,
     /// Its command number, once it has been sent under one.
@@ -72,7 +77,7 @@ impl KeyFrames {
             return false;
         }
         let retry = Retry::at(self.not_before.map_or(now, |at| at.max(now)));
-        self.want = Some(Want { cause, since: now, retry, number: None });
+        self.want = Some(Want { cause, first: now, since: now, retry, number: None });
         true
     }
 
@@ -83,6 +88,15 @@ impl KeyFrames {
     /// A key frame serves every request so far, held or sent.
     pub(crate) fn arrived(&mut self) {
         self.want = None;
+    }
+
+    /// A recovery point serves a request that the sender has had its time to answer.
+    pub(crate) fn recovery_point_arrived(&mut self, now: Instant) {
+        self.want.take_if(|want| now >= want.first + KEY_FRAME_PATIENCE);
+    }
+
+    pub(super) fn was_asked_since(&self, time: Instant) -> bool {
+        self.want.as_ref().is_some_and(|want| want.retry.attempts > 0 && want.since > time)
     }
 
     pub(super) fn hold_until(&mut self, until: Instant) {
@@ -112,8 +126,8 @@ impl KeyFrames {
 
     pub(super) fn due(&self, format: &FormatTerms) -> Option<Instant> {
         let (want, feedback) = (self.want.as_ref()?, &format.feedback);
-        let can_ask = feedback.fir || feedback.pli || feedback.carries(H271::Reset);
-        (can_ask || (feedback.lrr && want.lrr_target().is_some())).then_some(want.retry.due)
+        (format.takes_key_frame_requests() || (feedback.lrr && want.lrr_target().is_some()))
+            .then_some(want.retry.due)
     }
 
     /// If a request is due, since when it has waited for its turn.

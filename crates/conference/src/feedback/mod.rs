@@ -11,6 +11,7 @@ mod loss;
 pub(crate) mod lrr;
 mod needs;
 mod receive;
+mod remb;
 mod retry;
 pub(crate) mod rpsi;
 mod rtt;
@@ -25,8 +26,9 @@ use trestle_wire::rtcp::ReportBlock;
 use crate::congestion::Ledger;
 use crate::repair::KeyFrameInterval;
 
+pub(crate) use remb::Remb;
 pub(crate) use rtt::Rtt;
-pub(crate) use session::Session;
+pub(crate) use session::{Listening, Session};
 
 /// What a receiver has said about one slot. It is kept here and not by the SSRC of the packet's
 /// sender, since every receive-only Chrome calls itself 1.

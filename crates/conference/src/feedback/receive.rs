@@ -3,12 +3,14 @@
 use std::time::Instant;
 
 use slotmap::SlotMap;
+use trestle_wire::Ssrc;
 use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{self, Feedback, Packet, ReportBlock, SenderInfo};
-use trestle_wire::{Bitrate, Ssrc};
 
 use super::journal::{Gist, Outcome, subject};
+use super::remb::Remb;
 use super::rtt::Rtt;
+use crate::bitrate::Net;
 use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
 use crate::forward::Slot;
 use crate::host::{DropReason, Fact, FeedbackKind, Io};
@@ -119,8 +121,8 @@ impl Conference {
                 if !acted {
                     io.host.record(Fact::Suppressed(kind));
                 }
-                use FeedbackKind::{Lrr, Remb, Tmmbr, Tstr};
-                return acted && matches!(kind, Tmmbr | Remb | Tstr | Lrr);
+                use FeedbackKind::{Lrr, Tmmbr, Tstr};
+                return acted && matches!(kind, Tmmbr | FeedbackKind::Remb | Tstr | Lrr);
             }
         }
         false
@@ -136,7 +138,9 @@ impl Conference {
     ) -> bool {
         let about = match (&message, subject(&message)) {
             (_, Some(about)) => about,
-            (Feedback::Remb { bitrate, ssrcs }, _) => return self.on_remb(origin, *bitrate, ssrcs),
+            (Feedback::Remb { bitrate, ssrcs }, _) => {
+                return self.on_remb(origin, Net::of(*bitrate), ssrcs, io.now);
+            }
             _ => return self.on_notification(origin, sender, &message, io.now),
         };
         let Some(slot) = self.slot_named(origin, about) else { return false };
@@ -215,7 +219,7 @@ impl Conference {
         // A sender with no wall clock writes zero (RFC 3550 section 6.4.1).
         let Some(key) = self.source_named(origin, ssrc).filter(|_| info.ntp.0 != 0) else { return };
         let source = &mut self.sources[key];
-        source.clock.report(ssrc, info, now);
+        source.take_report(ssrc, info, now);
         // A second sender on the same port has a clock of its own.
         if source.streams().next().is_none() || source.streams().any(|stream| stream.ssrc == ssrc) {
             let leg = &mut self.legs[origin.leg];
@@ -226,10 +230,14 @@ impl Conference {
         }
     }
 
-    fn on_remb(&mut self, origin: Origin, bitrate: Bitrate, ssrcs: &[Ssrc]) -> bool {
+    fn on_remb(&mut self, origin: Origin, rate: Net, ssrcs: &[Ssrc], now: Instant) -> bool {
         let ours = ssrcs.is_empty() || ssrcs.iter().any(|s| self.slot_named(origin, *s).is_some());
-        let session = self.legs[origin.leg].session_mut(origin.session).filter(|_| ours);
-        session.is_some_and(|session| session.remb.replace(bitrate) != Some(bitrate))
+        let leg = &mut self.legs[origin.leg];
+        let slots = leg.lines_of(origin.session).map(|line| &line.slot);
+        let sent = slots.map(|slot| slot.payload_rate(&self.sources, now)).sum();
+        let Some(session) = leg.session_mut(origin.session).filter(|_| ours) else { return false };
+        let before = session.remb.replace(Remb::new(rate, session.remb, sent, now));
+        before.map(Remb::stated) != Some(rate)
     }
 
     fn on_notification(

@@ -4,13 +4,14 @@ use std::time::Instant;
 
 use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{Feedback, Packet, ReportBlock, SenderInfo};
-use trestle_wire::{Bitrate, NtpTime, Ssrc};
+use trestle_wire::{NtpTime, Ssrc};
 
 use super::journal::Outcome;
 use super::key_frames::SIBLING_GAP;
 use super::rtt::Rtt;
 use super::session::Session;
 use super::tmmbr::UNLIMITED;
+use crate::bitrate::Net;
 use crate::conference::{Conference, LegKey, Sources};
 use crate::forward::Slot;
 use crate::host::{Fact, FeedbackKind, Io, Path};
@@ -222,11 +223,17 @@ fn collect_feedback(
 fn remb(sources: &[&Source]) -> Feedback {
     let part = |source: &&Source| {
         let headroom = if source.terms.kind == Kind::Video { REMB_HEADROOM } else { 1.0 };
-        let present = source.ladder.whole().gross(source.overhead());
-        source.rate_request.limit().unwrap_or(present.scaled(headroom))
+        let whole = source.ladder.whole();
+        // Browsers that estimate by transport-wide feedback count their headers in, against the draft.
+        let overhead = if source.format().feedback.transport_cc { 0 } else { source.overhead() };
+        let present = whole.gross(source.overhead()).scaled(headroom);
+        let limit = source.rate_request.limit().unwrap_or(present);
+        // At a packet rate that the limit is about to end, the headers alone may seem to fill it.
+        limit.net(whole.packet_rate, overhead).max(limit.scaled(0.5).net(0.0, 0))
     };
     let limited = sources.iter().any(|source| source.rate_request.limit().is_some());
-    let bitrate: Bitrate = if limited { sources.iter().map(part).sum() } else { UNLIMITED };
+    let bitrate =
+        if limited { sources.iter().map(part).sum::<Net>().bitrate() } else { UNLIMITED.bitrate() };
     let ssrcs = sources.iter().flat_map(|source| source.streams().map(|stream| stream.ssrc));
     Feedback::Remb { bitrate, ssrcs: ssrcs.collect() }
 }
@@ -291,6 +298,10 @@ impl Source {
                 if format.feedback.nack { stream.missing.ask(rtt.get(), now) } else { vec![] };
             out.extend((!lost.is_empty()).then_some(Feedback::Nack { media, lost }));
             if turn == Some(index) {
+                // A still screen whose one key frame was lost leaves no gap to show it.
+                if encoding.key_frames.was_asked_since(stream.newest.1) {
+                    encoding.key_frames.answer_may_be_lost();
+                }
                 let leg = (rtt, self.terms.webrtc);
                 out.extend(encoding.key_frames.poll(
                     (media, format),

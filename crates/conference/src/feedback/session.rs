@@ -3,9 +3,10 @@
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
-use trestle_wire::{Bitrate, Ssrc};
+use trestle_wire::Ssrc;
 
 use super::arrivals::Arrivals;
+use super::remb::Remb;
 use super::timing::Timing;
 use crate::terms::LegTerms;
 
@@ -20,18 +21,26 @@ enum Presence {
     Departed,
 }
 
+/// Whether anything takes the packets where they are sent, as ICMP tells.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Listening {
+    Presumed,
+    Refused,
+    /// The refusals ended at this time.
+    Since(Instant),
+}
+
 #[derive(Debug)]
 pub(crate) struct Session {
     /// As in [`crate::LineTerms::session`].
     pub(crate) id: u8,
     /// The host has somewhere to send its packets.
     pub(crate) reachable: bool,
-    /// They are not being refused there.
-    pub(crate) listening: bool,
+    pub(crate) listening: Listening,
     /// The SSRCs of a plain peer, oldest first, and whether each has reported.
     members: ArrayVec<(Ssrc, bool), MAX_MEMBERS>,
     /// The receiver's estimate for all slots of the session.
-    pub(crate) remb: Option<Bitrate>,
+    pub(crate) remb: Option<Remb>,
     pub(crate) arrivals: Arrivals,
     pub(super) timing: Timing,
     /// The SSRC that the peer last reported under.
@@ -57,7 +66,7 @@ impl Session {
                 None => Self {
                     id,
                     reachable: false,
-                    listening: true,
+                    listening: Listening::Presumed,
                     members: ArrayVec::new(),
                     remb: None,
                     arrivals: Arrivals::new(now),

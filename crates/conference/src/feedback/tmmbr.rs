@@ -2,17 +2,18 @@
 
 use std::time::{Duration, Instant};
 
+use trestle_wire::Ssrc;
 use trestle_wire::rtcp::TmmbEntry;
-use trestle_wire::{Bitrate, Ssrc};
 
 use super::receive::Heard;
 use super::retry::Retry;
 use super::rtt::Rtt;
+use crate::bitrate::Gross;
 use crate::conference::Conference;
 use crate::rate::Tuple;
 
 /// Neither TMMBR nor REMB can take a limit back, so it is lifted by asking for more than any call uses.
-pub(super) const UNLIMITED: Bitrate = Bitrate::kbps(100_000);
+pub(super) const UNLIMITED: Gross = Gross::kbps(100_000);
 
 /// Some softphones make a key frame for every changed limit, so small changes are not passed on.
 const LEAST_CUT: f64 = 0.9;
@@ -89,23 +90,23 @@ impl SlotLimit {
 /// The limit that the bridge has put on a sender.
 #[derive(Debug, Default)]
 pub(crate) struct RateRequest {
-    limit: Option<Bitrate>,
+    limit: Option<Gross>,
     /// The least that has been possible since a rise became so, and when that was.
-    rising: Option<(Bitrate, Instant)>,
+    rising: Option<(Gross, Instant)>,
     /// Runs until the sender has been told.
     retry: Option<Retry>,
     /// The rates of the last two different TMMBRs, the newer first.
-    sent: [Option<Bitrate>; 2],
+    sent: [Option<Gross>; 2],
 }
 
 impl RateRequest {
-    pub(crate) fn limit(&self) -> Option<Bitrate> {
+    pub(crate) fn limit(&self) -> Option<Gross> {
         self.limit
     }
 
     /// Takes the limit that the receivers now call for. Cuts go at once. Rises wait two round trips
     /// (T_dither_max is zero between two parties), and no less than [`RISE_DAMPING`].
-    pub(super) fn update(&mut self, wanted: Option<Bitrate>, longest_rtt: Duration, now: Instant) {
+    pub(super) fn update(&mut self, wanted: Option<Gross>, longest_rtt: Duration, now: Instant) {
         let (wanted, limit) = (wanted.unwrap_or(UNLIMITED), self.limit.unwrap_or(UNLIMITED));
         let rises = wanted > limit && wanted >= limit.scaled(LEAST_RISE).min(UNLIMITED);
         self.rising = rises.then(|| match self.rising {
@@ -143,9 +144,10 @@ impl RateRequest {
         now: Instant,
     ) -> Option<TmmbEntry> {
         self.retry.as_mut()?.fire(rtt.command_gap(), now).then_some(())?;
-        let entry = TmmbEntry::new(ssrc, self.limit.unwrap_or(UNLIMITED), overhead);
-        if self.sent[0] != Some(entry.bitrate()) {
-            self.sent = [Some(entry.bitrate()), self.sent[0]];
+        let entry = TmmbEntry::new(ssrc, self.limit.unwrap_or(UNLIMITED).bitrate(), overhead);
+        let rate = Some(Gross::of(entry.bitrate()));
+        if self.sent[0] != rate {
+            self.sent = [rate, self.sent[0]];
         }
         Some(entry)
     }
@@ -155,12 +157,14 @@ impl RateRequest {
     /// the bridge did means that it has dropped the limit.
     pub(super) fn on_tmmbn(&mut self, entries: &[TmmbEntry], own: Ssrc, now: Instant) -> bool {
         if self.retry.is_none() {
-            let lifted =
-                |limit: &Bitrate| entries.iter().all(|e| e.ssrc != own && e.bitrate() > *limit);
+            let lifted = |limit: &Gross| {
+                entries.iter().all(|e| e.ssrc != own && Gross::of(e.bitrate()) > *limit)
+            };
             self.retry = self.limit.filter(lifted).map(|_| Retry::at(now));
             return self.retry.is_some();
         }
-        let stale = entries.iter().any(|e| e.ssrc == own && Some(e.bitrate()) == self.sent[1]);
+        let stale =
+            entries.iter().any(|e| e.ssrc == own && Some(Gross::of(e.bitrate())) == self.sent[1]);
         self.retry.take_if(|retry| retry.attempts > 0 && !stale).is_some()
     }
 

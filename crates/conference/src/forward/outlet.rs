@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use arrayvec::ArrayVec;
 use trestle_mix::Portion;
-use trestle_wire::payload::{Indices, Kind};
+use trestle_wire::payload::{Kind, RunningNumbers};
 use trestle_wire::rtp::{Extension, Head, Header, MAX_CSRCS};
 use trestle_wire::{Ssrc, fec};
 
@@ -193,10 +193,13 @@ impl Outlet {
         io: &mut Egress<'_>,
     ) {
         let (mark, codec) = (&packet.mark, rewrite.format.codec);
-        let new_speaker = position.index == rewrite.first_index && codec.kind() == Kind::Audio;
+        let marker = match codec.kind() {
+            Kind::Audio => packet.marker || position.index == rewrite.first_index,
+            Kind::Video => mark.unit.ends_frame,
+        };
         let contents = Contents {
             timestamp: mark.timestamp,
-            marker: packet.marker || new_speaker,
+            marker,
             block: position.wrapped.then_some(rewrite.format.payload_type),
             protected: (position.wrapped && sending == Sending::First).then_some(mark.unit.layer),
             csrcs: &[],
@@ -208,19 +211,20 @@ impl Outlet {
             arrived: (sending == Sending::First && !io.link.pacer.is_on())
                 .then_some(packet.arrived),
         };
-        let indices = Indices {
-            picture: mark.picture.unwrap_or(0).wrapping_add(position.picture_offset),
-            base: mark.unit.base_index.unwrap_or(0).wrapping_add(rewrite.base_offset),
-            key: mark.unit.key_index.unwrap_or(0).wrapping_add(rewrite.key_offset),
-        };
-        let descriptor = |head: &mut Head| codec.write_descriptor(&packet.payload, indices, head);
+        let numbers = RunningNumbers::new(
+            mark.picture.map(|picture| picture.wrapping_add(position.picture_offset)),
+            mark.base.map(|base| base.wrapping_add(rewrite.base_offset)),
+            mark.unit.key_index.map(|key| key.wrapping_add(rewrite.key_offset)),
+        );
+        let descriptor =
+            |head: &mut Head| codec.rewrite_descriptor(&packet.payload, &mark.unit, numbers, head);
         let size = self.emit((rewrite, position.index), &contents, descriptor, sending, io);
         if size + usize::from(self.terms.overhead) > self.mtu {
             self.note_oversize(stream, size, io);
         }
         if sending == Sending::First {
             self.resend_credit = MAX_RESEND_CREDIT.min(self.resend_credit + 1);
-            if mark.unit.refresh_point {
+            if mark.unit.refresh_point || mark.unit.recovery_point {
                 self.last_key_frame = Some(io.now);
             }
         }

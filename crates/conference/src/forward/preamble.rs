@@ -1,10 +1,7 @@
-//! The parameter sets that a slot is sent before a key frame that lacks them.
-
-use trestle_wire::payload::Context;
+//! The parameter sets that a slot is sent before a frame that needs them and lacks them.
 
 use super::egress::Egress;
 use super::outlet::{Outlet, Rewrite, Sending};
-use crate::ingress::{Mark, Stream};
 
 /// The packets of the last one, kept for resends: each with its index and its payload.
 #[derive(Debug, Default)]
@@ -14,19 +11,20 @@ pub(super) struct Preamble {
 }
 
 impl Preamble {
-    /// The one for the key frame that `key` starts, under the indices that `spare` gives.
-    pub(super) fn new(
-        (context, stream): (&Context, &Stream),
-        (key, first): (&Mark, bool),
+    /// The one for the frame with this timestamp, under the indices that `spare` gives.
+    pub(super) fn new<'a>(
+        payloads: impl Iterator<Item = &'a [u8]>,
+        timestamp: u32,
         mut spare: impl FnMut() -> u64,
     ) -> Option<Box<Self>> {
-        let payloads = context.preamble(stream.format.codec, &key.unit, first);
         let packets: Vec<_> = payloads.map(|payload| (spare(), payload.to_vec())).collect();
-        (!packets.is_empty()).then(|| Box::new(Self { timestamp: key.timestamp, packets }))
+        (!packets.is_empty()).then(|| Box::new(Self { timestamp, packets }))
     }
 
-    pub(super) fn has(&self, sequence_number: u16) -> bool {
-        self.packets.iter().any(|(index, _)| *index as u16 == sequence_number)
+    /// Whether a number is still that of one of its packets, in a slot that has come to `next_index`.
+    pub(super) fn has(&self, sequence_number: u16, next_index: u64) -> bool {
+        let is_it = |index: u64| index as u16 == sequence_number && next_index - index <= 1 << 15;
+        self.packets.iter().any(|(index, _)| is_it(*index))
     }
 
     /// Sends all of it, or one packet again.

@@ -37,11 +37,12 @@ impl Hole {
     fn takes(&self, late: &Mark) -> bool {
         match [self.before, self.after].into_iter().find(|(side, _)| side.same_frame(late)) {
             Some((_, forwarded)) => forwarded,
+            // Its layer shows only when its slice comes, and a resend must be what went out first.
+            None if late.unit.role == Role::Aside => true,
             // Without a base index, a receiver cannot tell that it may do without the picture that
             // was left open for this frame. So it gets the frame if that can be decoded.
             None => {
-                late.unit.layer <= self.passing
-                    || (late.unit.sync_point && late.unit.base_index.is_none())
+                late.unit.layer <= self.passing || (late.unit.sync_point && late.base.is_none())
             }
         }
     }
@@ -69,6 +70,12 @@ pub(crate) struct Route {
     /// shown before it may refer to what came before.
     opening: Option<u32>,
     preamble: Option<Box<Preamble>>,
+    /// Parameter sets were withheld with their frame, and later frames may need them.
+    owes_sets: bool,
+    /// Something was withheld since the last key frame.
+    thinned: bool,
+    /// And that has turned out to be needed, so nothing more can be decoded.
+    pub(super) broken: bool,
     history: History,
     holes: VecDeque<Hole>,
     /// The stream's pictures that the receiver has acknowledged by RPSI, oldest first.
@@ -104,7 +111,7 @@ impl Route {
                 csrc,
                 first_index: index,
                 timestamp_offset: timestamp.wrapping_sub(mark.timestamp),
-                base_offset: following(base, mark.unit.base_index),
+                base_offset: following(base, mark.base),
                 key_offset: following(key_index, mark.unit.key_index),
             },
             picture_offset,
@@ -115,6 +122,9 @@ impl Route {
             latest: mark.timestamp,
             opening: Some(mark.timestamp),
             preamble: None,
+            owes_sets: false,
+            thinned: false,
+            broken: false,
             history: History::starting_at(Position {
                 number: mark.number,
                 index,
@@ -143,10 +153,7 @@ impl Route {
                 picture: last
                     .picture
                     .map_or(before.picture, |id| id.wrapping_add(self.picture_offset)),
-                base: last
-                    .unit
-                    .base_index
-                    .map_or(before.base, |i| i.wrapping_add(rewrite.base_offset)),
+                base: last.base.map_or(before.base, |i| i.wrapping_add(rewrite.base_offset)),
                 key: last.unit.key_index.map_or(before.key, |i| i.wrapping_add(rewrite.key_offset)),
             },
             last_frame: Some(Moment {
@@ -242,6 +249,9 @@ impl Route {
             if due.is_some_and(|due| io.link.pacer.holds(due, io.now)) {
                 return self.held_since = due;
             }
+            if self.is_broken_by(mark) {
+                return;
+            }
             let gap = (missing > 0).then(|| Gap::between(&self.last, mark, missing));
             let passing = self.gate.passing(cap);
             if gap.is_some_and(|gap| gap.frames != Some(0)) {
@@ -260,12 +270,9 @@ impl Route {
                 self.number_hole(gap, Hole { before, after: (*mark, forward), passing }, stream);
             }
             if forward {
-                if mark.unit.refresh_point && mark.unit.role != Role::Complete {
-                    let key = (mark, self.opening == Some(mark.timestamp));
-                    self.preamble = Preamble::new((&encoding.context, stream), key, || {
-                        self.history.skip(oldest)
-                    });
-                    self.preamble.iter().for_each(|own| own.send(None, &self.rewrite, outlet, io));
+                self.thinned &= !mark.unit.refresh_point;
+                if mark.unit.starts_frame && mark.unit.role != Role::Complete {
+                    self.send_sets((encoding, stream), mark, outlet, io);
                 }
                 let position = self.history.push(number, (self.picture_offset, wrapped), oldest);
                 outlet.send((stream, packet), (&self.rewrite, position), Sending::First, io);
@@ -277,12 +284,44 @@ impl Route {
                     );
                 }
             } else {
+                self.owes_sets |= mark.has_sets();
+                self.thinned = true;
                 let new_picture = mark.picture != self.last.picture;
                 self.picture_offset = self.picture_offset.wrapping_sub(new_picture.into());
                 io.host.record(Fact::Withheld);
             }
             (self.last, self.last_arrived, self.last_forwarded) = (*mark, packet.arrived, forward);
             missing = 0;
+        }
+    }
+
+    /// Notes if a packet shows that frames which were withheld are needed after all.
+    #[inline]
+    pub(super) fn is_broken_by(&mut self, mark: &Mark) -> bool {
+        self.broken |= mark.unit.revokes_marks && self.thinned && !mark.unit.refresh_point;
+        self.broken
+    }
+
+    /// Sends the parameter sets that the frame which `first` starts may need, and does not bring.
+    fn send_sets(
+        &mut self,
+        (encoding, stream): (&Encoding, &Stream),
+        first: &Mark,
+        outlet: &mut Outlet,
+        io: &mut Egress<'_>,
+    ) {
+        let (context, unit) = (&encoding.context, &first.unit);
+        let owed = std::mem::take(&mut self.owes_sets) || unit.sets_detached;
+        let opens = self.opening == Some(first.timestamp);
+        let is_start = unit.refresh_point || unit.recovery_point;
+        let needed = is_start.then(|| context.preamble(stream.format.codec, unit, opens));
+        let mut payloads = Vec::from_iter(needed.into_iter().flatten());
+        if owed && payloads.is_empty() {
+            payloads.extend(context.sets());
+        }
+        let spare = || self.history.skip(stream.cache.first());
+        if let Some(preamble) = Preamble::new(payloads.into_iter(), first.timestamp, spare) {
+            self.preamble.insert(preamble).send(None, &self.rewrite, outlet, io);
         }
     }
 
@@ -310,6 +349,7 @@ impl Route {
         let only_withheld_frames = gap.frames == Some(0) || (hole.passing == 0 && !gap.hides_base);
         if only_withheld_frames && !(gap.tail && hole.before.1) && !(gap.head && hole.after.1) {
             self.picture_offset = self.picture_offset.wrapping_sub(gap.frames.unwrap_or(0));
+            self.thinned = true;
             return;
         }
         let oldest = stream.cache.first();
@@ -331,7 +371,7 @@ impl Route {
     /// Takes a packet that came after the stream had gone past it. If no number was left open for it,
     /// the route got there only after it was stored, and has dealt with it.
     pub(super) fn late(
-        &self,
+        &mut self,
         stream: &Stream,
         number: u64,
         outlet: &mut Outlet,
@@ -339,6 +379,9 @@ impl Route {
     ) {
         if let Some(position) = self.hole_around(number).and(self.history.by_number(number)) {
             self.send(stream, position, Sending::First, outlet, io);
+        }
+        if let Some(Packet { mark, .. }) = stream.cache.packet(number) {
+            self.owes_sets |= mark.has_sets() && self.has_passed(number) && !self.forwarded(mark);
         }
     }
 
@@ -350,7 +393,7 @@ impl Route {
         outlet: &mut Outlet,
         io: &mut Egress<'_>,
     ) -> bool {
-        if let Some(preamble) = self.preamble.as_ref().filter(|own| own.has(sequence_number)) {
+        if let Some(preamble) = self.preamble_with(sequence_number) {
             let allowed = outlet.spend_resend_credit(self.format());
             return allowed
                 .then(|| preamble.send(Some(sequence_number), &self.rewrite, outlet, io))
@@ -415,8 +458,11 @@ impl Route {
 
     /// Whether one of the slot's numbers was that of parity or padding.
     pub(crate) fn was_own(&self, sequence_number: u16) -> bool {
-        self.history.was_skipped(sequence_number)
-            && !self.preamble.as_ref().is_some_and(|own| own.has(sequence_number))
+        self.history.was_skipped(sequence_number) && self.preamble_with(sequence_number).is_none()
+    }
+
+    fn preamble_with(&self, sequence_number: u16) -> Option<&Preamble> {
+        self.preamble.as_deref().filter(|own| own.has(sequence_number, self.history.next_index()))
     }
 
     /// Whether this packet of the stream was sent on.

@@ -15,6 +15,7 @@ use crate::audio::Feed;
 use crate::bookmark::Bookmark;
 use crate::conference::{SourceKey, Sources};
 use crate::feedback::Requests;
+use crate::feedback::key_frames::KEY_FRAME_PATIENCE;
 use crate::host::{Fact, Path, Switch};
 use crate::ingress::{HOLD, KeyFrame, Place};
 use crate::rate::Fit;
@@ -57,7 +58,12 @@ impl Target {
         }
         let usable =
             |key: &KeyFrame| key.seen + HOLD > self.since && key.number >= stream.cache.first();
-        stream.key_frame.filter(usable)
+        let unanswered = !stream.format.takes_key_frame_requests()
+            || stream.newest.1 >= self.since + KEY_FRAME_PATIENCE;
+        stream
+            .key_frame
+            .filter(usable)
+            .or(stream.recovery_point.filter(|point| unanswered && usable(point)))
     }
 }
 
@@ -202,6 +208,11 @@ impl Slot {
         if let State::Switching { to, .. } = &self.state { Some(to.place) } else { None }
     }
 
+    /// Since when it has been.
+    pub(crate) fn waiting_since(&self) -> Option<Instant> {
+        if let State::Switching { to, .. } = &self.state { Some(to.since) } else { None }
+    }
+
     /// The same, if that key frame has yet to reach the bridge.
     pub(crate) fn needs_key_frame(&self, sources: &Sources) -> Option<Place> {
         let State::Switching { to, .. } = &self.state else { return None };
@@ -221,7 +232,11 @@ impl Slot {
         let Some((source, ..)) = route.place.find(sources) else { return };
         let (format, csrc) =
             (*route.format(), source.csrc.filter(|csrc| self.outlet.may_name(csrc)));
-        if format.profile.takes(format.codec, source.sent()).is_err() {
+        let outgrown = || {
+            !format.takes_all_of(source)
+                && self.outlet.terms.format_for(source).is_ok_and(|roomier| *roomier != format)
+        };
+        if format.profile.takes(format.codec, source.sent()).is_err() || outgrown() {
             self.end_route(sources);
         } else if csrc != route.csrc() {
             route.renew(format, csrc);
@@ -279,6 +294,9 @@ impl Slot {
         let Some(route) = self.state.route_mut() else { return };
         if let Some((_, encoding, stream)) = route.place.find(sources) {
             route.advance((encoding, stream), &mut self.outlet, io);
+            if route.broken {
+                return self.start_again(sources, io.now);
+            }
             if route.cap().is_some() || route.is_mid_frame(stream) {
                 return;
             }
@@ -290,7 +308,7 @@ impl Slot {
         if let Some((source, _, stream)) = target.place.find(sources)
             && key.number <= stream.released
             && let Some(packet) = stream.cache.packet(key.number)
-            && let Ok(format) = self.terms().taking(source.sent())
+            && let Ok(format) = self.terms().format_for(source)
         {
             let (aim, first) = ((target.place, target.cap), (source, stream, packet));
             self.state = State::Forwarding(Route::start(
@@ -322,6 +340,13 @@ impl Slot {
         if let Some(route) = self.state.route_mut().filter(|route| route.place.is_in(encoding))
             && let Some((_, _, stream)) = route.place.find(sources)
         {
+            if stream
+                .cache
+                .packet(number)
+                .is_some_and(|late| route.has_passed(number) && route.is_broken_by(&late.mark))
+            {
+                return self.start_again(sources, io.now);
+            }
             route.late(stream, number, &mut self.outlet, io);
             // Only its first packet shows a key frame, and the rest may have been withheld for their
             // layer. All that follows needs it, so the slot starts again from there.

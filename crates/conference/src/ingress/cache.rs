@@ -17,12 +17,19 @@ pub(crate) struct Mark {
     /// The sequence number, with its count of wraps above it.
     pub(crate) number: u64,
     pub(crate) timestamp: u32,
-    /// The sender's picture id, widened to 15 bits that run on through its wraps.
+    /// The frame's picture id in 15 bits, and its base index, as the bridge counts them. Those that the
+    /// sender wrote are in `unit`.
     pub(crate) picture: Option<u16>,
+    pub(crate) base: Option<u8>,
     pub(crate) unit: Unit,
 }
 
 impl Mark {
+    /// Whether parameter sets came with its frame.
+    pub(crate) fn has_sets(&self) -> bool {
+        self.unit.sets != 0 || self.unit.sets_detached
+    }
+
     pub(crate) fn same_frame(&self, other: &Self) -> bool {
         self.timestamp == other.timestamp && self.picture == other.picture
     }
@@ -31,6 +38,7 @@ impl Mark {
 #[derive(Debug)]
 pub(crate) struct Packet {
     pub(crate) mark: Mark,
+    /// Of audio. That of video is set where a frame ends.
     pub(crate) marker: bool,
     pub(crate) audio_level: Option<u8>,
     /// The padding that makes this packet as long as the next ones of its frame.
@@ -98,6 +106,12 @@ impl Cache {
             Entry::Media(packet) => Some(packet),
             Entry::Missing | Entry::Padding => None,
         }
+    }
+
+    /// The nearest media packet below `number`, and above it.
+    pub(crate) fn neighbours(&self, number: u64) -> [Option<&Mark>; 2] {
+        let mark = |number| self.packet(number).map(|packet| &packet.mark);
+        [(self.first..number).rev().find_map(mark), (number + 1..self.end()).find_map(mark)]
     }
 
     pub(crate) fn is_missing(&self, number: u64) -> bool {

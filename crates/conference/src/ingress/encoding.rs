@@ -4,12 +4,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use trestle_wire::Ssrc;
-use trestle_wire::payload::{Codec, Context, Kind, Unit};
+use trestle_wire::payload::{Codec, Context, Kind, Normalizer, Role, Unit};
+use trestle_wire::rtp::Header;
 
+use super::arrival::{Arrival, Insertion, Misfit, Standing};
 use super::challenger::Challenger;
 use super::meter::Meter;
 use super::recovery::Recovery;
-use super::stream::{Arrival, Insertion, Misfit, Standing, Stream};
+use super::stream::Stream;
+use super::timeline::Timeline;
 use crate::conference::SlotKey;
 use crate::feedback::key_frames::KeyFrames;
 use crate::feedback::lrr::LayerRefresh;
@@ -62,6 +65,9 @@ pub(crate) struct Encoding {
     pub(crate) resent: u64,
     pub(crate) recovered: u64,
     pub(super) recovery: Recovery,
+    /// What is put right in its packets before anything else sees them. A mirror's come so.
+    pub(super) normalizer: Normalizer,
+    pub(super) timeline: Timeline,
     /// The longest recent time between two frames.
     pub(crate) cadence: Duration,
     /// How many key frames its owner has had.
@@ -93,6 +99,8 @@ impl Encoding {
             resent: 0,
             recovered: 0,
             recovery: Recovery::default(),
+            normalizer: Normalizer::default(),
+            timeline: Timeline::default(),
             cadence: SLOWEST_CADENCE,
             key_frames_seen: 0,
             epoch: 0,
@@ -122,6 +130,12 @@ impl Encoding {
         let named = self.stream.as_ref().is_some_and(|stream| ssrcs.contains(&stream.ssrc));
         self.said_bye = self.said_bye.or(named.then_some(now));
         named
+    }
+
+    /// Whether a packet is a copy, an old probe or a stranger's, and so tells nothing of the sender's habits.
+    #[inline]
+    pub(super) fn is_stray(&self, header: &Header) -> bool {
+        self.said_bye.is_none() && self.stream.as_ref().is_some_and(|own| !own.has_room_for(header))
     }
 
     pub(crate) fn is_sending(&self) -> bool {
@@ -169,11 +183,9 @@ impl Encoding {
                 }
                 self.epoch = self.epoch.wrapping_add(1);
                 self.references.clear();
-                match self
-                    .stream
-                    .insert(Stream::new(self.epoch, new, format, unit))
-                    .insert(new, now)
-                {
+                let mut stream = Stream::new(self.epoch, new, format, unit);
+                self.stream.take().into_iter().for_each(|earlier| stream.inherit(earlier));
+                match self.stream.insert(stream).insert(new, now) {
                     Ok(insertion) => (insertion, true),
                     Err(_) => return Outcome::Refused(DropReason::Malformed),
                 }
@@ -211,10 +223,16 @@ impl Encoding {
             (self.context, changed) =
                 (offered.map(|(_, context)| context.clone()).unwrap_or_default(), true);
         }
-        if let Some(context) = self.context.after(format.codec, new.payload, &unit) {
-            (self.context, changed) = (context.into(), true);
+        let detached = self.normalizer.take_detached();
+        let headers = detached
+            .iter()
+            .filter_map(|nal| Some((&nal[..], format.codec.inspect(nal, false).ok()?)));
+        for (payload, unit) in headers.chain([(new.payload, unit)]) {
+            if let Some(context) = self.context.after(format.codec, payload, &unit) {
+                (self.context, changed) = (context.into(), true);
+            }
         }
-        if unit.refresh_point {
+        if unit.refresh_point || (unit.role == Role::First && stream.newest.0.unit.recovery_point) {
             stream.resolution = self.context.resolution.or(stream.resolution);
         }
         (changed, before != (self.context.tools, stream.resolution))
@@ -226,9 +244,13 @@ impl Encoding {
     }
 
     fn challenge(&mut self, new: &Arrival<'_>, datagram: &[u8]) -> Outcome {
+        let is_same_number =
+            |stream: &Stream| stream.newest.0.number as u16 == new.header.sequence_number;
         // One packet is not yet a stream (RFC 3550 appendix A.1).
         let patience = match self.renewed {
-            _ if self.packets == 1 => Duration::ZERO,
+            _ if self.packets == 1 && !self.stream.as_ref().is_some_and(is_same_number) => {
+                Duration::ZERO
+            }
             Some(_) => LEAST_PATIENCE,
             None => self.patience(),
         };
@@ -249,10 +271,9 @@ impl Encoding {
             self.cadence = self
                 .cadence
                 .max(new.at.saturating_duration_since(stream.newest.1).min(SLOWEST_CADENCE));
-            *stream = Stream {
-                resolution: stream.resolution,
-                ..Stream::new(self.epoch, new, format, unit)
-            };
+            let traits = stream.traits();
+            *stream = Stream::new(self.epoch, new, format, unit);
+            stream.adopt(traits);
         }
     }
 
@@ -263,7 +284,7 @@ impl Encoding {
     }
 
     fn observe(&mut self, new: &Arrival<'_>, unit: &Unit, now: Instant) {
-        self.meter.count(unit, new.size, new.at);
+        self.meter.count(unit, new);
         self.overhead += (f32::from(new.overhead) - self.overhead) / 16.0;
         self.packets += 1;
         self.bytes += new.size as u64;
@@ -275,6 +296,8 @@ impl Encoding {
         if new.opens_key_frame() {
             self.key_frames.arrived();
             self.references.clear();
+        } else if unit.recovery_point {
+            self.key_frames.recovery_point_arrived(now);
         }
         self.refresh.observe(unit);
         let (mark, _) = &stream.newest;

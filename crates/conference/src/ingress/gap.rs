@@ -25,7 +25,7 @@ impl Gap {
             Some((from, to)) => Some((to.wrapping_sub(from) & PictureId::MASK).saturating_sub(1)),
             None => (missing <= usize::from(tail) + usize::from(head)).then_some(0),
         };
-        let bases = before.unit.base_index.zip(after.unit.base_index);
+        let bases = before.base.zip(after.base);
         let all_bases_seen = bases
             .is_some_and(|(from, to)| to.wrapping_sub(from) == u8::from(after.unit.layer == 0));
         Self { tail, head, frames, hides_base: frames != Some(0) && !all_bases_seen }

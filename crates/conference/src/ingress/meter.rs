@@ -2,9 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
 use trestle_wire::payload::Unit;
 
+use super::arrival::Arrival;
+use crate::bitrate::{Gross, Net};
 use crate::layers::{LAYERS, LayerSet};
 
 const BUCKET: Duration = Duration::from_millis(250);
@@ -18,21 +19,27 @@ const LEAST_SPAN: Duration = Duration::from_millis(500);
 /// From this age a measurement is good enough to pause a slot on.
 const TRUSTED_AGE: Duration = Duration::from_millis(1500);
 
+/// The ticks in a second of video, the fewest that tell its pace, and the most that are a step and no jump.
+const VIDEO_CLOCK: f64 = 90_000.0;
+const LEAST_TICKS: u32 = 18_000;
+const LONGEST_STEP: i32 = 450_000;
+
 /// The rates of some layers together.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(crate) struct Load {
-    /// Payload only.
-    pub(crate) net: Bitrate,
+    pub(crate) net: Net,
     /// The part of that which is key frames, past their first packets.
-    pub(crate) keys: Bitrate,
+    pub(crate) keys: Net,
     pub(crate) packet_rate: f64,
     pub(crate) frame_rate: f64,
+    /// The frames in a second of the video's own clock, which a burst on the way does not change.
+    pub(crate) pace: f64,
 }
 
 impl Load {
     /// The rate with `overhead` bytes on each packet.
-    pub(crate) fn gross(&self, overhead: u16) -> Bitrate {
-        self.net + Bitrate((self.packet_rate * 8.0 * f64::from(overhead)) as u64)
+    pub(crate) fn gross(&self, overhead: u16) -> Gross {
+        self.net.gross(self.packet_rate, overhead)
     }
 }
 
@@ -43,6 +50,7 @@ impl std::iter::Sum for Load {
             keys: sum.keys + load.keys,
             packet_rate: sum.packet_rate + load.packet_rate,
             frame_rate: sum.frame_rate + load.frame_rate,
+            pace: sum.pace.max(load.pace),
         })
     }
 }
@@ -53,6 +61,8 @@ struct Tally {
     key_bytes: u32,
     packets: u32,
     frames: u32,
+    /// How far the timestamps advanced.
+    ticks: u32,
 }
 
 #[derive(Debug)]
@@ -64,6 +74,7 @@ pub(crate) struct Meter {
     /// The layers that the buckets held when they were last written to.
     pub(crate) layers: LayerSet,
     in_key_frame: bool,
+    latest_timestamp: Option<u32>,
 }
 
 /// A meter, for another node.
@@ -100,6 +111,7 @@ impl Meter {
             }),
             layers: reading.layers & LayerSet::ALL,
             in_key_frame: false,
+            latest_timestamp: None,
         }
     }
 
@@ -110,6 +122,7 @@ impl Meter {
             buckets: <_>::default(),
             layers: LayerSet::only(0),
             in_key_frame: false,
+            latest_timestamp: None,
         }
     }
 
@@ -117,7 +130,8 @@ impl Meter {
         (now.saturating_duration_since(self.started).as_millis() / BUCKET.as_millis()) as usize
     }
 
-    pub(super) fn count(&mut self, unit: &Unit, bytes: usize, at: Instant) {
+    pub(super) fn count(&mut self, unit: &Unit, new: &Arrival<'_>) {
+        let (bytes, at, timestamp) = (new.size, new.at, new.header.timestamp);
         let bucket = self.bucket_at(at);
         if bucket >= self.newest + BUCKETS {
             // After a pause, the silence says nothing about the rate to come.
@@ -136,6 +150,17 @@ impl Meter {
             self.in_key_frame = unit.refresh_point;
         } else if self.in_key_frame && unit.layer == 0 {
             tally.key_bytes = tally.key_bytes.saturating_add(bytes as u32);
+        }
+        match timestamp.wrapping_sub(*self.latest_timestamp.get_or_insert(timestamp)) as i32 {
+            step if (-LONGEST_STEP..=0).contains(&step) => {}
+            step => {
+                tally.ticks = tally.ticks.saturating_add(if (0..=LONGEST_STEP).contains(&step) {
+                    step as u32
+                } else {
+                    0
+                });
+                self.latest_timestamp = Some(timestamp);
+            }
         }
         tally.packets += 1;
         tally.frames += u32::from(unit.starts_frame);
@@ -158,14 +183,27 @@ impl Meter {
         let oldest = (self.bucket_at(now) + 1).saturating_sub(BUCKETS);
         let span = now.saturating_duration_since(self.started + BUCKET * oldest as u32);
         let seconds = span.max(LEAST_SPAN).as_secs_f64();
-        let tallies =
-            (oldest..=self.newest).flat_map(|n| &self.buckets[n % BUCKETS][..=top.into()]);
-        let load = |tally: &Tally| Load {
-            net: Bitrate((f64::from(tally.bytes) * 8.0 / seconds) as u64),
-            keys: Bitrate((f64::from(tally.key_bytes) * 8.0 / seconds) as u64),
-            packet_rate: f64::from(tally.packets) / seconds,
-            frame_rate: f64::from(tally.frames) / seconds,
-        };
-        tallies.map(load).sum()
+        let (mut bytes, mut key_bytes, mut packets, mut frames, mut ticks) =
+            (0.0, 0.0, 0.0, 0.0, 0u32);
+        for bucket in (oldest..=self.newest).map(|n| &self.buckets[n % BUCKETS]) {
+            for tally in &bucket[..=top.into()] {
+                bytes += f64::from(tally.bytes);
+                key_bytes += f64::from(tally.key_bytes);
+                packets += f64::from(tally.packets);
+                frames += f64::from(tally.frames);
+            }
+            ticks = bucket.iter().fold(ticks, |sum, tally| sum.saturating_add(tally.ticks));
+        }
+        Load {
+            net: Net((bytes * 8.0 / seconds) as u64),
+            keys: Net((key_bytes * 8.0 / seconds) as u64),
+            packet_rate: packets / seconds,
+            frame_rate: frames / seconds,
+            pace: if ticks < LEAST_TICKS {
+                0.0
+            } else {
+                (frames - 1.0).max(0.0) * VIDEO_CLOCK / f64::from(ticks)
+            },
+        }
     }
 }

@@ -1,26 +1,31 @@
 //! Media coming in: parsed once, kept once, and handed to the slots a frame at a time.
 
+mod arrival;
 mod cache;
 mod challenger;
 mod clock;
 mod demux;
 mod encoding;
+mod framing;
 mod gap;
 mod memory;
 mod meter;
 mod missing;
+mod numbering;
 mod picture;
 mod reception;
 mod recovery;
 mod review;
 mod source;
 mod stream;
+mod timeline;
 
 use std::time::{Duration, Instant};
 
 use trestle_wire::payload::Kind;
 use trestle_wire::rtp::{self, Extension};
 
+pub(crate) use arrival::{Arrival, Standing};
 pub(crate) use cache::{Mark, Packet};
 pub(crate) use clock::{ClockOffset, SenderClock};
 pub(crate) use encoding::{Encoding, Outcome};
@@ -28,13 +33,13 @@ pub(crate) use gap::Gap;
 pub(crate) use memory::SourceMemory;
 pub(crate) use meter::{Load, Meter, Reading};
 pub(crate) use source::{Place, Source};
-pub(crate) use stream::{Arrival, KeyFrame, Standing, Stream};
+pub(crate) use stream::{KeyFrame, Stream, Traits};
 
 use crate::conference::{Conference, LegKey, SourceKey};
 use crate::forward::Slot;
 use crate::host::{DropReason, Fact, Io, Repair};
+use arrival::Insertion;
 use recovery::Unwrapped;
-use stream::Insertion;
 
 /// How long packets wait for the end of their frame, so that the frame leaves as one train.
 /// No picture is delayed by it: a receiver can do nothing with a frame before its end.
@@ -123,9 +128,12 @@ impl Conference {
                 }
             };
         let level = source.terms.extension(Extension::AudioLevel);
+        let mut repacked = Vec::new();
+        let mut packet = packet;
+        let media = source.read(index, &mut packet, &mut repacked, at);
         let arrival = Arrival {
             header: packet.header,
-            media: source.read(index, &packet),
+            media,
             payload: packet.payload,
             size: packet.payload.len(),
             audio_level: level.and_then(|id| packet.extensions.get(id)?.first().copied()),
@@ -167,7 +175,7 @@ impl Conference {
         }
         if !self.peers.is_empty() {
             // The mirrors may need the parameter sets before this.
-            if arrival.opens_key_frame() && !self.sources[key].described {
+            if (learnt || arrival.opens_key_frame()) && !self.sources[key].described {
                 self.describe(key, io);
             }
             self.relay((key, index), &arrival, io);

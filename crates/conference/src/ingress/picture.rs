@@ -10,28 +10,35 @@ use super::cache::{Cache, Entry, Mark};
 /// More packets than this before a frame's first slice are not waited on.
 const MAX_LEADING: usize = 16;
 
-/// The numbers of the headers that lead up to `number`, nearest first.
-fn leading(cache: &Cache, number: u64, timestamp: Option<u32>) -> impl Iterator<Item = u64> {
+/// The numbers of the headers that lead up to `number` and pass `test`, nearest first.
+fn leading(cache: &Cache, number: u64, test: impl Fn(&Mark) -> bool) -> impl Iterator<Item = u64> {
     let leads = move |number: &u64| {
-        let mark = cache.packet(*number).map(|packet| packet.mark);
-        mark.is_some_and(|mark| {
-            mark.unit.role == Role::Aside && timestamp.is_none_or(|own| own == mark.timestamp)
-        })
+        cache
+            .packet(*number)
+            .is_some_and(|packet| packet.mark.unit.role == Role::Aside && test(&packet.mark))
     };
-    (0..number).rev().take(MAX_LEADING).take_while(leads)
+    let is_media = |number: &u64| !matches!(cache.entry(*number), Some(Entry::Padding));
+    (0..number).rev().take(MAX_LEADING).filter(is_media).take_while(leads)
 }
 
 /// The last packet up to `newest` that slots can decide on.
 pub(super) fn last_settled(cache: &Cache, newest: u64) -> u64 {
-    newest - leading(cache, newest + 1, None).count() as u64
+    leading(cache, newest + 1, |_| true).last().map_or(newest, |first| first - 1)
 }
 
 /// Completes `mark`, given the nearest packet `before` it, and the headers that led up to it.
-/// Returns the number at which its frame starts, as far as it shows.
-pub(super) fn settle(mark: &mut Mark, before: Option<Mark>, cache: &mut Cache) -> u64 {
+/// Those that are not yet `released` become part of its frame whatever their timestamps, since cameras
+/// give them that of the frame before. Returns the number at which its frame starts, as far as it shows.
+pub(super) fn settle(
+    mark: &mut Mark,
+    before: Option<Mark>,
+    cache: &mut Cache,
+    released: u64,
+) -> u64 {
     let own = mark.unit;
     let before =
         before.filter(|before| before.timestamp == mark.timestamp).map(|before| before.unit);
+    let before = before.filter(|before| !(before.ends_frame && own.role == Role::Aside));
     if let Some(frame) = before.filter(|before| before.role != Role::Aside) {
         let (role, ends_frame, spatial) = (Role::Rest, own.ends_frame, own.spatial);
         mark.unit =
@@ -42,8 +49,8 @@ pub(super) fn settle(mark: &mut Mark, before: Option<Mark>, cache: &mut Cache) -
         (mark.unit.starts_frame, mark.unit.ends_frame) = (before.is_none(), false);
         return mark.number;
     }
-    let headers =
-        mark.number - leading(cache, mark.number, Some(mark.timestamp)).count() as u64..mark.number;
+    let belongs = |header: &Mark| header.timestamp == mark.timestamp || header.number > released;
+    let headers = leading(cache, mark.number, belongs).last().unwrap_or(mark.number)..mark.number;
     let mut frame = own;
     headers
         .clone()
@@ -57,7 +64,8 @@ pub(super) fn settle(mark: &mut Mark, before: Option<Mark>, cache: &mut Cache) -
     };
     for number in headers.clone() {
         if let Some(Entry::Media(packet)) = cache.entry_mut(number) {
-            packet.mark.unit = part(number, packet.mark.unit);
+            (packet.mark.unit, packet.mark.timestamp) =
+                (part(number, packet.mark.unit), mark.timestamp);
         }
     }
     mark.unit = part(mark.number, own);

@@ -141,6 +141,10 @@ impl Conference {
         }
         let places: Vec<_> = self.sources[key].places(key).collect();
         for place in &places {
+            let stream = self.sources[key].encodings[place.encoding].stream.as_mut();
+            if stream.is_some_and(|stream| stream.stop_waiting_for_frame(!is_mirror, io.now)) {
+                self.release(key, place.encoding, io);
+            }
             self.fan_out((key, place.encoding), io, Slot::pump);
             self.give_up_on_lost(*place, io.now);
         }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trestle_wire::payload::{Codec, Profile, Tools, Unit};
+use trestle_wire::payload::{Codec, Normalizer, Profile, Tools, Unit};
+use trestle_wire::rtcp::SenderInfo;
 use trestle_wire::{NtpTime, Ssrc, rtp};
 
 use super::clock::SenderClock;
@@ -156,23 +157,42 @@ impl Source {
         self.streams().map(|stream| stream.packet_time).max().unwrap_or_default()
     }
 
+    /// Reads a packet that comes `at`, and puts its timestamp right. If its payload has to be put right
+    /// too, that is then in `repacked`.
     #[inline]
-    pub(super) fn read(
-        &self,
+    pub(super) fn read<'a>(
+        &mut self,
         encoding: usize,
-        packet: &rtp::Packet<'_>,
+        packet: &mut rtp::Packet<'a>,
+        repacked: &'a mut Vec<u8>,
+        at: Instant,
     ) -> Result<(FormatTerms, Unit), DropReason> {
+        let is_stray = self.encodings[encoding].is_stray(&packet.header);
+        let Encoding { normalizer, timeline, context, stream, .. } = &mut self.encodings[encoding];
+        let normalizer = if is_stray { &mut Normalizer::default() } else { normalizer };
         if packet.payload.is_empty() {
             return Err(DropReason::Padding);
         }
         let format = self.terms.by_payload_type(packet.header.payload_type);
-        let format = format.ok_or(DropReason::NotNegotiated)?;
-        let unit = self.encodings[encoding].context.inspect(
-            format.codec,
-            packet.payload,
-            packet.header.marker,
-        );
-        Ok((*format, unit.map_err(|_| DropReason::Malformed)?))
+        let (format, header) = (*format.ok_or(DropReason::NotNegotiated)?, &mut packet.header);
+        if let Some(payload) = normalizer.repack(format.codec, header, packet.payload) {
+            *repacked = payload;
+            packet.payload = Some(&repacked[..])
+                .filter(|payload| !payload.is_empty())
+                .ok_or(DropReason::Padding)?;
+        }
+        let unit = context.inspect(format.codec, packet.payload, header.marker);
+        let mut unit = unit.map_err(|_| DropReason::Malformed)?;
+        normalizer.verify(format.codec, header, packet.payload, &mut unit);
+        header.timestamp = timeline.place(header, format.codec, stream.as_ref(), at);
+        Ok((format, unit))
+    }
+
+    /// Takes a sender report, whose timestamp is evened as those of its stream are.
+    pub(crate) fn take_report(&mut self, ssrc: Ssrc, info: SenderInfo, now: Instant) {
+        let own = self.encodings.iter().find(|encoding| encoding.ssrc == Some(ssrc));
+        let timestamp = own.unwrap_or(&self.encodings[0]).timeline.shifted(info.timestamp);
+        self.clock.report(ssrc, SenderInfo { timestamp, ..info }, now);
     }
 
     /// Measures again what there is to forward. Returns whether its shape changed.
@@ -201,11 +221,14 @@ impl Source {
         self.streams().next().map_or(&self.terms.formats[0], |stream| &stream.format)
     }
 
-    /// What a receiver must take for one of its formats. The stream itself says which tools it uses.
+    /// What a receiver must take for one of its formats. The stream itself says which tools it uses,
+    /// and whether it fragments.
     fn demands_of(&self, format: &FormatTerms) -> (Codec, Profile) {
         let sending = self.encodings.iter().find(|encoding| encoding.stream.is_some());
         let tools = sending.map_or(Tools::default(), |encoding| encoding.context.tools);
-        (format.codec, Profile { tools, ..format.profile })
+        let fragments =
+            format.profile.fragments || self.streams().any(|stream| stream.needs_mode_1);
+        (format.codec, Profile { tools, fragments })
     }
 
     pub(crate) fn sent(&self) -> (Codec, Profile) {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use trestle_wire::payload::{self, Codec, Context, Kind, Profile};
+use trestle_wire::payload::{Codec, Context, DecoderLimits, Kind, Profile};
 use trestle_wire::sdp::{Format, Media};
 
 use super::LegKind;
@@ -71,7 +71,11 @@ pub(super) fn common(
     place: Place,
 ) -> Result<Vec<FormatTerms>, String> {
     let terms = |format: &Format| {
-        let number = |name| format.parameter(name)?.parse().ok().filter(|value| *value > 0);
+        // Browsers state level 3.1 whatever they can decode.
+        let limits = match place.kind {
+            LegKind::Plain => DecoderLimits::of(format),
+            LegKind::WebRtc => DecoderLimits::apart_from_level(format),
+        };
 
         Some(FormatTerms {
             payload_type: format.payload_type,
@@ -81,10 +85,10 @@ pub(super) fn common(
                 .filter(|codec| codec.kind() == kind && place.codecs.rank(*codec).is_some())?,
             profile: Profile::of(format)?,
             feedback: format.feedback,
-            max_frame_rate: number("max-fr"),
-            // Browsers state level 3.1 whatever they can decode.
-            max_macroblocks: number("max-fs")
-                .max(payload::max_macroblocks(format).filter(|_| place.kind == LegKind::Plain)),
+            max_frame_rate: limits.frame_rate,
+            max_macroblocks: limits.macroblocks,
+            max_macroblock_rate: limits.macroblock_rate,
+            max_kilobits: limits.kilobits,
         })
     };
     let mut formats: Vec<_> = offered.formats.iter().filter(is_usable).filter_map(terms).collect();

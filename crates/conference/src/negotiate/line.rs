@@ -47,7 +47,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
     }
     if !webrtc && offered.is_secure() && offered.chosen_crypto().is_none() {
         return Err("has no a=crypto that the bridge can use: it takes AEAD_AES_128_GCM, AEAD_AES_256_GCM, \
- AES_CM_128_HMAC_SHA1_80 and AES_CM_128_HMAC_SHA1_32, with inline keys".into());
+                    AES_CM_128_HMAC_SHA1_80 and _32, and AES_256_CM_HMAC_SHA1_80 and _32, with inline keys".into());
     }
     let (way, rights) = (offered.direction, place.rights);
     let direction =

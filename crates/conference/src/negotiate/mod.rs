@@ -130,7 +130,7 @@ pub fn answer_again(
         .map(|index| alternatives::preferred_twin(offer, &usable, index))
         .collect();
 
-    let (mut media, mut declined) = (Vec::new(), Vec::new());
+    let (mut media, mut declined, mut declined_video) = (Vec::new(), Vec::new(), None);
     let mut lines: Vec<Option<Arc<LineTerms>>> = Vec::new();
     for (index, (offered, verdict)) in offer.media.iter().zip(verdicts).enumerate() {
         let twin =
@@ -140,7 +140,13 @@ pub fn answer_again(
                 "{} m-line {} {reason}",
                 offered.media.to_ascii_lowercase(),
                 index + 1
-            ))
+            ));
+            if offered.kind() == Some(Kind::Video)
+                && offered.direction.receives()
+                && rights.subscribe
+            {
+                declined_video = declined_video.take().or(declined.last().cloned());
+            }
         };
         let mut line = twin.or(verdict).and_then(|verdict| verdict.map_err(why).ok());
         if let Some(line) = &mut line {
@@ -165,6 +171,7 @@ pub fn answer_again(
             declined.join("; ")
         }));
     }
+    declined_video.take_if(|_| lines.iter().flatten().any(|line| line.kind == Kind::Video));
     let webrtc = kind == LegKind::WebRtc;
     let is_bundled =
         |mid: &&String| webrtc && lines.iter().flatten().any(|line| line.mid.as_ref() == Some(mid));
@@ -174,7 +181,9 @@ pub fn answer_again(
         answer: Description { session_id, version, bundle, media, ..Description::default() },
         terms: LegTerms {
             lines,
-            max_bitrate: offer.bandwidth.limit(),
+            max_bitrate: offer.bandwidth.application.filter(|rate| rate.0 > 0),
+            max_payload_bitrate: offer.bandwidth.payload.filter(|rate| rate.0 > 0),
+            declined_video,
             cname,
             supervised: webrtc,
             needs_offer: false,

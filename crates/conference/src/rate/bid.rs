@@ -8,16 +8,16 @@ use trestle_wire::rtcp::TradeOff;
 
 use super::allocate::Step;
 use super::bounding_set::Tuple;
+use super::decoder::FRAME_RATE_TOLERANCE;
 use super::ladder::Rung;
 use super::policy::heeded;
 use super::shedding::Shed;
+use crate::bitrate::{Ceiling, Gross};
 use crate::forward::{Aim, Slot};
 use crate::ingress::{Place, Source};
 use crate::settings::{RatePolicy, Settings};
+use crate::terms::FormatTerms;
 use crate::view::Restraint;
-
-/// A measured frame rate wobbles around the nominal one that `max-fr` speaks of.
-const FRAME_RATE_TOLERANCE: f64 = 1.1;
 
 /// A rise needs this much room, and more soon after a fall, so that a slot does not hover.
 const RISE_MARGIN: f64 = 1.05;
@@ -47,8 +47,10 @@ pub(super) struct Situation<'a> {
     pub(super) settings: &'a Settings,
     pub(super) layer_cap: u8,
     pub(super) shed: Shed,
-    /// The limits on this slot alone.
-    pub(super) limits: [Option<Tuple>; 2],
+    /// The slot's format for the source, if it has one.
+    pub(super) format: Option<&'a FormatTerms>,
+    /// The limits on this slot alone, besides its TMMBR.
+    pub(super) own_limit: Ceiling,
     pub(super) now: Instant,
 }
 
@@ -56,22 +58,30 @@ pub(super) struct Situation<'a> {
 pub(super) struct Bid {
     /// In order of rising worth and cost.
     pub(super) rungs: Vec<Rung>,
-    pub(super) steps: Vec<Step>,
+    /// For each, the share of its cost that must be free for it to be chosen.
+    factors: Vec<f64>,
+    overhead: u16,
+    /// The receiver can decode some of the source, and so has a say in what its sender is asked.
+    pub(super) has_say: bool,
     /// Why the best of these is not the best that the source has.
     pub(super) restraint: Option<Restraint>,
 }
 
 impl Situation<'_> {
     pub(super) fn bid(&self) -> Bid {
-        let mut bid = Bid { rungs: self.source.ladder.0.clone(), ..Bid::default() };
-        let Ok(format) = self.slot.terms().taking(self.source.sent()) else {
-            return Bid::default();
+        let mut bid = Bid {
+            rungs: self.source.ladder.0.clone(),
+            overhead: self.slot.overhead(),
+            ..Bid::default()
         };
+        let Some(format) = self.format else { return Bid::default() };
         // The mixer makes shorter ones.
         if !self.slot.terms().allows_packets_of(self.source.packet_time()) {
             return Bid::default();
         }
-        bid.keep(Restraint::FrameSize, |rung, _| self.can_decode(rung));
+        bid.keep(Restraint::FrameSize, |rung, _| format.takes_size_of(rung));
+        bid.keep(Restraint::FrameRate, |rung, _| format.takes_pace_of(rung));
+        bid.has_say = !bid.rungs.is_empty() || self.source.ladder.0.is_empty();
         let max_height = self.slot.wishes.max_height.unwrap_or(u16::MAX);
         bid.keep(Restraint::Height, |rung, lowest| {
             rung.rank == lowest.rank || rung.resolution.is_none_or(|size| size.height <= max_height)
@@ -100,22 +110,15 @@ impl Situation<'_> {
         });
         let last_resort = bid.rungs.first().map(|rung| (rung.rank, rung.layer));
         let factor = |rung: &Rung| self.factor(rung, Some((rung.rank, rung.layer)) == last_resort);
+        let limits = self.own_limit.tuples(bid.overhead).chain(self.slot.requests.limit.in_force());
         bid.keep(Restraint::Bitrate, |rung, _| {
-            self.limits.iter().flatten().all(|limit| fits(rung, factor(rung), limit))
+            limits.clone().all(|limit| fits(rung, factor(rung), &limit))
         });
-        let step =
-            |rung| Step { cost: self.cost(rung), price: self.cost(rung).scaled(factor(rung)) };
-        bid.steps = bid.rungs.iter().map(step).collect();
+        bid.factors = bid.rungs.iter().map(factor).collect();
         bid
     }
 
-    fn can_decode(&self, rung: &Rung) -> bool {
-        let format = self.slot.terms().taking(self.source.sent()).ok();
-        let limit = format.and_then(|format| format.max_macroblocks);
-        rung.resolution.zip(limit).is_none_or(|(size, limit)| size.fits(limit))
-    }
-
-    fn cost(&self, rung: &Rung) -> Bitrate {
+    fn cost(&self, rung: &Rung) -> Gross {
         rung.load.gross(self.slot.overhead())
     }
 
@@ -182,7 +185,7 @@ impl Situation<'_> {
             });
         let affordable = old_rungs.clone().filter(|other| self.cost(other) <= self.cost(rung));
         let old_cap = match old_rungs.clone().next() {
-            Some(old) if !self.can_decode(old) => None,
+            Some(old) if self.format.is_some_and(|format| !format.takes_size_of(old)) => None,
             Some(_) if short_of_rate => Some(affordable.map(|old| old.layer).max().unwrap_or(0)),
             _ => Some(TOP_LAYER),
         };
@@ -196,14 +199,29 @@ impl Situation<'_> {
 }
 
 fn fits(rung: &Rung, factor: f64, limit: &Tuple) -> bool {
-    limit.bitrate > Bitrate::ZERO && rung.load.gross(limit.overhead).scaled(factor) <= limit.bitrate
+    let total = Gross::of(limit.bitrate);
+    total > Gross::ZERO && rung.load.gross(limit.overhead).scaled(factor) <= total
 }
 
 impl Bid {
+    pub(super) fn gross(&self, step: usize) -> Gross {
+        self.rungs[step].load.gross(self.overhead)
+    }
+
+    /// Its rungs as steps that cost `cost`.
+    pub(super) fn steps(&self, cost: impl Fn(&Self, usize) -> Bitrate) -> Vec<Step> {
+        let step = |(step, factor)| Step {
+            cost: cost(self, step),
+            price: cost(self, step).scaled(factor),
+        };
+        self.factors.iter().copied().enumerate().map(step).collect()
+    }
+
     /// What it costs to stay on the rung of this rank and layer, and to go down to the lowest.
-    pub(super) fn holding(&self, rung: (u8, u8)) -> Option<(Bitrate, Bitrate)> {
+    pub(super) fn holding(&self, rung: (u8, u8)) -> Option<(Gross, Gross)> {
+        self.rungs.first()?;
         let held = self.rungs.iter().rposition(|other| (other.rank, other.layer) <= rung);
-        Some((self.steps.get(held.unwrap_or(0))?.cost, self.steps[0].cost))
+        Some((self.gross(held.unwrap_or(0)), self.gross(0)))
     }
 
     /// Keeps the rungs that pass `test`, which also sees the lowest of them.

@@ -10,6 +10,9 @@ use crate::ingress::{Encoding, Load};
 /// notices it and a key frame, its viewers have a picture again within two seconds.
 const LEFT_BEHIND: Duration = Duration::from_secs(1);
 
+/// Encodings of one size change places only if their rates differ by this factor.
+const RANK_MARGIN: f64 = 1.3;
+
 /// One encoding, up to one of its layers.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Rung {
@@ -44,9 +47,15 @@ impl Ladder {
             .collect();
         // Sizes come with key frames. Until all are known, the rates tell the order.
         let sized = flowing.iter().all(|(.., stream)| stream.resolution.is_some());
-        flowing.sort_by_key(|(_, encoding, stream)| match stream.resolution.filter(|_| sized) {
-            Some(size) => u64::from(size.width) * u64::from(size.height),
-            None => encoding.meter.load(encoding.meter.top_layer(), now).net.0,
+        flowing.sort_by_cached_key(|(index, encoding, stream)| {
+            let pixels = stream
+                .resolution
+                .filter(|_| sized)
+                .map(|size| u64::from(size.width) * u64::from(size.height));
+            let rank =
+                self.0.iter().find(|rung| rung.encoding == *index).map_or(0, |rung| rung.rank);
+            let rate = encoding.meter.load(encoding.meter.top_layer(), now).net;
+            (pixels, rate.scaled(RANK_MARGIN.powi(rank.into())))
         });
         let rungs = flowing.into_iter().zip(0..).flat_map(|((index, encoding, stream), rank)| {
             let meter = &encoding.meter;

@@ -3,11 +3,13 @@
 mod allocate;
 mod bid;
 mod bounding_set;
+mod decoder;
 mod ladder;
 mod limits;
 mod plan;
 mod policy;
 mod shedding;
+mod spending;
 
 pub use allocate::{Step, allocate};
 pub use bounding_set::{Bound, Tuple, bounding_set};

@@ -2,13 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_wire::Bitrate;
 use trestle_wire::payload::{Kind, TOP_LAYER};
 
-use super::allocate::allocate;
 use super::bid::{Bid, Situation};
 use super::bounding_set::Tuple;
-use super::limits::tightest;
+use super::spending::{Cost, Spending, choose};
+use crate::bitrate::{Ceiling, Gross, Net};
 use crate::conference::{Conference, LegKey, SlotKey};
 use crate::congestion::Appetite;
 use crate::feedback::key_frames::Cause;
@@ -32,8 +31,11 @@ pub(crate) struct Fit {
     pub(crate) restraint: Option<Restraint>,
     /// If that is rate, whether it is the rate of the link.
     pub(crate) congested: bool,
-    /// The tightest limit besides the slot's TMMBR, its share of the leg's rate included.
-    ceiling: Option<Bitrate>,
+    /// The tightest limits besides the slot's TMMBR, its share of the leg's rate included.
+    ceiling: Ceiling,
+    /// The slot can be reached and can decode its source. One that cannot has no say in what the
+    /// sender is asked.
+    pub(crate) has_say: bool,
     /// When rate last forced it down.
     pub(super) fell: Option<Instant>,
     /// When it last went to a larger encoding.
@@ -57,8 +59,7 @@ impl Slot {
 
     /// The limits that this slot puts into its source's bounding set.
     pub(crate) fn tuples(&self) -> impl Iterator<Item = Tuple> + use<> {
-        let ceiling = self.fit.ceiling.map(|bitrate| Tuple { bitrate, overhead: self.overhead() });
-        self.requests.limit.tuple().into_iter().chain(ceiling)
+        self.requests.limit.tuple().into_iter().chain(self.fit.ceiling.tuples(self.overhead()))
     }
 }
 
@@ -66,10 +67,7 @@ impl Conference {
     /// Decides what each slot of a leg carries, and sets that going.
     pub(crate) fn plan(&mut self, key: LegKey, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
-        for slot in leg.lines.iter_mut().flatten().map(|line| &mut line.slot) {
-            let notify = slot.format().feedback.tmmbr;
-            slot.requests.limit.settle(notify, io.now);
-        }
+        leg.settle_limits(&self.sources, io.now);
         self.order_feeds(key, io.now);
         let (mut decisions, appetite) = self.decide(key, io.now);
         let leg = &mut self.legs[key];
@@ -110,27 +108,30 @@ impl Conference {
             (s.slot.terms().kind == Kind::Video, s.slot.wishes.pin.is_none())
         });
         let bids: Vec<Bid> = situations.iter().map(|(.., situation)| situation.bid()).collect();
-        let steps: Vec<_> = bids.iter().map(|bid| &bid.steps[..]).collect();
+
         let flowing =
             situations.iter().zip(&bids).filter_map(|((.., s), bid)| bid.holding(s.slot.fit.rung?));
-        let (held, least) =
+        let (held, least): (Gross, Gross) =
             (flowing.clone().map(|(held, _)| held).sum(), flowing.map(|(_, least)| least).sum());
         // What the mixer sends is spent before anything is shared out.
-        let fed: Bitrate = leg.slots().map(|(_, slot)| slot.feed_rate()).sum();
-        let allowance = leg.link.allowance(fed + held, fed + least, now);
-        let spendable = tightest([leg.budget(), allowance]);
-        let choices = allocate(spendable.unwrap_or(Bitrate::MAX) - fed, &steps);
+        let fed: Cost = leg
+            .slots()
+            .map(|(_, slot)| Cost { gross: slot.feed_rate(), net: slot.feed_payload_rate() })
+            .sum();
+        let allowance = leg.link.allowance(fed.gross + held, fed.gross + least, now);
+        let stated = leg.budget();
+        let choices = choose(&bids, stated.and(allowance.into()), fed);
+        let link_binds = allowance
+            .is_some_and(|rate| stated.gross_for_video(0).is_none_or(|stated| rate <= stated));
         // Senders are asked to fit the estimate itself, whatever the slots may spend for the moment.
-        let budget = tightest([leg.budget(), leg.for_media(leg.link.own_estimate())]);
+        let budget = stated.and(leg.for_media(leg.link.own_estimate().into()));
 
         let is_video = |i: &usize| situations[*i].2.slot.terms().kind == Kind::Video;
-        let cost = |i: usize| choices[i].map_or(Bitrate::ZERO, |step| steps[i][step].cost);
-        let videos = (0..bids.len()).filter(is_video).count().max(1) as u64;
-        let audio = fed + (0..bids.len()).filter(|i| !is_video(i)).map(cost).sum();
-        let spent = fed + (0..bids.len()).map(cost).sum();
-        // What the others leave, but no less than an equal part.
-        let share = |i: usize, budget: Bitrate| {
-            (budget - (spent - cost(i))).max(Bitrate((budget - audio).0 / videos))
+        let cost = |i: usize| bids[i].cost(choices[i]);
+        let spending = Spending {
+            all: (0..bids.len()).map(cost).chain([fed]).sum(),
+            audio: (0..bids.len()).filter(|i| !is_video(i)).map(cost).chain([fed]).sum(),
+            video_slots: (0..bids.len()).filter(is_video).count().max(1) as u64,
         };
 
         let decide = |(i, (line, source, situation)): (usize, &(usize, _, Situation<'_>))| {
@@ -140,8 +141,9 @@ impl Conference {
             let restraint = if outbid { Some(Restraint::Bitrate) } else { bid.restraint };
             let short_of_rate = restraint == Some(Restraint::Bitrate);
             let chosen = rung.map(|rung| (rung.rank, rung.layer));
-            let share = budget.filter(|_| is_video(&i)).map(|budget| share(i, budget));
-            let congested = outbid && allowance.is_some() && allowance == spendable;
+            let share =
+                if is_video(&i) { spending.share(budget, cost(i)) } else { Ceiling::default() };
+            let congested = outbid && link_binds;
             let [rank, old_rank] = [chosen, before.rung].map(|rung| rung.map(|(rank, _)| rank));
             let short_stay =
                 congested && rank < old_rank && before.rose.is_some_and(|at| now < at + SHORT_STAY);
@@ -151,7 +153,8 @@ impl Conference {
                 congested,
                 rose: if rank > old_rank && before.congested { Some(now) } else { before.rose },
                 regret: old_rank.filter(|_| short_stay).map(|rank| (rank, now)).or(before.regret),
-                ceiling: tightest([leg.own_limit(situation.slot), share]),
+                ceiling: situation.own_limit.and(share),
+                has_say: bid.has_say,
                 fell: if short_of_rate && chosen < before.rung { Some(now) } else { before.fell },
                 over_since: situation.is_overdrawn().then(|| before.over_since.unwrap_or(now)),
             };
@@ -164,10 +167,12 @@ impl Conference {
         let decisions: Vec<_> = situations.iter().enumerate().map(decide).collect();
         let fits = || (0..bids.len()).filter(is_video).map(|i| decisions[i].2);
         let short = fits().any(|fit| fit.restraint == Some(Restraint::Bitrate));
-        let keys = (0..bids.len()).filter_map(|i| Some(bids[i].rungs[choices[i]?].load.keys)).sum();
+        let keys: Net =
+            (0..bids.len()).filter_map(|i| Some(bids[i].rungs[choices[i]?].load.keys)).sum();
+        let best = bids.iter().map(|bid| bid.cost(bid.rungs.len().checked_sub(1)));
         let appetite = Appetite {
-            spent: spent - keys,
-            wanted: fed + steps.iter().filter_map(|steps| steps.last()).map(|step| step.cost).sum(),
+            spent: spending.all.gross - keys.safe_gross(),
+            wanted: best.chain([fed]).sum::<Cost>().gross,
             short,
             starved: (0..bids.len()).filter(is_video).any(|i| {
                 let bound = bids[i].restraint == Some(Restraint::Bitrate)
@@ -175,21 +180,24 @@ impl Conference {
                 bound || choices[i] != bids[i].rungs.len().checked_sub(1)
             }),
             paused: short && fits().all(|fit| fit.rung.is_none()),
-            ceiling: leg.ceiling(audio),
+            ceiling: leg.ceiling(spending.audio.gross),
         };
         (decisions, appetite)
     }
 
     fn situation<'a>(&'a self, leg: &Leg, slot: &'a Slot, now: Instant) -> Option<Situation<'a>> {
         let layer_caps = [leg.caps.max_temporal_layer, slot.wishes.caps.max_temporal_layer];
-        let own = leg.own_limit(slot).map(|bitrate| Tuple { bitrate, overhead: slot.overhead() });
+        let source = self.sources.get(slot.source?)?;
+        let format = slot.terms().format_for(source).ok();
+        let decodable = format.and_then(|format| format.bitrate_limit_for(source));
         Some(Situation {
             slot,
-            source: self.sources.get(slot.source?)?,
+            source,
             settings: &self.settings,
             layer_cap: layer_caps.into_iter().flatten().fold(TOP_LAYER, u8::min),
             shed: self.pressure.on(leg),
-            limits: [slot.requests.limit.in_force(), own],
+            format,
+            own_limit: leg.own_limit(slot).and(decodable.into()),
             now,
         })
     }
@@ -205,6 +213,7 @@ impl Conference {
 
         self.stirred_slots.push(key);
         let (source, needs_key_frame) = (slot.source, slot.needs_key_frame(&self.sources));
+        let has_demands = slot.has_demands();
         let recapped = slot.route().and_then(|route| route.cap()) != old_cap;
         if let Some(Aim { place, .. }) = aim.filter(|_| !subscribed) {
             let subscribers = &mut self.sources[place.source].encodings[place.encoding].subscribers;
@@ -216,8 +225,8 @@ impl Conference {
             self.ask_key_frame(place, Cause::Start, io.now);
         }
         // A share moves a little with every plan. The source's own beat is soon enough for that.
-        let unlimited = |ceiling: Option<Bitrate>| ceiling.unwrap_or(Bitrate::MAX);
-        let tightened = unlimited(fit.ceiling) < unlimited(before.ceiling).scaled(0.9);
+        let tightened = fit.ceiling.is_under(0.9, before.ceiling)
+            || (fit.has_say != before.has_say && has_demands);
         if let Some(source) = source.filter(|_| recapped || tightened) {
             self.review_soon(source, io.now);
         }

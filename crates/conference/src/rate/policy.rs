@@ -2,19 +2,33 @@
 
 use std::time::Instant;
 
-use trestle_wire::Bitrate;
-use trestle_wire::payload::Kind;
+use trestle_wire::payload::{Codec, Kind};
 
 use super::bounding_set::{Tuple, bounding_set};
+use crate::bitrate::{Gross, Net};
 use crate::ingress::Source;
 use crate::settings::{RatePolicy, Settings};
 
 /// Under `layered`, a sender hears nothing of a limit while it could still grow by this much.
 const ROOM_TO_GROW: f64 = 1.1;
 
+/// No speaker is asked below the least rate for wideband speech (RFC 7587 section 3.1.1).
+const OPUS_FLOOR: Net = Net::kbps(16);
+
+/// The least that `source` is ever asked for. G.711 and G.722 have only one rate.
+fn floor(source: &Source, settings: &Settings) -> Gross {
+    match (source.terms.kind, source.format().codec) {
+        (Kind::Video, _) => Gross::of(settings.floor()),
+        (Kind::Audio, Codec::Opus) => {
+            OPUS_FLOOR.gross(source.ladder.whole().packet_rate, source.overhead())
+        }
+        (Kind::Audio, _) => Gross::MAX,
+    }
+}
+
 /// The total rate that `source` may send for `tuple` to be met, with the source's own overhead.
 /// `None` if the sender is not to be asked for that: the slot pauses instead.
-pub(super) fn rate_for(tuple: Tuple, source: &Source, settings: &Settings) -> Option<Bitrate> {
+pub(super) fn rate_for(tuple: Tuple, source: &Source, settings: &Settings) -> Option<Gross> {
     let whole = source.ladder.whole();
     let lowest = source.ladder.0.first().map(|rung| rung.load).filter(|load| load.net.0 > 0);
     let (must_fit, growth) = match (settings.rate_policy, lowest) {
@@ -22,17 +36,17 @@ pub(super) fn rate_for(tuple: Tuple, source: &Source, settings: &Settings) -> Op
         (RatePolicy::Layered, Some(lowest)) => (lowest, whole.net.0 as f64 / lowest.net.0 as f64),
         _ => (whole, 1.0),
     };
-    let overhead = whole.packet_rate * 8.0 * f64::from(source.overhead());
-    let total = Bitrate((tuple.net_at(must_fit.packet_rate) * growth + overhead) as u64);
+    let headers = whole.packet_rate * 8.0 * f64::from(source.overhead());
+    let total = Gross((tuple.net_at(must_fit.packet_rate) * growth + headers) as u64);
     // At a packet rate far above what the limit allows, the sum comes to nothing. Asking for nothing
     // would stop the sender; asked for a little, it sends fewer packets and the sum recovers.
-    let total = total.max(tuple.bitrate.scaled(0.25));
-    let floor = if source.terms.kind == Kind::Video { settings.floor() } else { Bitrate::ZERO };
+    let stated = Gross::of(tuple.bitrate);
+    let total = total.max(stated.scaled(0.25));
     // A simulcast sender gives up its larger encodings before it shrinks the smallest, so all that
     // anyone would be left with is about what this receiver can take.
     let is_simulcast = source.ladder.0.last().is_some_and(|rung| rung.rank > 0);
-    let left = if is_simulcast && growth > 1.0 { tuple.bitrate } else { total };
-    (tuple.bitrate > Bitrate::ZERO && left >= floor).then_some(total)
+    let left = if is_simulcast && growth > 1.0 { stated } else { total };
+    (stated > Gross::ZERO && left >= floor(source, settings)).then_some(total)
 }
 
 /// Whether the sender is to be asked to meet `tuple`.
@@ -46,7 +60,7 @@ pub(crate) fn sender_limit(
     source: &Source,
     settings: &Settings,
     now: Instant,
-) -> Option<Bitrate> {
+) -> Option<Gross> {
     let heeded = tuples.filter_map(|tuple| Some((rate_for(tuple, source, settings)?, tuple)));
     let set = bounding_set(heeded, source.format().feedback.smaxpr);
     let limit = set.into_iter().map(|bound| bound.owner).min()?;

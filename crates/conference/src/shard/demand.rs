@@ -58,7 +58,9 @@ impl Conference {
 
     /// The limits of a source's viewers on this shard, with the ids of their legs.
     pub(crate) fn limits(&self, key: SourceKey) -> impl Iterator<Item = (&String, Tuple)> {
-        self.viewers(key).flat_map(|(leg, slot)| slot.tuples().map(|tuple| (&leg.id, tuple)))
+        self.viewers(key)
+            .filter(|(_, slot)| slot.fit.has_say)
+            .flat_map(|(leg, slot)| slot.tuples().map(|tuple| (&leg.id, tuple)))
     }
 
     /// What the legs of this shard need of a source.
@@ -66,7 +68,9 @@ impl Conference {
         let (source, mut demand) = (&self.sources[key], Demand::default());
         for (leg, slot) in self.viewers(key) {
             demand.watched = true;
-            demand.trade_offs.extend(slot.requests.trade_off.requested());
+            demand
+                .trade_offs
+                .extend(slot.requests.trade_off.requested().filter(|_| slot.fit.has_say));
             demand.longest_rtt = demand.longest_rtt.max(leg.rtt.get());
         }
         // The API shows the set of all limits. The sender is held to the set of those that it heeds.

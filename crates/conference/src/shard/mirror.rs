@@ -133,9 +133,7 @@ impl Conference {
         if media.is_some() {
             *last = Some((packet.epoch, packet.form));
         }
-        let resized =
-            std::mem::replace(&mut stream.resolution, packet.resolution) != packet.resolution;
-        if reshaped || resized {
+        if stream.adopt(packet.traits) || reshaped {
             self.reseat_for(key, io);
         } else if new_key_frame {
             self.review_soon(key, io.now);

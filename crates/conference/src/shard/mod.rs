@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use slotmap::SecondaryMap;
 use trestle_wire::Ssrc;
-use trestle_wire::payload::{Context, Resolution, Unit};
+use trestle_wire::payload::{Context, Unit};
 use trestle_wire::rtp::Header;
 
 pub use trunk::TRUNK_VERSION;
@@ -29,7 +29,7 @@ pub(crate) use owner::Follower;
 
 use crate::conference::{Conference, LegKey, SourceKey};
 use crate::host::Io;
-use crate::ingress::{Reading, SenderClock};
+use crate::ingress::{Reading, SenderClock, Traits};
 use crate::terms::LineTerms;
 
 /// The host's own name for a shard.
@@ -133,7 +133,7 @@ struct Sample {
 struct Relayed {
     encoding: usize,
     epoch: u32,
-    resolution: Option<Resolution>,
+    traits: Traits,
     header: Header,
     /// `None` for a number that was not used for media.
     media: Option<Unit>,
@@ -192,6 +192,10 @@ impl Conference {
     fn introduce(&self, other: Address, io: &mut Io<'_>) {
         for key in self.own_sources() {
             self.tell(other, key, Body::Description(self.description(key)), io);
+            // A still screen may send nothing more until it is asked, and only a stream can be asked.
+            for sample in self.sources[key].samples(io.now) {
+                self.tell(other, key, Body::Sample(sample.into()), io);
+            }
         }
     }
 

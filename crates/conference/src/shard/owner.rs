@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use trestle_wire::payload::Kind;
+use trestle_wire::rtp::Header;
 
-use super::{Address, Body, Demand, Description, Form, Note, Relayed};
+use super::{Address, Body, Demand, Description, Form, Note, Relayed, Sample};
 use crate::conference::{Conference, SourceKey};
 use crate::feedback::key_frames::Cause;
 use crate::host::{DropReason, Io};
@@ -35,6 +36,37 @@ impl Follower {
     /// Why it needs a key frame of an encoding that has `seen` so many, unless one may be on its way there.
     pub(crate) fn key_frame_cause(&self, encoding: usize, seen: u32) -> Option<Cause> {
         self.demand.of(encoding).filter(|demand| demand.key_frames_seen == seen)?.key_frame
+    }
+}
+
+impl Source {
+    /// The newest packet of each of its video streams.
+    pub(super) fn samples(&self, now: Instant) -> impl Iterator<Item = Sample> {
+        let video = self.encodings.iter().enumerate().filter(|_| self.terms.kind == Kind::Video);
+        video.filter_map(move |(index, encoding)| {
+            let stream = encoding.stream.as_ref()?;
+            let (mark, _) = stream.newest;
+            let packet = Relayed {
+                encoding: index,
+                epoch: stream.epoch,
+                traits: stream.traits(),
+                header: Header {
+                    marker: mark.unit.ends_frame,
+                    payload_type: stream.format.payload_type,
+                    sequence_number: mark.number as u16,
+                    timestamp: mark.timestamp,
+                    ssrc: stream.ssrc,
+                },
+                media: Some(mark.unit),
+                size: stream.cache.packet(mark.number).map_or(0, |packet| packet.payload.len()),
+                audio_level: None,
+                overhead: encoding.overhead as u16,
+                form: Form::Sampled,
+                key_frames_seen: encoding.key_frames_seen,
+                late: false,
+            };
+            Some(Sample { packet, meter: encoding.meter.reading(now), cadence: encoding.cadence })
+        })
     }
 }
 
@@ -104,7 +136,7 @@ impl Conference {
         let packet = Relayed {
             encoding: index,
             epoch: stream.epoch,
-            resolution: stream.resolution,
+            traits: stream.traits(),
             header: new.header,
             media: new.media.ok().map(|(_, unit)| unit),
             size: new.size,

@@ -2,16 +2,17 @@
 
 use std::time::Instant;
 
-use trestle_wire::payload::{Kind, Mismatch};
+use trestle_wire::payload::Kind;
 
 use super::{
     BoundView, EncodingView, LayerView, LegView, OperatingPoint, Restraint, SlotView, SourceView,
     UnseenView, milliseconds, rounded,
 };
-use crate::conference::{Conference, LegKey, SourceKey};
+use crate::conference::{Conference, LegKey, SlotKey, SourceKey};
 use crate::forward::Slot;
 use crate::ingress::{Encoding, Source};
 use crate::leg::Leg;
+use crate::no_picture::NoPicture;
 use crate::rate::bounding_set;
 use crate::settings::RatePolicy;
 
@@ -28,51 +29,22 @@ impl Conference {
             node: None,
             name: leg.name.clone(),
             sources: sources.collect(),
-            slots: leg.slots().map(|(index, slot)| self.slot_view(index, slot, now)).collect(),
+            slots: leg
+                .slots()
+                .map(|(index, slot)| self.slot_view(SlotKey { leg: key, line: index }, slot, now))
+                .collect(),
             max_temporal_layer: leg.caps.max_temporal_layer,
             max_bitrate: leg.caps.max_bitrate.map(|rate| rate.0),
             rtt_ms: leg.rtt.measured().map(milliseconds),
             link: leg.link_view(),
             dominant: leg.sources().any(|source| self.floor == Some(source)),
-            cannot_see: self.unseen(key, leg),
+            cannot_see: self
+                .unseen(key)
+                .take(MAX_UNSEEN)
+                .map(|(source, reason)| unseen_view(leg, source, reason))
+                .collect(),
             needs_offer: leg.needs_offer,
         })
-    }
-
-    fn unseen(&self, key: LegKey, leg: &Leg) -> Vec<UnseenView> {
-        let others = self
-            .sources
-            .values()
-            .filter(|source| source.leg != key && source.terms.kind == Kind::Video);
-        let unseen = |source: &Source| {
-            let verdicts = leg.video_slots().flat_map(|(_, slot)| {
-                source.may_send().map(|sent| slot.terms().taking(sent).err())
-            });
-            let nearest = verdicts.reduce(|a, b| a.zip(b).map(|(a, b)| a.max(b)))??;
-            let codec = source.format().codec.name();
-            let (reason, detail) = match nearest {
-                Mismatch::Codec => (
-                    "codec",
-                    format!(
-                        "it sends {codec}, which this leg did not agree to; put a codec that both have first in video_codecs, and have the sender join again"
-                    ),
-                ),
-                Mismatch::PacketizationMode => (
-                    "packetization_mode",
-                    format!(
-                        "it sends {codec} in packetization mode 1, and this leg takes only mode 0; have the sender use mode 0"
-                    ),
-                ),
-                Mismatch::Profile => (
-                    "profile",
-                    format!(
-                        "its {codec} uses tools outside the profiles that this leg offered; have the sender use a lower profile"
-                    ),
-                ),
-            };
-            Some(UnseenView { source: source.id.clone(), reason: reason.into(), detail })
-        };
-        others.filter_map(unseen).take(MAX_UNSEEN).collect()
     }
 
     fn source_view(&self, index: usize, key: SourceKey, now: Instant) -> SourceView {
@@ -111,17 +83,18 @@ impl Conference {
         }
     }
 
-    fn slot_view(&self, index: usize, slot: &Slot, now: Instant) -> SlotView {
+    fn slot_view(&self, key: SlotKey, slot: &Slot, now: Instant) -> SlotView {
+        let missing =
+            (slot.terms().kind == Kind::Video).then(|| self.missing_picture(key.leg, slot, now));
         let source = slot.source.and_then(|key| self.sources.get(key));
         let flowing = slot.route().and_then(|route| {
             let (_, encoding, stream) = route.place.find(&self.sources)?;
-            let layer = route.layer(encoding.meter.top_layer());
-            Some((layer, encoding.meter.load(layer, now).net, stream.resolution))
+            Some((route.layer(encoding.meter.top_layer()), stream.resolution))
         });
         let resolution = flowing.and_then(|(.., resolution)| resolution);
         let report = slot.requests.reception;
         SlotView {
-            index,
+            index: key.line,
             mid: slot.terms().mid.clone(),
             kind: slot.terms().kind.name().into(),
             ssrc: slot.terms().ssrc.0,
@@ -140,15 +113,15 @@ impl Conference {
             temporal_layer: flowing.map(|(layer, ..)| layer),
             width: resolution.map(|size| size.width),
             height: resolution.map(|size| size.height),
-            bitrate: flowing
-                .map(|(_, rate, _)| rate)
-                .or(slot.feed.map(|feed| trestle_mix::bitrate(feed.codec)))
-                .map_or(0, |rate| rate.0),
+            bitrate: slot.payload_rate(&self.sources, now).0,
             limited_by: if slot.fit.congested {
                 Some(Restraint::Congestion)
             } else {
                 slot.fit.restraint
             },
+            no_picture: missing
+                .flatten()
+                .map(|(source, reason)| unseen_view(&self.legs[key.leg], source, reason)),
             pin: slot.wishes.pin.clone(),
             max_height: slot.wishes.max_height,
             max_temporal_layer: slot.wishes.caps.max_temporal_layer,
@@ -167,6 +140,14 @@ impl Conference {
             packets_lost: report.map(|block| block.cumulative_lost),
             jitter_ms: slot.jitter().map(milliseconds),
         }
+    }
+}
+
+fn unseen_view(leg: &Leg, source: &Source, reason: NoPicture) -> UnseenView {
+    UnseenView {
+        source: source.id.clone(),
+        reason: reason.label().into(),
+        detail: reason.explain(leg, source),
     }
 }
 

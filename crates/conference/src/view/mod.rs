@@ -37,7 +37,7 @@ pub struct LegView {
     /// It is the dominant speaker: the last to have said more than a word.
     #[serde(default)]
     pub dominant: bool,
-    /// Video of others that none of its slots can take; the first 100.
+    /// Video of others that none of its slots can show; the first 100.
     #[serde(default)]
     pub cannot_see: Vec<UnseenView>,
     /// Its SDES m-lines carry nothing until it makes a new offer, since the bridge has restarted.
@@ -45,13 +45,15 @@ pub struct LegView {
     pub needs_offer: bool,
 }
 
-/// Video that a leg cannot be sent, since the bridge does not transcode it.
+/// Video that a leg has no picture of.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 #[schema(as = Unseen)]
 pub struct UnseenView {
     /// The id of the source.
     pub source: String,
-    /// `codec`, `packetization_mode` or `profile`.
+    /// In a leg's `cannot_see`: `codec`, `packetization_mode`, `profile`, `frame_size`, `macroblock_rate` or
+    /// `b_frames`. In a slot's `no_picture` also `unreachable`, `not_listening`, `no_key_frame`, `bitrate`,
+    /// `congestion` or `overload`. More may be added.
     pub reason: String,
     /// The cause and the remedy, in words.
     pub detail: String,
@@ -192,6 +194,9 @@ pub struct SlotView {
     pub bitrate: u64,
     /// Why it gets less than the best that its source has.
     pub limited_by: Option<Restraint>,
+    /// The live source that it should be showing and is not.
+    #[serde(default)]
+    pub no_picture: Option<UnseenView>,
     /// The id of the source that it is pinned to.
     pub pin: Option<String>,
     /// The tallest picture that is wanted.
@@ -240,13 +245,13 @@ pub enum SlotState {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Restraint {
-    /// The receiver's `max-fs`.
+    /// The receiver's `max-fs` or level.
     FrameSize,
     /// The slot's `max_height`.
     Height,
     /// A `max_temporal_layer`.
     LayerCap,
-    /// The receiver's `max-fr`.
+    /// The receiver's `max-fr`, `max-mbps` or level.
     FrameRate,
     /// The receiver's `smaxpr`.
     PacketRate,

@@ -113,3 +113,103 @@ fn a_leg_never_has_an_ssrc_twice_whatever_the_dice_say() {
     }
     assert_eq!(seen.len(), 10);
 }
+
+const KEY: &str = "inline:0123456789012345678901234567890123456789";
+
+/// The ports of the answer's m-lines: 9 where accepted.
+fn ports(media: &str) -> Vec<u16> {
+    answer(&offer(media)).unwrap().answer.media.iter().map(|media| media.port).collect()
+}
+
+#[test]
+fn a_secure_m_line_that_cannot_be_carried_costs_only_itself() {
+    for first in [
+        format!("m=audio 5000 RTP/SAVP 0\na=crypto:1 F8_128_HMAC_SHA1_80 {KEY}\n"),
+        "m=audio 5000 RTP/SAVP 0\n".into(),
+        "m=audio 5000 UDP/TLS/RTP/SAVP 0\na=fingerprint:sha-256 AB:CD\n".into(),
+    ] {
+        assert_eq!(ports(&(first + "m=audio 5000 RTP/AVP 0\n")), [0, 9]);
+    }
+}
+
+#[test]
+fn of_one_stream_that_is_offered_twice_only_the_encrypted_m_line_is_taken() {
+    let (clear, secure) = (
+        "m=audio 5000 RTP/AVP 0\n",
+        format!("m=audio 5000 RTP/SAVP 0\na=crypto:1 AES_CM_128_HMAC_SHA1_32 {KEY}\n"),
+    );
+    assert_eq!(ports(&format!("{secure}{clear}")), [9, 0]);
+    assert_eq!(ports(&format!("{clear}{secure}")), [0, 9]);
+    assert_eq!(ports(&format!("{}{clear}", clear.replace("AVP", "AVPF"))), [9, 0]);
+    assert_eq!(ports(&format!("{secure}{}", clear.replace("5000", "5002"))), [9, 9]);
+}
+
+#[test]
+fn keys_under_a_profile_without_encryption_are_not_answered() {
+    let offer =
+        offer(&format!("m=audio 5000 RTP/AVP 0\na=crypto:1 AES_CM_128_HMAC_SHA1_80 {KEY}\n"));
+    let media = answer(&offer).unwrap().answer.media.remove(0);
+    assert_eq!((&media.protocol[..], media.port, media.crypto.len()), ("RTP/AVP", 9, 0));
+}
+
+#[test]
+fn labels_content_dtmf_and_stereo_are_echoed() {
+    let media = "m=audio 5000 RTP/AVP 111 101 102\na=rtpmap:111 opus/48000/2\na=fmtp:111 stereo=1;sprop-stereo=1\n\
+a=rtpmap:101 telephone-event/48000\na=fmtp:101 0-16\na=rtpmap:102 telephone-event/16000\n";
+    let offer =
+        offer(&(media.to_owned() + &video("sendrecv", "a=label:11, a=content:main"))).to_string();
+    assert_eq!(lines(&offer, "m=audio"), ["m=audio 9 RTP/AVP 111 101"]);
+    assert_eq!(
+        lines(&offer, "a=fmtp:1"),
+        ["a=fmtp:111 useinbandfec=1;stereo=1;sprop-stereo=1", "a=fmtp:101 0-16"]
+    );
+    assert_eq!(
+        [lines(&offer, "a=label"), lines(&offer, "a=content")],
+        [["a=label:11"], ["a=content:main"]]
+    );
+}
+
+#[test]
+fn slides_that_wait_for_a_floor_are_declined_with_it() {
+    let videos = video("sendrecv", "a=label:1, a=content:main")
+        + &video("sendrecv", "a=label:3, a=content:slides");
+    for (control, slides) in [
+        ("5004 UDP/BFCP *\na=floorid:1 m-stream:3", 0),
+        ("5004 TCP/BFCP *", 0),
+        ("5004 UDP/BFCP *\na=floorid:1 mstrm:1", 9),
+        ("0 UDP/BFCP *", 9),
+    ] {
+        assert_eq!(
+            ports(&format!("{videos}m=application {control}\n")),
+            [9, slides, 0],
+            "{control}"
+        );
+    }
+}
+
+#[test]
+fn a_direction_of_the_session_holds_where_an_m_line_has_none() {
+    let offer = offer(&format!("a=recvonly\n{}{}", pcmu(""), pcmu("a=sendonly"))).to_string();
+    assert_eq!(
+        [lines(&offer, "a=send"), lines(&offer, "a=recv")],
+        [["a=sendonly"], ["a=recvonly"]]
+    );
+}
+
+#[test]
+fn a_later_offer_may_give_up_every_m_line_but_not_turn_to_fax() {
+    let first = answer(&offer(&pcmu(""))).unwrap();
+    let later = |media| {
+        negotiate::answer(
+            &offer(media),
+            Some(&first),
+            Rights::ALL,
+            &mut fastrand::Rng::with_seed(1),
+        )
+    };
+    assert_eq!(later("m=audio 0 RTP/AVP 0\n").unwrap().answer.media[0].port, 0);
+    assert!(
+        later("m=image 6049 udptl t38\n").is_err()
+            && answer(&offer("m=audio 0 RTP/AVP 0\n")).is_err()
+    );
+}

@@ -87,7 +87,7 @@ fn wild_rtcp(rng: &mut fastrand::Rng, slot: Ssrc, own: Ssrc) -> Packet {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(100))]
+    #![proptest_config(cases(100))]
 
     #[test]
     fn a_leg_that_sends_damaged_media_and_wild_feedback_costs_its_neighbour_no_frame(seed: u64) {

@@ -4,6 +4,8 @@ use proptest::prelude::*;
 use trestle_conference::rate::{Step, Tuple, allocate, bounding_set};
 use trestle_wire::Bitrate;
 
+use crate::support::cases;
+
 fn tuple(bitrate: u64, overhead: u16) -> Tuple {
     Tuple { bitrate: Bitrate(bitrate), overhead }
 }
@@ -58,7 +60,7 @@ fn any_steps() -> impl Strategy<Value = Vec<Step>> {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(5000))]
+    #![proptest_config(cases(5000))]
 
     #[test]
     fn the_bounding_set_is_what_brute_force_finds(

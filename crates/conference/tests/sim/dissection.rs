@@ -124,7 +124,8 @@ fn tshark_finds_the_values_that_were_meant() {
             by_remb,
             "rtcp.psfb.fmt==15",
             "psfb.remb.fci.ssrc psfb.remb.fci.br_exp psfb.remb.fci.br_mantissa",
-            "0x11223344 4 187500".into(),
+            // Less the headers, since REMB counts payload.
+            "0x11223344 4 184551".into(),
         ),
         (by_remb, "rtcp.psfb.fmt==7", "fci", "112233440160000305018000".into()),
         (receiver, "rtcp.rtpfb.fmt==4", tmmbr, "0x00000001 5 125000 40".into()),

@@ -4,7 +4,7 @@
 //! every picture must be one that a sender made, to the last bit.
 
 use std::collections::HashSet;
-use std::net::UdpSocket;
+use std::os::unix::net::UnixDatagram;
 
 use trestle_conference::negotiate::{self, Rights};
 use trestle_conference::{Fact, VideoCodecs};
@@ -45,28 +45,11 @@ const H265: Format = Format {
     ..H264
 };
 
-/// The checksum of each picture in a file. ffmpeg must find no fault in it.
-fn pictures(tools: &Tools, input: &str) -> Vec<String> {
-    let (sums, complaints) = tools.run(&format!("ffmpeg -v error -threads 1 {input} -autoscale 0 -fps_mode passthrough -enc_time_base 1:90000 -vf setpts=N*3000 -f framemd5 -"));
-    // ffmpeg's H.261 decoder says this of every stream, since the format has no picture types.
-    assert!(
-        complaints
-            .lines()
-            .all(|line| line.contains("first frame is no keyframe") || line.contains("repeated")),
-        "{input}: {complaints}"
-    );
-    let lines = String::from_utf8(sums).unwrap();
-    lines
-        .lines()
-        .filter(|line| !line.starts_with('#'))
-        .map(|line| line.rsplit(' ').next().unwrap().to_owned())
-        .collect()
-}
-
 /// The m-line and the packets of a clip, as ffmpeg sends it.
 fn sent_by_ffmpeg(tools: &Tools, clip: &str, options: &str) -> (String, Vec<Vec<u8>>) {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let address = socket.local_addr().unwrap();
+    // Unlike UDP, this makes ffmpeg wait for a reader that is slow, and loses nothing.
+    let path = tools.path(&format!("{clip}.socket"));
+    let socket = UnixDatagram::bind(&path).unwrap();
     let receive = || {
         let mut buffer = [0; 2000];
         std::iter::from_fn(|| {
@@ -77,11 +60,11 @@ fn sent_by_ffmpeg(tools: &Tools, clip: &str, options: &str) -> (String, Vec<Vec<
     std::thread::scope(|scope| {
         let receiver = scope.spawn(receive);
         let line = format!(
-            "ffmpeg -v error -readrate 8 -i {clip} -c copy -strict experimental -rtpflags skip_rtcp{options} -f rtp 'rtp://{address}?pkt_size=1200'"
+            "ffmpeg -v error -i {clip} -c copy -strict experimental -rtpflags skip_rtcp{options} -f rtp -packetsize 1200 -type datagram unix:{clip}.socket"
         );
         let sdp = std::panic::catch_unwind(|| tools.run(&line).0);
-        socket.send_to(&[], address).unwrap();
-        let sdp = String::from_utf8(sdp.unwrap()).unwrap();
+        UnixDatagram::unbound().unwrap().send_to(&[], &path).unwrap();
+        let sdp = String::from_utf8(sdp.unwrap()).unwrap().replace("m=video 0 ", "m=video 5000 ");
         (sdp[sdp.find("m=video").unwrap()..].trim_end().to_owned(), receiver.join().unwrap())
     })
 }
@@ -120,7 +103,7 @@ fn switch_between_two(format: &Format, thinned: bool) -> usize {
             Captured { at: ms(10) + ms(1000) * n / 30, bytes }
         }));
         sim[sender].script = timed.collect();
-        (sender, HashSet::<_>::from_iter(pictures(&tools, &format!("-i {clip}"))))
+        (sender, HashSet::<_>::from_iter(tools.pictures(&format!("-i {clip}"))))
     });
     for turn in 0..7 {
         sim.pin(receiver, senders[turn % 2].0);
@@ -146,7 +129,7 @@ fn switch_between_two(format: &Format, thinned: bool) -> usize {
         "application/x-rtp-stream,media=video,clock-rate=90000,payload=96,encoding-name={name}"
     );
     tools.run(&format!("gst-launch-1.0 -q filesrc location=out.rtp ! {caps} ! rtpstreamdepay ! {depayloader} ! filesink location=out"));
-    let shown = pictures(&tools, &format!("-f {stream} -i out"));
+    let shown = tools.pictures(&format!("-f {stream} -i out"));
     let origins: Vec<_> = shown
         .iter()
         .map(|picture| senders.iter().position(|(_, own)| own.contains(picture)))

@@ -153,38 +153,62 @@ fn any_pattern() -> impl Strategy<Value = Vec<String>> {
         .prop_map(|rest| [vec!["0".to_owned()], rest].concat())
 }
 
+/// Thins a stream of frames of these kinds at random, and checks that each frame which a receiver takes to be
+/// decodable has all that it may refer to.
+fn check_references(kinds: &[String], seed: u64, lossy: bool, ids: bool) {
+    let mut sim = Sim::with(seed, Settings::default());
+    let (receiver, sender) = (sim.receiver("nack"), sim.silent_sender("nack"));
+    sim[sender].camera.set_pattern(&kinds.join(" "));
+    (sim[sender].camera.packets, sim[sender].camera.packet_len) = ([2, 1, 3, 1], 0);
+    sim[sender].camera.ids = if ids { Ids::Wide } else { Ids::Absent };
+    sim.send_frames(sender, 1);
+    if lossy {
+        let loss = LossModel::Random(RandomLoss::new(Probability::new(0.15)));
+        sim[sender].up.set(NetemConfig::new().latency(ms(40)).reorder_gap(5).loss(loss).seed(seed));
+        sim[sender].repairs = true;
+    }
+    sim[sender].camera.next_frame = Some(sim.elapsed());
+    for _ in 0..30 {
+        let (cap, span) = (sim.rng.u8(0..=3), sim.rng.u64(0..250));
+        sim.cap_layer(receiver, cap);
+        sim.run(ms(span));
+    }
+    sim[sender].camera.next_frame = None;
+    sim.run(ms(1500));
+
+    let frames = if lossy { sim[receiver].frames_despite_loss() } else { sim[receiver].frames() };
+    let needs = references(kinds, sim[sender].camera.serial as usize);
+    let mut decoded = HashSet::new();
+    for serial in frames.iter().filter(|frame| frame.decodable).map(Camera::serial_of) {
+        let lacks = needs[serial as usize - 1].iter().find(|needed| !decoded.contains(*needed));
+        assert_eq!(lacks, None, "frame {serial} lacks a reference");
+        decoded.insert(serial);
+    }
+}
+
+#[test]
+fn a_sync_frame_that_nothing_refers_to_mends_no_loss_before_it() {
+    for (pattern, seed) in [
+        ("0 1 1n 1yn 0 3n", 17_556_076_109_632_842_454),
+        ("0 1 1 1yn 3y 0", 12_215_961_716_044_721_854),
+        ("0 0 0 1 1yn 0 0 0 0 3", 7_203_621_153_206_819_423),
+    ] {
+        for ids in [false, true] {
+            check_references(
+                &Vec::from_iter(pattern.split(' ').map(str::to_owned)),
+                seed,
+                true,
+                ids,
+            );
+        }
+    }
+}
+
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(200))]
+    #![proptest_config(cases(200))]
 
     #[test]
     fn no_forwarded_frame_refers_to_a_withheld_one(kinds in any_pattern(), seed: u64, lossy: bool, ids: bool) {
-        let mut sim = Sim::with(seed, Settings::default());
-        let (receiver, sender) = (sim.receiver("nack"), sim.silent_sender("nack"));
-        sim[sender].camera.set_pattern(&kinds.join(" "));
-        (sim[sender].camera.packets, sim[sender].camera.packet_len) = ([2, 1, 3, 1], 0);
-        sim[sender].camera.ids = if ids { Ids::Wide } else { Ids::Absent };
-        sim.send_frames(sender, 1);
-        if lossy {
-            let loss = LossModel::Random(RandomLoss::new(Probability::new(0.15)));
-            sim[sender].up.set(NetemConfig::new().latency(ms(40)).reorder_gap(5).loss(loss).seed(seed));
-            sim[sender].repairs = true;
-        }
-        sim[sender].camera.next_frame = Some(sim.elapsed());
-        for _ in 0..30 {
-            let (cap, span) = (sim.rng.u8(0..=3), sim.rng.u64(0..250));
-            sim.cap_layer(receiver, cap);
-            sim.run(ms(span));
-        }
-        sim[sender].camera.next_frame = None;
-        sim.run(ms(1500));
-
-        let frames = if lossy { sim[receiver].frames_despite_loss() } else { sim[receiver].frames() };
-        let needs = references(&kinds, sim[sender].camera.serial as usize);
-        let mut decoded = HashSet::new();
-        for serial in frames.iter().filter(|frame| frame.decodable).map(Camera::serial_of) {
-            let lacks = needs[serial as usize - 1].iter().find(|needed| !decoded.contains(*needed));
-            prop_assert_eq!(lacks, None, "frame {} lacks a reference", serial);
-            decoded.insert(serial);
-        }
+        check_references(&kinds, seed, lossy, ids);
     }
 }

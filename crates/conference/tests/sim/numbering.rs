@@ -208,14 +208,14 @@ fn lost_padding_leaves_no_hole_either() {
 
 #[test]
 fn viewers_resume_with_unbroken_numbers_when_a_sender_restarts_or_jumps() {
-    let changes: [fn(&mut Camera); 7] = [
-        |camera| camera.ssrc = Ssrc(77),
+    let changes: [fn(&mut Camera); 6] = [
+        |camera| (camera.ssrc, camera.sequence_number) = (Ssrc(77), 5),
         |camera| camera.sequence_number = camera.sequence_number.wrapping_add(20_000),
         |camera| camera.sequence_number = camera.sequence_number.wrapping_sub(100),
-        |camera| camera.timestamp = camera.timestamp.wrapping_add(1 << 30),
-        |camera| camera.timestamp = camera.timestamp.wrapping_sub(1 << 20),
-        |camera| camera.picture = camera.picture.wrapping_add(9000),
-        |camera| camera.base = camera.base.wrapping_add(90),
+        // With a packet missing, nothing shows that the pictures go on.
+        |camera| (camera.padding(), camera.timestamp = camera.timestamp.wrapping_add(1 << 30)).1,
+        |camera| (camera.frame(), camera.picture = camera.picture.wrapping_add(9000)).1,
+        |camera| (camera.frame(), camera.base = camera.base.wrapping_add(90)).1,
     ];
     for (index, change) in changes.into_iter().enumerate() {
         // A sender that starts with a key frame loses nothing; one that does not is asked for one.
@@ -234,6 +234,23 @@ fn viewers_resume_with_unbroken_numbers_when_a_sender_restarts_or_jumps() {
             let span = frames.last().unwrap().timestamp.wrapping_sub(frames[0].timestamp);
             assert!(span <= 2 * 90_000);
         }
+    }
+}
+
+#[test]
+fn a_stream_that_has_lost_nothing_goes_on_whatever_its_other_counters_do() {
+    let changes: [fn(&mut Camera); 4] = [
+        |camera| camera.timestamp = camera.timestamp.wrapping_add(1 << 30),
+        |camera| camera.timestamp = camera.timestamp.wrapping_sub(1 << 20),
+        |camera| camera.picture = camera.picture.wrapping_add(9000),
+        |camera| camera.base = camera.base.wrapping_add(90),
+    ];
+    for change in changes {
+        let mut sim = Sim::new();
+        let (sender, receiver) = sim.call_between("ccm fir", "");
+        change(&mut sim[sender].camera);
+        sim.run(ms(2000));
+        assert_eq!((sim[receiver].frames().len(), sim[sender].feedback()), (60, vec![]));
     }
 }
 
@@ -297,13 +314,20 @@ fn a_picture_id_that_stands_still_hides_no_lost_frame() {
     let mut sim = Sim::new();
     let (receiver, sender) = (sim.receiver(""), sim.silent_sender("ccm fir"));
     sim[sender].camera.set_pattern(Pattern::NO_LAYERS);
-    for index in 0..8 {
+    for index in 0..20 {
         sim[sender].camera.picture = 5;
         let frame = sim.next_frame(sender);
         sim.send(sender, frame.iter().filter(|_| index != 3));
     }
-    let frames = sim[receiver].frames();
-    assert!(frames.iter().map(|frame| frame.key).eq([true, false, false, true, false, false]));
+    let frames = sim[receiver].frames_despite_loss();
+    let key = frames.iter().rposition(|frame| frame.key).unwrap();
+    assert!(
+        key > 3
+            && frames
+                .iter()
+                .enumerate()
+                .all(|(at, frame)| frame.decodable != (3..key).contains(&at))
+    );
 }
 
 #[test]

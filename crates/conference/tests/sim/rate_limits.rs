@@ -143,7 +143,8 @@ fn the_sender_gets_the_net_rate_that_binds_at_its_packet_rate_plus_its_own_overh
 
 #[test]
 fn under_slowest_thinning_covers_the_time_until_the_sender_has_come_down() {
-    for feedback in ["ccm tmmbr", "goog-remb"] {
+    // A REMB leaves out the headers of 150 packets a second.
+    for (feedback, asked) in [("ccm tmmbr", 595..=600), ("goog-remb", 547..=552)] {
         let mut sim = Sim::slowest();
         let (sender, receiver) = sim.call_between(feedback, "ccm tmmbr");
         sim[sender].camera.adapts = true;
@@ -154,7 +155,7 @@ fn under_slowest_thinning_covers_the_time_until_the_sender_has_come_down() {
         sim[receiver].frames();
         sim.run(ms(10_000));
         assert!(sim[receiver].frames().len() >= 299);
-        assert!(limits(&mut sim, sender).iter().all(|(_, limit)| (595..=600).contains(limit)));
+        assert!(limits(&mut sim, sender).iter().all(|(_, limit)| asked.contains(limit)));
         assert_eq!(sim[sender].camera.packet_len, 460);
     }
 }
@@ -331,4 +332,116 @@ fn a_receiver_whose_limit_timed_out_is_told_by_an_empty_tmmbn() {
     sim.tell(receiver, tmmbr(600_000, 40));
     sim.run(ms(31_000));
     assert_eq!(sim[receiver].feedback()[1], (ms(32_000), Feedback::Tmmbn(vec![])));
+}
+
+#[test]
+fn a_sender_that_later_drops_our_limit_is_asked_again() {
+    let tighter = TmmbEntry::new(Ssrc(9), Bitrate::kbps(200), 40);
+    for (entries, requests) in [
+        (vec![], 1),
+        (vec![TmmbEntry::new(Ssrc(9), Bitrate::kbps(900), 40)], 1),
+        (vec![tighter], 0),
+    ] {
+        let mut sim = Sim::slowest();
+        let (sender, receiver) = sim.call_between("ccm tmmbr", "ccm tmmbr");
+        sim.tell(receiver, tmmbr(600_000, 40));
+        sim.run(secs(3));
+        sim[sender].feedback();
+        let message = Feedback::Tmmbn(entries);
+        sim.send_rtcp(sender, &[Packet::Feedback { sender: sim[sender].camera.ssrc, message }]);
+        sim.run(secs(5));
+        assert_eq!(limits(&mut sim, sender).len(), requests);
+    }
+}
+
+#[test]
+fn a_slot_that_cannot_show_a_source_has_no_say_in_it() {
+    let mut sim = Sim::new();
+    let (sender, receiver) = sim.call_between(ALL_FEEDBACK, "");
+    let small = sim.receiver("a=fmtp:96 max-fs=99, b=AS:128, ccm tmmbr, ccm tstr");
+    sim.tell(small, tmmbr(150_000, 40));
+    sim.tell(small, |ssrc| {
+        Feedback::Tstr(trestle_wire::rtcp::TradeOff { ssrc, number: 1, index: 3 })
+    });
+    sim.run(secs(5));
+    assert_eq!((sim[sender].feedback(), bounds(&sim, sender)), (vec![], vec![]));
+    assert_eq!(sim[receiver].frames().len(), 150);
+}
+
+#[test]
+fn no_speaker_is_asked_below_what_speech_needs() {
+    for (opus_codec, rate, asked) in
+        [(true, 1, false), (true, 25_000, false), (true, 40_000, true), (false, 60_000, false)]
+    {
+        let mut sim = Sim::slowest();
+        let line = |direction| if opus_codec { opus(direction) } else { pcmu(&format!("a={direction}")) } + "a=rtcp-fb:* ccm tmmbr\n";
+        let (listener, speaker) = (sim.join(&line("recvonly")), sim.join(&line("sendonly")));
+        let mut feed = Feed::new(if opus_codec { 111 } else { 0 }, 7);
+        sim.speak(speaker, &mut feed, 20, 100);
+        sim.tell(listener, tmmbr(rate, 40));
+        sim.speak(speaker, &mut feed, 20, 100);
+        assert_eq!(
+            (!limits(&mut sim, speaker).is_empty(), sim[listener].rtp.len()),
+            (asked, 200),
+            "{rate}"
+        );
+    }
+}
+
+/// A camera with no layers that sends 30 packets a second of this length.
+fn small_stream(sim: &mut Sim, packet_len: usize) -> Id {
+    let sender = sim.sender("ccm fir");
+    sim[sender].camera.set_pattern(Pattern::NO_LAYERS);
+    (sim[sender].camera.packets, sim[sender].camera.packet_len) = ([1; 4], packet_len);
+    sender
+}
+
+#[test]
+fn tias_counts_payload_and_as_counts_headers_too() {
+    // 96 kbit/s of payload, and 106 with headers.
+    for (session, media, state) in [
+        ("", "b=TIAS:100000", SlotState::Forwarding),
+        ("", "b=AS:100, b=TIAS:100000", SlotState::Forwarding),
+        ("b=TIAS:100000\n", "", SlotState::Forwarding),
+        ("", "b=AS:100", SlotState::Paused),
+        ("b=AS:100\n", "", SlotState::Paused),
+        ("", "b=TIAS:90000", SlotState::Paused),
+        ("b=TIAS:90000\n", "", SlotState::Paused),
+    ] {
+        let mut sim = Sim::new();
+        let receiver = sim.join(&(session.to_owned() + &video("recvonly", media)));
+        small_stream(&mut sim, 400);
+        sim.run(secs(6));
+        assert_eq!(sim.slot(receiver).state, state, "{session}{media}");
+    }
+}
+
+#[test]
+fn a_remb_that_only_follows_what_arrives_never_pauses_a_slot() {
+    let mut sim = Sim::new();
+    let (receiver, sender) = (sim.receiver("goog-remb"), small_stream(&mut sim, 100));
+    sim.run(secs(3));
+    // It starts at the payload that came, and creeps up behind a scene that begins to move.
+    for step in 0..40 {
+        sim.tell(receiver, remb((26_000.0 * 1.04f64.powi(step)) as u64));
+        sim[sender].camera.packet_len = if step < 10 { 100 } else { 300 };
+        sim.run(ms(500));
+    }
+    assert_eq!(sim[receiver].frames().len(), sim[sender].camera.serial as usize);
+}
+
+#[test]
+fn a_remb_that_stays_put_is_a_limit_on_payload() {
+    for (packet_len, state) in [(105, SlotState::Forwarding), (300, SlotState::Paused)] {
+        let mut sim = Sim::new();
+        let (receiver, sender) = (sim.receiver("goog-remb"), small_stream(&mut sim, 100));
+        sim.run(secs(3));
+        for _ in 0..10 {
+            sim.tell(receiver, remb(26_000));
+            sim[sender].camera.packet_len = packet_len;
+            sim.run(ms(500));
+        }
+        sim.run(secs(5));
+        assert_eq!(sim.slot(receiver).state, state);
+    }
 }

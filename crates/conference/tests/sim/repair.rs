@@ -146,8 +146,9 @@ fn forced_key_frames_end_when_the_leg_learns_to_ask_or_stops_reporting() {
         let mut sim = Sim::new();
         let (sender, receiver) = sim.call_between("nack pli", "");
         report(&mut sim, receiver, 0.03);
-        sim.run(secs(3));
-        assert_eq!(sim[sender].feedback().len(), 3);
+        sim.run(ms(3300));
+        // One is for its first report.
+        assert_eq!(sim[sender].feedback().len(), 1 + 3);
         match reoffers {
             true => sim.reoffer(receiver, &video("recvonly", "nack pli")),
             false => sim.run(secs(14)),
@@ -244,7 +245,7 @@ fn the_quantizer_of_a_key_frame_is_read_as_libvpx_reads_it() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig::with_cases(30))]
+    #![proptest_config(cases(30))]
 
     #[test]
     fn wild_parity_and_wild_feedback_on_arrivals_cost_a_neighbour_no_frame(seed: u64) {

@@ -182,3 +182,44 @@ fn under_a_storm_of_requests_the_encodings_take_turns() {
     let asked = sim.source(sender).encodings.into_iter().map(|e| e.key_frame_requests);
     assert!(asked.clone().all(|count| (8..=11).contains(&count)), "{:?}", Vec::from_iter(asked));
 }
+
+#[test]
+fn encodings_of_one_size_rank_by_their_rates_whatever_their_order() {
+    let mut sim = Sim::new();
+    let (free, squeezed) = (sim.receiver(""), sim.receiver("b=AS:250"));
+    let sender = simulcast_sender(&mut sim, "ccm fir");
+    sim[sender].more_cameras.iter_mut().for_each(|camera| camera.size = (640, 360));
+    sim.run(secs(6));
+    assert_eq!(
+        [free, squeezed].map(|id| sim[id].rtp.last().unwrap().rtp().payload.len()),
+        [992, 92]
+    );
+}
+
+#[test]
+fn an_encoding_that_is_offered_as_paused_is_used_once_it_flows() {
+    let mut sim = Sim::new();
+    let (receiver, sender) = (sim.receiver(""), simulcast_sender(&mut sim, "ccm fir"));
+    sim[sender].more_cameras[2].next_frame = None;
+    limit_height(&mut sim, receiver, 180);
+    sim.run(secs(20));
+    assert_eq!(showing(&sim, receiver), (360, 2));
+    sim[sender].more_cameras[2].next_frame = Some(sim.elapsed());
+    sim.run(secs(2));
+    assert_eq!(showing(&sim, receiver), (180, 2));
+}
+
+#[test]
+fn switches_between_encodings_with_equal_timestamps_repeat_none_and_do_not_drift() {
+    let mut sim = Sim::new();
+    let (receiver, sender) = (sim.receiver(""), simulcast_sender(&mut sim, "ccm fir"));
+    sim[sender].more_cameras.iter_mut().for_each(|camera| camera.timestamp = 2_538_709_271);
+    for height in [720, 180].repeat(50) {
+        limit_height(&mut sim, receiver, height);
+        sim.run(ms(700));
+    }
+    let times = Vec::from_iter(sim[receiver].frames().iter().map(|frame| frame.timestamp));
+    assert!(times.windows(2).all(|pair| pair[1].wrapping_sub(pair[0]) as i32 > 0));
+    let drift = times[times.len() - 1].wrapping_sub(times[0]).abs_diff(70 * 90_000);
+    assert!(drift < 9000, "{drift}");
+}

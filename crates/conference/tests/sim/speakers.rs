@@ -32,10 +32,6 @@ fn level(pcmu: &[u8]) -> u8 {
     (-10.0 * power.log10()).min(127.0) as u8
 }
 
-fn pcmu(direction: &str) -> String {
-    format!("m=audio 5002 RTP/AVP 0\na={direction}\n")
-}
-
 /// A participant with a camera and a microphone that is never off.
 struct Person {
     id: Id,
@@ -49,7 +45,7 @@ impl Person {
         let id = sim.join(&format!(
             "{}{}{}",
             video("sendrecv", "ccm fir"),
-            pcmu("sendrecv"),
+            pcmu("a=sendrecv"),
             if labelled { LEVEL } else { "" }
         ));
         sim[id].camera = Camera::new(&mut sim.rng);
@@ -219,7 +215,7 @@ fn slots_hold_pins_then_screens_then_the_latest_speakers_and_nobody_on_show_move
 fn several_audio_slots_get_the_loudest_forwarded_from_the_first_packet_of_the_first_word() {
     for labelled in [true, false] {
         let (mut sim, mut people) = meeting(5, labelled);
-        let listener = sim.join(&pcmu("recvonly").repeat(2));
+        let listener = sim.join(&pcmu("a=recvonly").repeat(2));
         for speaker in [4, 3, 2, 4] {
             talk(&mut sim, &mut people, ms(600));
             sim[listener].rtp.clear();

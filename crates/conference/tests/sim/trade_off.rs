@@ -69,3 +69,23 @@ fn only_the_highest_number_is_answered_even_with_no_source() {
     sim.run(ms(500));
     assert_eq!(heard(&mut sim, receiver), [(0, 2)]);
 }
+
+#[test]
+fn a_receiver_is_told_the_index_that_the_sender_chose_and_any_later_one() {
+    let mut sim = Sim::new();
+    let (sender, receiver) = sim.call_between("ccm tstr", "ccm tstr");
+    sim[sender].camera.obeys = false;
+    let own = sim[sender].agreement.terms.lines[0].as_ref().unwrap().ssrc;
+    sim.tell(receiver, tstr(7, 31));
+    sim.run(ms(300));
+    let message = Feedback::Tstn(TradeOff { ssrc: own, number: 1, index: 5 });
+    sim.send_rtcp(sender, &[Packet::Feedback { sender: sim[sender].camera.ssrc, message }]);
+    sim.run(secs(2));
+    assert_eq!(heard(&mut sim, receiver), [(7, 5)]);
+
+    sim[sender].camera.obeys = true;
+    let other = sim.receiver("ccm tstr");
+    sim.tell(other, tstr(1, 9));
+    sim.run(secs(2));
+    assert_eq!([receiver, other].map(|id| heard(&mut sim, id)), [[(7, 20)], [(1, 20)]]);
+}

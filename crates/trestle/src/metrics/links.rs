@@ -1,7 +1,10 @@
 //! How the links to the legs are doing. Each leg that reports adds a sample about once a second.
 
+use std::time::Duration;
+
 use prometheus::local::{LocalCounter, LocalHistogram};
 use prometheus::{Counter, CounterVec, Histogram, HistogramOpts, Opts};
+use trestle_conference::NoPicture;
 use trestle_conference::view::{Limit, LinkSample};
 
 use super::Builder;
@@ -18,11 +21,14 @@ pub(super) struct Links {
     histograms: [Histogram; 4],
     /// Indexed by [`Limit`], with one more for none.
     seconds: Vec<Counter>,
+    /// Indexed by [`NoPicture`].
+    no_picture: Vec<Counter>,
 }
 
 pub(super) struct LocalLinks {
     histograms: [LocalHistogram; 4],
     seconds: Vec<LocalCounter>,
+    no_picture: Vec<LocalCounter>,
 }
 
 impl Links {
@@ -35,6 +41,11 @@ impl Links {
             "Time spent by legs that report, by what limits their rate.",
         );
         let seconds = b.add(CounterVec::new(seconds, &["limited_by"]));
+        let no_picture = Opts::new(
+            "no_picture_seconds_total",
+            "Time in which a slot had no picture of a live source, by the reason.",
+        );
+        let no_picture = b.add(CounterVec::new(no_picture, &["reason"]));
         Self {
             histograms: [
                 histogram(
@@ -55,6 +66,10 @@ impl Links {
                 .chain(&["nothing"])
                 .map(|label| seconds.with_label_values(&[label]))
                 .collect(),
+            no_picture: NoPicture::LABELS
+                .iter()
+                .map(|label| no_picture.with_label_values(&[label]))
+                .collect(),
         }
     }
 
@@ -62,6 +77,7 @@ impl Links {
         LocalLinks {
             histograms: self.histograms.each_ref().map(Histogram::local),
             seconds: self.seconds.iter().map(Counter::local).collect(),
+            no_picture: self.no_picture.iter().map(Counter::local).collect(),
         }
     }
 }
@@ -79,8 +95,12 @@ impl LocalLinks {
         self.seconds[limit].inc_by(sample.span.as_secs_f64());
     }
 
+    pub(super) fn record_no_picture(&self, reason: NoPicture, span: Duration) {
+        self.no_picture[reason as usize].inc_by(span.as_secs_f64());
+    }
+
     pub(super) fn publish(&self) {
         self.histograms.iter().for_each(LocalHistogram::flush);
-        self.seconds.iter().for_each(LocalCounter::flush);
+        self.seconds.iter().chain(&self.no_picture).for_each(LocalCounter::flush);
     }
 }

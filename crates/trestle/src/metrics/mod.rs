@@ -13,7 +13,7 @@ use prometheus::{
     Counter, CounterVec, Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter,
     IntCounterVec, IntGauge, Opts, Registry, TextEncoder,
 };
-use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, Repair, Switch};
+use trestle_conference::{DropReason, Exit, Fact, FeedbackKind, NoPicture, Repair, Switch};
 
 use crate::webhooks::Delivery;
 pub(crate) use cluster::ClusterMetrics;
@@ -320,6 +320,10 @@ impl Tally {
                 self.switch_delay[switch as usize].observe(delay.as_secs_f64());
             }
         }
+    }
+
+    pub(crate) fn no_picture(&self, reason: NoPicture, span: Duration) {
+        self.links.record_no_picture(reason, span);
     }
 
     /// The packets dropped, and the RTP packets sent, since the counts were last published.

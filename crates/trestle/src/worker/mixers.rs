@@ -77,7 +77,7 @@ impl Mixers {
                 tracing::error!("an audio codec failed; the conference's mix starts afresh");
                 return false;
             };
-            encoders += output.portions.len();
+            encoders += output.encoders();
             self.metrics.concealed.inc_by(output.concealed.into());
             if !output.portions.is_empty() || !output.levels.is_empty() {
                 self.mail.send_packet(self.mail.own, &[], |_| Item::Mix {

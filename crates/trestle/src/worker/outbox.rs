@@ -1,10 +1,10 @@
 //! Takes what the conferences send, and writes and encrypts it straight in the send batch.
 
 use std::os::fd::AsRawFd;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use slab::Slab;
-use trestle_conference::{Address, DropReason, Fact, Host, Note, OutPacket, Path};
+use trestle_conference::{Address, DropReason, Fact, Host, NoPicture, Note, OutPacket, Path};
 use trestle_transport::Refused;
 use trestle_transport::ice::Pair;
 use trestle_transport::plain::Channel;
@@ -191,5 +191,9 @@ impl Host for Outbox {
 
     fn record(&mut self, fact: Fact) {
         self.wires.tally.record(fact);
+    }
+
+    fn record_no_picture(&mut self, reason: NoPicture, span: Duration) {
+        self.wires.tally.no_picture(reason, span);
     }
 }

@@ -10,6 +10,8 @@ use trestle_wire::payload::vp8::{Descriptor, is_key_frame};
 use trestle_wire::rtcp::{Feedback, TmmbEntry, TradeOff};
 use trestle_wire::rtp::{Head, Header};
 
+use super::habits::{Habit, Position};
+
 /// Enough of a coded header to reach past the quantizer, with every option before it set.
 const HEADER_LEN: usize = 26;
 
@@ -44,6 +46,8 @@ pub(crate) struct Camera {
     pub(crate) base: u8,
     pub(crate) key_index: u8,
     pub(crate) ids: Ids,
+    pub(crate) habit: Habit,
+    pub(crate) payload_type: u8,
     pub(crate) extensions: Vec<(u8, Vec<u8>)>,
     pub(crate) pattern: Pattern,
     pub(crate) size: (u16, u16),
@@ -80,6 +84,8 @@ impl Camera {
             base: rng.u8(..),
             key_index: rng.u8(..),
             ids: Ids::Wide,
+            habit: |own, _| own,
+            payload_type: 96,
             extensions: Vec::new(),
             pattern: Pattern(Pattern::CHROMIUM.into()),
             size: (640, 360),
@@ -104,6 +110,11 @@ impl Camera {
         if pattern.starts_with('-') {
             self.packets = [5; 4];
         }
+    }
+
+    /// Has the next frame be the pattern's first.
+    pub(crate) fn restart_pattern(&mut self) {
+        self.position = self.pattern.0.split(' ').count() - 1;
     }
 
     pub(super) fn has_sent(&self) -> bool {
@@ -148,13 +159,15 @@ impl Camera {
     /// The packets of a real frame, as the next in the pattern.
     pub(crate) fn carry(&mut self, frame: &[u8]) -> Vec<Vec<u8>> {
         let descriptor = self.describe_next(is_key_frame(frame));
-        self.packetize(descriptor, &Vec::from_iter(frame.chunks(Self::FULL_PACKET)))
+        self.packetize(descriptor, &Vec::from_iter(frame.chunks(self.packet_len)))
     }
 
     fn packetize(&mut self, descriptor: Descriptor, parts: &[&[u8]]) -> Vec<Vec<u8>> {
+        let (frame, key) = (self.serial - 1, is_key_frame(parts[0]));
         let packet = |(index, part): (usize, &&[u8])| {
             let mut head = self.head(index + 1 == parts.len(), false);
-            Descriptor { starts_partition: index == 0, ..descriptor }.write(&mut head);
+            let own = Descriptor { starts_partition: index == 0, ..descriptor };
+            (self.habit)(own, Position { frame, key, packet: index as u8 }).write(&mut head);
             [&head[..], part].concat()
         };
         parts.iter().enumerate().map(packet).collect()
@@ -197,11 +210,11 @@ impl Camera {
 
     fn head(&mut self, marker: bool, padded: bool) -> Head {
         self.sequence_number = self.sequence_number.wrapping_add(1);
-        let Self { ssrc, sequence_number, timestamp, .. } = *self;
+        let Self { ssrc, payload_type, sequence_number, timestamp, .. } = *self;
         let mut head = Head::new();
         let extensions: Vec<_> =
             self.extensions.iter().map(|(id, value)| (*id, &value[..])).collect();
-        Header { marker, payload_type: 96, sequence_number, timestamp, ssrc }.write(
+        Header { marker, payload_type, sequence_number, timestamp, ssrc }.write(
             None,
             &extensions,
             padded,
@@ -227,9 +240,9 @@ impl Camera {
                     .fill(true),
                 None => self.key_due = true,
             },
-            Feedback::Remb { bitrate, .. } => self.adapt(bitrate.0),
+            Feedback::Remb { bitrate, .. } => self.adapt(bitrate.0, 0),
             Feedback::Tmmbr(entry) => {
-                self.adapt(entry.bitrate().0);
+                self.adapt(entry.bitrate().0, 40);
                 return Some(Feedback::Tmmbn(vec![TmmbEntry { ssrc: asker, ..entry }]));
             }
             Feedback::Tstr(request) => {
@@ -240,11 +253,11 @@ impl Camera {
         None
     }
 
-    /// It always sends 150 packets a second, each with 40 bytes of headers.
-    fn adapt(&mut self, bitrate: u64) {
+    /// It always sends 150 packets a second, of each of which the limit counts `overhead` bytes of headers.
+    fn adapt(&mut self, bitrate: u64, overhead: usize) {
         if self.adapts {
             self.packet_len =
-                (bitrate as usize / 8 / 150).saturating_sub(40).min(Self::FULL_PACKET);
+                (bitrate as usize / 8 / 150).saturating_sub(overhead).min(Self::FULL_PACKET);
         }
     }
 }

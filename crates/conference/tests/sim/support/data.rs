@@ -16,12 +16,8 @@ pub(crate) fn own_capture(name: &str) -> Vec<Captured> {
 }
 
 /// A file of other people's, which is not part of the project.
-pub(crate) fn shared_file(name: &str) -> Option<Vec<u8>> {
-    let file = std::fs::read(root().join("../shared/data").join(name)).ok();
-    file.or_else(|| {
-        eprintln!("skipped: {name} is not beside the checkout");
-        None
-    })
+pub(crate) fn shared_file(name: &str) -> Vec<u8> {
+    std::fs::read(root().join("../shared/data").join(name)).expect("it is beside the checkout")
 }
 
 /// Knows the picture that libvpx makes of each frame in the senders' full streams.
@@ -35,12 +31,17 @@ impl Judge {
     pub(crate) fn learn(&mut self, packets: &[Captured]) -> usize {
         let mut assembler = Assembler::keeping_data();
         packets.iter().for_each(|packet| assembler.push(&packet.bytes));
+        let frames = assembler.frames.into_iter().skip_while(|frame| !frame.key);
+        self.learn_frames(&Vec::from_iter(frames.map(|frame| frame.data)))
+    }
+
+    /// The same from an encoder's frames.
+    pub(crate) fn learn_frames(&mut self, frames: &[Vec<u8>]) -> usize {
         let mut decoder = Decoder::new().unwrap();
-        let frames: Vec<_> = assembler.frames.into_iter().skip_while(|frame| !frame.key).collect();
-        for frame in &frames {
-            let picture = decoder.decode(&frame.data);
+        for frame in frames {
+            let picture = decoder.decode(frame);
             assert!(picture.is_some(), "libvpx refuses the sender's own frame");
-            self.pictures.entry(frame.data.clone()).or_default().insert(picture);
+            self.pictures.entry(frame.clone()).or_default().insert(picture);
         }
         frames.len()
     }

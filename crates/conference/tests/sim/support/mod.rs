@@ -3,9 +3,13 @@
 mod bottleneck;
 mod camera;
 mod data;
+mod feed;
+mod habits;
 mod links;
 mod peer;
 mod playout;
+mod properties;
+mod replay;
 mod tools;
 mod viewer;
 
@@ -15,17 +19,21 @@ use std::time::{Duration, Instant};
 pub(crate) use bottleneck::Bottleneck;
 pub(crate) use camera::{Camera, Ids, Pattern};
 pub(crate) use data::{Judge, own_capture, shared_file};
+pub(crate) use feed::{Feed, pcmu};
+pub(crate) use habits::{HABITS, Habit, LINPHONE, PION};
 pub(crate) use links::*;
 pub(crate) use peer::{Peer, Received};
 pub(crate) use playout::{Playout, Shown};
+pub(crate) use properties::cases;
+pub(crate) use replay::{Network, play};
 pub(crate) use str0m_netem::NetemConfig;
 pub(crate) use tools::Tools;
 use trestle_conference::events::Event;
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
 use trestle_conference::{
-    Address, Caps, Conference, Exit, Fact, Host, Io, Note, OutPacket, Path, RatePolicy, Settings,
-    SlotWishes, WallClock, negotiate,
+    Address, Caps, Conference, Exit, Fact, Host, Io, NoPicture, Note, OutPacket, Path, RatePolicy,
+    Settings, SlotWishes, WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
 use trestle_mix::{FRAME, Mixer, Order};
@@ -75,6 +83,7 @@ struct Wire {
     trunk: VecDeque<(Address, Vec<u8>)>,
     trunk_bytes: usize,
     facts: HashMap<Fact, u64>,
+    no_picture: HashMap<NoPicture, Duration>,
     /// For each shard.
     mixers: [Mixer; 3],
     jammed: bool,
@@ -121,6 +130,10 @@ impl Host for Wire {
     fn mix(&mut self, own: Address, order: Order) -> bool {
         self.mixers[own.worker].take(order);
         true
+    }
+
+    fn record_no_picture(&mut self, reason: NoPicture, span: Duration) {
+        *self.no_picture.entry(reason).or_default() += span;
     }
 
     fn record(&mut self, fact: Fact) {
@@ -311,11 +324,23 @@ impl Sim {
         id
     }
 
+    /// Makes a new offer, and tells the conference of the addresses that change with it, as a worker does.
     pub(crate) fn reoffer(&mut self, id: Id, media: &str) {
-        let previous = Some(&self.peers[id.0].agreement);
+        let (leg, before) = (self[id].leg, self[id].agreement.clone());
         self.peers[id.0].agreement =
-            negotiate::answer(&offer(media), previous, Rights::ALL, &mut self.rng).unwrap();
+            negotiate::answer(&offer(media), Some(&before), Rights::ALL, &mut self.rng).unwrap();
         self.apply_terms(id);
+        for (index, line) in self[id].agreement.terms.clone().accepted() {
+            let old = before.terms.lines.get(index).and_then(|old| old.as_ref()?.address);
+            if line.address != old {
+                let change = if line.address.is_some() {
+                    Conference::path_up
+                } else {
+                    Conference::path_down
+                };
+                self.call(id, |conference, io| change(conference, leg, line.session, io));
+            }
+        }
     }
 
     fn apply_terms(&mut self, id: Id) {
@@ -360,6 +385,12 @@ impl Sim {
         self.call(id, |conference, io| conference.cap(leg, change, io));
     }
 
+    /// Mutes or unmutes the source on a peer's first m-line.
+    pub(crate) fn mute(&mut self, id: Id, muted: bool) {
+        let leg = self[id].leg;
+        self.call(id, |conference, io| conference.mute(leg, 0, muted, io)).unwrap();
+    }
+
     pub(crate) fn cap_layer(&mut self, id: Id, layer: impl Into<Option<u8>>) {
         self.cap(id, |caps| caps.max_temporal_layer = layer.into());
     }
@@ -391,6 +422,15 @@ impl Sim {
 
     pub(crate) fn count(&self, fact: Fact) -> u64 {
         self.wire.facts.get(&fact).copied().unwrap_or(0)
+    }
+
+    /// The time that has been counted for want of a picture, by its reasons' labels.
+    pub(crate) fn time_without_picture(&self) -> HashMap<&'static str, Duration> {
+        self.wire
+            .no_picture
+            .iter()
+            .map(|(reason, span)| (NoPicture::LABELS[*reason as usize], *span))
+            .collect()
     }
 
     pub(crate) fn facts(&self) -> impl Iterator<Item = Fact> {

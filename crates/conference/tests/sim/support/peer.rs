@@ -109,6 +109,8 @@ pub(crate) struct Peer {
     pub(crate) repairs: bool,
     /// It answers each sender report at once, which tells the bridge the round-trip time.
     pub(crate) reports: bool,
+    /// Nothing reaches it.
+    pub(crate) deaf: bool,
     /// If there is one, it takes all that comes.
     pub(crate) viewer: Option<Viewer>,
     pub(crate) rtp: Vec<Received>,
@@ -142,6 +144,7 @@ impl Peer {
             script: VecDeque::new(),
             repairs: false,
             reports: false,
+            deaf: false,
             viewer: None,
             rtp: Vec::new(),
             rtcp: Vec::new(),
@@ -161,6 +164,11 @@ impl Peer {
         self.up.set(NetemConfig::new().latency(rtt / 2));
         self.down.set(NetemConfig::new().latency(rtt / 2));
         self.reports = true;
+    }
+
+    /// Starts again with nothing received, as a new decoder does.
+    pub(crate) fn restart_decoder(&mut self) {
+        (self.assembler, self.payloads) = (Assembler::keeping_data(), HashMap::new());
     }
 
     /// Takes the feedback that has come since the last call.
@@ -199,6 +207,9 @@ impl Peer {
         let at = now - start;
         while let Some((session, bytes)) = self.down.receive(now) {
             let received = Received { at, session, bytes };
+            if self.deaf {
+                continue;
+            }
             if let Some(viewer) = &mut self.viewer {
                 viewer.receive(&received.bytes, at, now);
             } else if rtp::is_rtcp(&received.bytes) {
@@ -233,7 +244,12 @@ impl Peer {
     fn on_rtp(&mut self, received: &Received, now: Instant) {
         let (header, at) = (received.rtp().header, received.at);
         if received.session != 0
-            || header.ssrc != self.agreement.terms.accepted().next().unwrap().1.ssrc
+            || self
+                .agreement
+                .terms
+                .accepted()
+                .next()
+                .is_none_or(|(_, line)| line.ssrc != header.ssrc)
         {
             return;
         }

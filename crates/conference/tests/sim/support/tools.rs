@@ -18,8 +18,30 @@ impl Tools {
         (output.stdout, complaints)
     }
 
+    /// The checksum of each picture in a file. ffmpeg must find no fault in it.
+    pub(crate) fn pictures(&self, input: &str) -> Vec<String> {
+        let (sums, complaints) = self.run(&format!("ffmpeg -v error -threads 1 {input} -autoscale 0 -fps_mode passthrough -enc_time_base 1:90000 -vf setpts=N*3000 -f framemd5 -"));
+        // ffmpeg's H.261 decoder says this of every stream, since the format has no picture types.
+        assert!(
+            complaints.lines().all(
+                |line| line.contains("first frame is no keyframe") || line.contains("repeated")
+            ),
+            "{input}: {complaints}"
+        );
+        let lines = String::from_utf8(sums).unwrap();
+        lines
+            .lines()
+            .filter(|line| !line.starts_with('#'))
+            .map(|line| line.rsplit(' ').next().unwrap().to_owned())
+            .collect()
+    }
+
+    pub(crate) fn path(&self, file: &str) -> std::path::PathBuf {
+        self.0.path().join(file)
+    }
+
     pub(crate) fn read(&self, file: &str) -> Vec<u8> {
-        std::fs::read(self.0.path().join(file)).unwrap()
+        std::fs::read(self.path(file)).unwrap()
     }
 
     /// The packets of a file that GStreamer's `rtpstreampay` wrote.

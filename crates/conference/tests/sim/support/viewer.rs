@@ -37,7 +37,7 @@ struct Screen {
 #[derive(Default)]
 struct Remb {
     estimate: Option<f64>,
-    /// When each recent packet came, its size and its delay.
+    /// When each recent packet came, its payload and padding in bytes, and its delay.
     recent: VecDeque<(Duration, usize, f64)>,
     least_delay: Option<f64>,
     last_cut: Duration,
@@ -143,7 +143,7 @@ impl Viewer {
             let sent = f64::from(u32::from_be_bytes([0, high, middle, low])) / f64::from(1 << 18);
             self.remb.recent.push_back((
                 at,
-                datagram.len() + OVERHEAD,
+                datagram.len() - rtp::header_len(datagram).unwrap(),
                 (at.as_secs_f64() - sent).rem_euclid(64.0),
             ));
         }
