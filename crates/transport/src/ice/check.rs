@@ -39,6 +39,15 @@ pub(super) struct Check<'a> {
 
 impl<'a> Check<'a> {
     pub(super) fn parse(datagram: &'a [u8]) -> Option<Self> {
+        let check = Self::read(datagram);
+        if check.is_none() {
+            // It logs what is wrong, for an operator whose `log_level` names it.
+            _ = StunMessage::parse(datagram);
+        }
+        check
+    }
+
+    fn read(datagram: &'a [u8]) -> Option<Self> {
         let (header, mut rest) = datagram.split_first_chunk::<HEADER_LEN>()?;
         let len = usize::from(u16::from_be_bytes([header[2], header[3]]));
         if header[..2] != BINDING_REQUEST || len != rest.len() {
