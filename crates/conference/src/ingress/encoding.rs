@@ -158,7 +158,12 @@ impl Encoding {
     pub(crate) fn accept(&mut self, new: &Arrival<'_>, datagram: &[u8], now: Instant) -> Outcome {
         let last = self.stream.as_ref().map(|stream| (stream.newest, stream.shape()));
         let stream = self.stream.as_mut().filter(|_| new.standing != Standing::First);
-        let inserted = stream.map_or(Err(Misfit::Break), |s| s.insert(new, now));
+        let inserted = stream.map_or(Err(Misfit::Break), |stream| {
+            match stream.is_interrupted_by(new, self.renewed.is_some()) {
+                true => Err(Misfit::Break),
+                false => stream.insert(new, now),
+            }
+        });
         let (insertion, restarted) = match (inserted, new.media) {
             (Ok(insertion), _) => (insertion, false),
             (Err(Misfit::Duplicate), _) => return Outcome::Refused(DropReason::Duplicate),

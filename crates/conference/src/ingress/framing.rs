@@ -16,6 +16,8 @@ const CLEAN_RUN: u16 = 20_000;
 pub(super) struct Framing {
     /// As the newest packet's sender set it.
     marker: bool,
+    /// It has ended a frame with a marker.
+    marks_ends: bool,
     faults: u8,
     clean: u16,
 }
@@ -26,6 +28,15 @@ pub(super) fn continues(unit: &Unit) -> bool {
 }
 
 impl Framing {
+    /// Whether a frame that lacks its marker was cut short.
+    pub(super) fn expects_marker(&self) -> bool {
+        self.marks_ends && self.trusts_marker()
+    }
+
+    pub(super) fn note_fault(&mut self) {
+        (self.faults, self.clean) = (self.faults.saturating_add(1), 0);
+    }
+
     pub(super) fn set_trust(&mut self, trusted: bool) {
         self.faults = if trusted { 0 } else { TOLERATED + 1 };
     }
@@ -42,10 +53,11 @@ impl Framing {
 
         let is_wrong =
             if last.timestamp == next.timestamp { ended && continues(&next.unit) } else { !ended };
-        (self.faults, self.clean) = match is_wrong {
-            true => (self.faults.saturating_add(1), 0),
-            false if self.clean == CLEAN_RUN => (0, 0),
-            false => (self.faults, self.clean + 1),
-        };
+        self.marks_ends |= ended && !is_wrong;
+        match is_wrong {
+            true => self.note_fault(),
+            false if self.clean == CLEAN_RUN => (self.faults, self.clean) = (0, 0),
+            false => self.clean += 1,
+        }
     }
 }

@@ -5,7 +5,7 @@
 //! say how many frames are in it, if they have been regular. A stream whose ids are not goes on without
 //! them from its next key frame: a receiver then follows its sequence numbers, as the bridge does.
 
-use trestle_wire::payload::PictureId;
+use trestle_wire::payload::{PictureId, Unit};
 
 use super::cache::Mark;
 
@@ -56,6 +56,12 @@ impl Numbering {
         }
         let ticks = to.timestamp.wrapping_sub(from.timestamp).saturating_add(self.interval / 2);
         (ticks / self.interval.max(1)).clamp(1, PictureId::MASK.into()) as u16
+    }
+
+    /// Whether ids that have been regular leave frames out.
+    pub(super) fn skips(&self, from: &Unit, to: &Unit) -> bool {
+        let step = from.picture.zip(to.picture).map(|(from, to)| to.since(from));
+        self.odd_pictures == 0 && step.is_some_and(|step| step > 1)
     }
 
     /// Numbers the packet `next`, which comes `missing` packets after `last`.

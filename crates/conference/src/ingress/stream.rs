@@ -230,6 +230,30 @@ impl Stream {
             && self.missing_before(end) == 0
     }
 
+    /// Whether its next packet shows that the sender has thrown away video that it had encoded, and used no
+    /// sequence numbers for it. baresip does so on hold, even in the middle of a frame.
+    ///
+    /// Neither sign is certain, so it counts only if a key frame can be asked for. Picture ids also skip for
+    /// frames that were never encoded, so they count only `after_offer`.
+    #[inline]
+    pub(super) fn is_interrupted_by(&mut self, new: &Arrival<'_>, after_offer: bool) -> bool {
+        let (Ok((_, unit)), last) = (new.media, &self.newest.0) else { return false };
+        if (new.header.ssrc, new.header.sequence_number) != (self.ssrc, (last.number + 1) as u16)
+            || new.header.timestamp == last.timestamp
+            || self.format.codec.kind() != Kind::Video
+            || new.standing == Standing::Resent
+        {
+            return false;
+        }
+        let is_cut = self.is_mid_frame() && self.framing.expects_marker();
+        let skips = after_offer && !unit.refresh_point && self.numbering.skips(&last.unit, &unit);
+        let interrupted = (is_cut || skips) && self.format.takes_key_frame_requests();
+        if interrupted && !after_offer {
+            self.framing.note_fault();
+        }
+        interrupted
+    }
+
     /// Whether a packet of another SSRC is its next all the same. A sender that sees a collision changes
     /// its SSRC and nothing else (RFC 3550 section 8.2).
     fn goes_on_in(&self, new: &Arrival<'_>) -> bool {

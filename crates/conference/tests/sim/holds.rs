@@ -125,6 +125,35 @@ fn after_each_style_of_hold_the_fir_number_rises_and_the_picture_is_back_at_once
 }
 
 #[test]
+fn a_phone_that_throws_encoded_video_away_is_asked_for_a_key_frame_and_nothing_after_it_is_shown() {
+    for (holds, sent_of_first, thrown_away) in
+        [(true, 1, 3), (true, 0, 3), (true, 1, 1), (false, 1, 1)]
+    {
+        let mut sim = Sim::new();
+        let (viewer, phone) = (sim.receiver(""), sim.join(&video("sendrecv", "nack pli")));
+        sim[phone].camera.set_pattern("0");
+        sim[viewer].assembles = false;
+        sim.send_frames(phone, 30);
+        let (frame, number) = (sim.next_frame(phone), sim[phone].camera.sequence_number);
+        sim.send(phone, &frame[..sent_of_first]);
+        if holds {
+            sim.reoffer(phone, &video("sendonly", "nack pli"));
+        }
+        (1..thrown_away).for_each(|_| drop(sim.next_frame(phone)));
+        sim[phone].camera.sequence_number =
+            number.wrapping_sub((frame.len() - sent_of_first) as u16);
+        sim.run(ms(5));
+
+        let (before, undecodable) = (sim[viewer].rtp.len(), sim.next_frame(phone));
+        sim.send(phone, &undecodable);
+        sim.run(ms(30));
+        assert_eq!((sim[viewer].rtp.len(), sim[phone].feedback().len()), (before, 1));
+        sim.send_frames(phone, 1);
+        assert!(sim[viewer].rtp.len() > before);
+    }
+}
+
+#[test]
 fn a_mute_a_pin_and_a_cap_outlast_each_style_of_hold() {
     for hold in HOLDS {
         let (mut sim, mut phone, viewer, camera) = call(1);
