@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use trestle_wire::Ssrc;
+use trestle_wire::payload::Kind;
 use trestle_wire::sdp::Bandwidth;
 
 use crate::allowance::Allowance;
@@ -32,6 +33,10 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
 /// How often a leg's slots are looked over for silence and for missing pictures.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A phone that resumes restarts its decoder once the answer has reached it. Linphone takes up to 130 ms
+/// for that, and may then wait 4 s before it asks for the key frame that it missed.
+const RESUME_TIME: Duration = Duration::from_millis(300);
 
 pub(crate) struct Leg {
     pub(crate) id: String,
@@ -133,7 +138,13 @@ impl Leg {
         let verdicts = self.memories.iter().enumerate().filter_map(|(index, memory)| {
             memory.is_held_by(self.line(index).map(|line| line.slot.terms()))
         });
-        self.on_hold = verdicts.reduce(|all, one| all && one).unwrap_or(false);
+        let on_hold = verdicts.reduce(|all, one| all && one).unwrap_or(false);
+        if std::mem::replace(&mut self.on_hold, on_hold) && !on_hold && !self.supervised {
+            let lines = self.lines.iter_mut().flatten();
+            for line in lines.filter(|line| line.slot.terms().kind == Kind::Video) {
+                line.slot.requests.ready_by = Some(now + RESUME_TIME);
+            }
+        }
 
         let counted = self
             .video_slots()

@@ -21,6 +21,8 @@ mod timing;
 pub(crate) mod tmmbr;
 pub(crate) mod tstr;
 
+use std::time::Instant;
+
 use trestle_wire::rtcp::ReportBlock;
 
 use crate::congestion::Ledger;
@@ -46,6 +48,8 @@ pub(crate) struct Requests {
     pub(crate) reception: Option<ReportBlock>,
     ledger: Ledger,
     pub(crate) key_frames: KeyFrameInterval,
+    /// Its decoder may miss a key frame that goes before this time, and so is owed one after it.
+    pub(crate) ready_by: Option<Instant>,
 }
 
 impl Requests {

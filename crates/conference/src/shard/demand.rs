@@ -109,6 +109,10 @@ impl Conference {
                 {
                     demand.key_frame = demand.key_frame.max(Some(Cause::Loss));
                 }
+                let ready = slot.requests.ready_by.filter(|at| now >= *at);
+                if slot.outlet.last_key_frame < ready {
+                    demand.key_frame = Some(Cause::Start);
+                }
                 let (to_join, to_mend) = route.awaited();
                 demand.to_join = demand.to_join | to_join;
                 demand.to_mend = demand.to_mend | to_mend;

@@ -154,6 +154,23 @@ fn a_phone_that_throws_encoded_video_away_is_asked_for_a_key_frame_and_nothing_a
 }
 
 #[test]
+fn a_phone_that_restarts_its_decoder_just_after_a_resume_gets_one_more_key_frame() {
+    for hold in HOLDS {
+        let (mut sim, mut phone, _, camera) = call(1);
+        phone.offer(&mut sim, Some(hold));
+        sim.run(secs(3));
+        phone.offer(&mut sim, None);
+        sim.run(ms(150));
+        sim[phone.id].restart_decoder();
+        sim[camera].feedback();
+        sim.run(ms(600));
+        assert!(has_seen(&mut sim, phone.id, camera), "{hold:?}");
+        sim.run(secs(3));
+        assert_eq!(sim[camera].feedback().len(), 1, "{hold:?}");
+    }
+}
+
+#[test]
 fn a_mute_a_pin_and_a_cap_outlast_each_style_of_hold() {
     for hold in HOLDS {
         let (mut sim, mut phone, viewer, camera) = call(1);
