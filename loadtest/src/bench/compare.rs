@@ -90,8 +90,18 @@ pub(super) fn run(flags: &super::Flags, older: &Path) -> Result<bool> {
         .canonicalize()
         .with_context(|| format!("--against: there is no bridge at {}", older.display()))?;
     let newer = trestle_program(flags.trestle.as_deref())?;
-    let contest =
-        Contest { lab: Lab::enter()?, older: &older, newer: &newer, options: flags.options() };
+    // Both run as copies. How a file came into the page cache seems to move its cost by up to a tenth.
+    let folder = tempfile::TempDir::new()?;
+    let copies = ["older", "newer"].map(|name| folder.path().join(name));
+    for (build, copy) in [&older, &newer].into_iter().zip(&copies) {
+        std::fs::copy(build, copy).with_context(|| format!("cannot copy {}", build.display()))?;
+    }
+    let contest = Contest {
+        lab: Lab::enter()?,
+        older: &copies[0],
+        newer: &copies[1],
+        options: flags.options(),
+    };
     let (json, markdown) = (Output::open(&flags.json)?, Output::open(&flags.markdown)?);
 
     let mut pairs: Vec<Vec<Pair>> = rows.iter().map(|_| Vec::new()).collect();
