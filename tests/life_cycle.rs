@@ -45,6 +45,19 @@ fn resources(bridge: &Bridge) -> HashMap<&'static str, f64> {
     resources
 }
 
+/// The bridge must come back to what it had `before`, but for `idle` HTTP connections of the test's.
+///
+/// A leg that times out is deleted from the store after it is counted, and SQLite holds its journal
+/// open during a write. So one reading of the descriptors can be too high.
+#[track_caller]
+fn assert_released(bridge: &Bridge, before: &HashMap<&'static str, f64>, idle: f64, exit: &str) {
+    const FDS: &str = "process_open_fds";
+    bridge.await_metric(FDS, |open| open <= before[FDS] + idle);
+    let mut after = resources(bridge);
+    after.insert(FDS, before[FDS]);
+    assert_eq!(&after, before, "after {exit}");
+}
+
 fn resident_megabytes(bridge: &Bridge) -> f64 {
     bridge.metrics()["trestle_process_resident_memory_bytes"] / 1e6
 }
@@ -60,7 +73,7 @@ fn a_thousand_legs_by_each_exit_leave_nothing_behind() {
     let before = resources(&bridge);
     for exit in ["deleted", "bye", "timeout", "never_connected"] {
         churn(&bridge, exit, 1000);
-        assert_eq!(resources(&bridge), before, "after {exit}");
+        assert_released(&bridge, &before, 0.0, exit);
     }
 }
 
@@ -96,13 +109,7 @@ fn a_thousand_webrtc_legs_by_each_exit_leave_nothing_behind() {
         std::thread::scope(|scope| (0..8).for_each(|_| _ = scope.spawn(churn)));
         bridge
             .await_metric(&format!("legs_left_total{{reason=\"{exit}\"}}"), |left| left == 1000.0);
-        // The test's own idle HTTP connections come and go.
-        let mut after = resources(&bridge);
-        assert!(
-            after.insert("process_open_fds", before["process_open_fds"]).unwrap()
-                <= before["process_open_fds"] + 8.0
-        );
-        assert_eq!(after, before, "after {exit}");
+        assert_released(&bridge, &before, 8.0, exit);
         resident.push(resident_megabytes(&bridge));
     }
     assert!(resident[3] < resident[1] + 5.0, "{resident:?} MB");
@@ -115,7 +122,7 @@ fn memory_and_the_number_of_series_are_the_same_after_ten_thousand_joins() {
     churn(&bridge, "deleted", 1000);
     let warm = resident_megabytes(&bridge);
     churn(&bridge, "deleted", 9000);
-    assert_eq!(resources(&bridge), before);
+    assert_released(&bridge, &before, 0.0, "ten thousand joins");
     assert!(bridge.metrics().keys().all(|name| name.starts_with("trestle_")));
     assert!(
         resident_megabytes(&bridge) < warm + 2.0,
