@@ -3,7 +3,9 @@
 
 use trestle_fuzz::samples::{self, Frame};
 use trestle_fuzz::{input, seeds};
-use trestle_wire::payload::{Codec, Context, Indices, Normalizer, PictureId, TOP_LAYER, Unit};
+use trestle_wire::payload::{
+    Codec, Context, Indices, Normalizer, PictureId, RunningNumbers, TOP_LAYER, Unit,
+};
 use trestle_wire::rtp::{self, Head};
 
 libfuzzer_sys::fuzz_target!(init: seeds::plant(seeds()), |input: &[u8]| {
@@ -21,6 +23,7 @@ libfuzzer_sys::fuzz_target!(init: seeds::plant(seeds()), |input: &[u8]| {
         renumber(codec, payload, unit);
         normalizer.verify(codec, &header, payload, &mut unit);
         assert!(unit.layer <= TOP_LAYER);
+        rewrite(codec, payload, unit);
         context = context.after(codec, payload, &unit).unwrap_or(context);
         if unit.refresh_point {
             for set in context.preamble(codec, &unit, true) {
@@ -66,4 +69,17 @@ fn renumber(codec: Codec, payload: &[u8], unit: Unit) {
         ..codec.inspect(payload, false).unwrap()
     };
     assert_eq!(codec.inspect(&forwarded, false), Ok(expected));
+}
+
+/// So does one that is written as the gate has judged it.
+fn rewrite(codec: Codec, payload: &[u8], unit: Unit) {
+    let (numbers, mut head) = (RunningNumbers::new(Some(300), Some(20), Some(10)), Head::new());
+    codec.rewrite_descriptor(payload, &unit, numbers, &mut head);
+    let forwarded = [&head, &payload[unit.descriptor_len.into()..]].concat();
+    let read = codec.inspect(&forwarded, false).expect("what the bridge forwards reads");
+    assert_eq!(usize::from(read.descriptor_len), head.len());
+    if codec == Codec::Vp8 {
+        assert_eq!((read.picture, read.key_index), (Some(PictureId::wide(300)), Some(10)));
+        assert_eq!((read.starts_frame, read.discardable), (unit.starts_frame, unit.discardable));
+    }
 }

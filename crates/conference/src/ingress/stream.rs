@@ -280,8 +280,10 @@ impl Stream {
     #[inline]
     pub(super) fn has_room_for(&self, header: &Header) -> bool {
         let (number, ahead) = self.locate(header);
+        if ahead == 1 || header.ssrc != self.ssrc {
+            return ahead == 1;
+        }
         match self.cache.entry(number) {
-            _ if header.ssrc != self.ssrc => ahead == 1,
             None => (1..=MAX_GAP as i16).contains(&ahead),
             Some(entry) => !matches!(entry, Entry::Media(_)),
         }

@@ -87,7 +87,10 @@ impl Context {
         marker: bool,
     ) -> Result<Unit, crate::Malformed> {
         let mut unit = codec.inspect(payload, marker)?;
-        unit.step_point |= self.nested && unit.role != Role::Rest;
+        // Other codecs are spared a look at memory that is seldom in the CPU's cache.
+        if matches!(codec, Codec::H264 | Codec::H264Svc | Codec::H265) {
+            unit.step_point |= self.nested && unit.role != Role::Rest;
+        }
         Ok(unit)
     }
 

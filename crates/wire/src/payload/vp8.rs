@@ -130,7 +130,6 @@ pub(super) fn inspect(payload: &[u8], marker: bool) -> Result<Unit, Malformed> {
 }
 
 /// PictureID is always written in 15 bits, so that a slot keeps one width whoever is in it.
-#[inline]
 pub(super) fn renumber(payload: &[u8], indices: Indices, out: &mut Head) {
     if let Ok((descriptor, _)) = Descriptor::parse(payload) {
         let renumbered = Descriptor {

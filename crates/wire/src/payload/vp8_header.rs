@@ -84,29 +84,47 @@ pub(super) fn key_frame_quantizer(key_frame: &[u8]) -> Option<u8> {
 /// The boolean decoder of section 7, for header fields, which are all coded at even odds.
 /// Past the end of the data it reads zeros.
 struct Bits<'a> {
+    /// What has not been put into `value` yet.
     data: &'a [u8],
-    next_bit: usize,
-    range: u32,
-    value: u32,
+    range: u64,
+    /// The decoder's value in the top byte, then `ahead` bits of what follows.
+    value: u64,
+    ahead: u32,
+    /// How many of the bits that were put into `value` came from past the end.
+    made_up: u32,
 }
 
 impl<'a> Bits<'a> {
     fn new(data: &'a [u8]) -> Self {
-        Self { data, next_bit: 8, range: 255, value: data.first().map_or(0, |&byte| byte.into()) }
+        let (first, rest) = data.split_first().unwrap_or((&0, data));
+        let made_up = if data.is_empty() { 8 } else { 0 };
+        Self { data: rest, range: 255, value: u64::from(*first) << 48, ahead: 0, made_up }
     }
 
+    /// Has no branch on the data, whose bits no CPU can predict. At even odds one shift is enough.
+    #[inline]
     fn flag(&mut self) -> bool {
-        let split = self.range.div_ceil(2);
-        let set = self.value >= split;
-        (self.range, self.value) =
-            if set { (self.range - split, self.value - split) } else { (split, self.value) };
-        while self.range < 128 {
-            let byte = self.data.get(self.next_bit / 8).copied().unwrap_or(0);
-            self.value = self.value << 1 | u32::from(byte >> (7 - self.next_bit % 8) & 1);
-            self.range <<= 1;
-            self.next_bit += 1;
+        if self.ahead == 0 {
+            self.refill();
         }
+        let split = self.range.div_ceil(2);
+        let set = self.value >> 48 >= split;
+        let taken = split * u64::from(set);
+        self.range = std::hint::select_unpredictable(set, self.range - split, split);
+        let shift = u32::from(self.range < 128);
+        self.value = (self.value - (taken << 48)) << shift;
+        self.range <<= shift;
+        self.ahead -= shift;
         set
+    }
+
+    fn refill(&mut self) {
+        let (taken, rest) = self.data.split_at(self.data.len().min(6));
+        let mut bytes = [0; 8];
+        bytes[2..2 + taken.len()].copy_from_slice(taken);
+        self.value |= u64::from_be_bytes(bytes);
+        (self.data, self.ahead) = (rest, 48);
+        self.made_up += 48 - 8 * taken.len() as u32;
     }
 
     fn number(&mut self, bits: u32) -> u8 {
@@ -114,7 +132,7 @@ impl<'a> Bits<'a> {
     }
 
     fn is_past_end(&self) -> bool {
-        self.next_bit > 8 * self.data.len()
+        self.made_up > self.ahead
     }
 
     fn skip(&mut self, bits: u32) {
