@@ -5,10 +5,10 @@ use std::time::Instant;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use crate::conference::{Conference, Exit, LegKey, SlotKey};
+use crate::labels;
 use crate::view::SlotState;
 
-/// News of the leg that the host knows as `link`.
+/// Something that happened to a leg. `link` is the handle that the host gave that leg when it joined.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[allow(missing_docs)]
 pub enum Event {
@@ -18,7 +18,7 @@ pub enum Event {
     Sources { link: usize, sources: Vec<SourceState> },
     /// A slot has another source, or another state.
     Slot { link: usize, seat: Seat },
-    /// The leg has become the dominant speaker, by this source. Of two shards' news, the later holds.
+    /// The leg has become the dominant speaker, by this source. Of two shards' events, the later holds.
     Speaker { link: usize, source: String, at: Instant },
 }
 
@@ -54,49 +54,24 @@ pub struct Seat {
     pub state: SlotState,
 }
 
-impl Conference {
-    /// The next piece of news. What changed and changed back between two calls is none.
-    pub fn next_event(&mut self) -> Option<Event> {
-        // Sources first, so that no slot names one that the host has not heard of.
-        while let Some(leg) = self.stirred_legs.pop() {
-            if let Some(event) = self.sources_event(leg) {
-                return Some(event);
-            }
-        }
-        while let Some(slot) = self.stirred_slots.pop() {
-            if let Some(event) = self.slot_event(slot) {
-                return Some(event);
-            }
-        }
-        self.events.pop_front()
-    }
-
-    fn sources_event(&mut self, key: LegKey) -> Option<Event> {
-        let leg = self.legs.get_mut(key)?;
-        let states = leg.sources().map(|key| &self.sources[key]).map(|source| SourceState {
-            id: source.id.clone(),
-            kind: source.terms.kind.name(),
-            slides: source.terms.slides,
-            live: source.is_live(),
-            muted: source.muted,
-        });
-        let sources: Vec<_> = states.collect();
-        let changed = std::mem::replace(&mut leg.announced, sources.clone()) != sources;
-        changed.then_some(Event::Sources { link: leg.host_link, sources })
-    }
-
-    fn slot_event(&mut self, key: SlotKey) -> Option<Event> {
-        let leg = self.legs.get_mut(key.leg)?;
-        let (link, slot) = (leg.host_link, leg.slot_mut(key.line)?);
-        let now = (slot.source, slot.showing(), slot.state());
-        if std::mem::replace(&mut slot.announced, now) == now {
-            return None;
-        }
-        let id = |source: Option<_>| Some(self.sources.get(source?)?.id.clone());
-        let (terms, (source, showing, state)) = (slot.terms(), now);
-        let (mid, kind) = (terms.mid.clone(), terms.kind.name());
-        let seat =
-            Seat { index: key.line, mid, kind, source: id(source), showing: id(showing), state };
-        Some(Event::Slot { link, seat })
+labels! {
+    /// Why a leg ended.
+    Exit {
+        Deleted = "deleted",
+        Bye = "bye",
+        Timeout = "timeout",
+        NeverConnected = "never_connected",
+        /// The peer closed DTLS.
+        Closed = "closed",
+        /// The handshake failed, or showed a certificate other than the one in the offer.
+        Failed = "failed",
+        /// The bridge is stopping.
+        Shutdown = "shutdown",
+        /// The token that it joined with was revoked.
+        Revoked = "revoked",
+        /// A fault of the bridge's ended its conference.
+        Error = "error",
+        /// The node of a cluster that it was on has gone.
+        NodeLost = "node_lost",
     }
 }

@@ -3,45 +3,59 @@
 //! A [`Conference`] opens no socket, reads no clock and starts no task. Packets and the time go in;
 //! packets come out through a [`Host`], and [`Conference::next_deadline`] says when to call again.
 //!
-//! Media flows from `ingress` (parsed once, kept once) to `forward` (decided once a frame for each
-//! slot). Needs flow back through `feedback`, and `rate` fits the one to the other. `congestion` finds
-//! what a leg's link carries, and `repair` makes up for what it loses. `audio` finds who speaks, and
-//! `layout` seats them. `shard` spreads a conference over threads and nodes.
+//! It is a front over parts that own their state. A `source` is what a `leg` sends on one m-line, and a
+//! `slot` is what it receives on one. `ranking` finds who speaks, `seating` chooses each slot's source, and
+//! `allocation` its encoding and layer. `viewers` merges what the slots need of a source. `mixing` talks to
+//! the audio mixer, and `shards` to the other threads and nodes that have the conference.
 #![forbid(unsafe_code)]
 
-mod allowance;
-mod audio;
-mod bitrate;
+mod allocation;
 mod bookmark;
+mod ceiling;
+mod clock;
 mod codecs;
 mod conference;
-mod congestion;
+mod demand;
+mod diagnosis;
+mod event_queue;
 pub mod events;
-mod feedback;
-mod forward;
 mod host;
-mod ingress;
-mod layers;
-mod layout;
+mod keys;
+mod labels;
 mod leg;
-mod line_memory;
+mod metrics;
+mod mixing;
 pub mod negotiate;
-mod no_picture;
+mod note;
+mod ranking;
 pub mod rate;
-mod renegotiation;
-mod repair;
+mod seating;
 mod settings;
-mod shard;
+mod shards;
+mod slot;
+mod source;
 mod terms;
 pub mod timers;
+mod token_bucket;
 pub mod view;
+mod viewers;
 
 pub use bookmark::Bookmark;
+pub use clock::WallClock;
 pub use codecs::VideoCodecs;
-pub use conference::{Conference, Exit, LegKey, NotFound, WallClock};
-pub use host::{DropReason, Fact, FeedbackKind, Host, Io, OutPacket, Path, Repair, Switch};
-pub use no_picture::NoPicture;
+pub use conference::{Conference, NotFound};
+pub use events::Exit;
+pub use host::{Host, Io, OutPacket, Path};
+pub use keys::{Address, LegKey};
+pub use metrics::{DropReason, FeedbackKind, Metric, NoPicture, Repair, Switch};
+pub use note::Note;
 pub use rate::Pressure;
-pub use settings::{Caps, RatePolicy, ReportEstimator, Settings, SlotWishes};
-pub use shard::{Address, Note, TRUNK_VERSION};
-pub use terms::{EncodingTerms, FecTerms, FormatTerms, LegTerms, LineTerms};
+pub use settings::{Caps, RatePolicy, Settings, SlotPreferences};
+pub use shards::TRUNK_VERSION;
+pub use terms::{EncodingTerms, LegTerms, LineTerms};
+pub use trestle_congestion::ReportEstimator;
+pub use trestle_wire::payload::{FecTerms, FormatTerms};
+
+// Earlier names. They are re-exports, since the variants of an enum cannot be imported through an alias.
+#[doc(hidden)]
+pub use {metrics::Metric as Fact, settings::SlotPreferences as SlotWishes};

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
+use trestle_congestion::ReportEstimator;
 use trestle_wire::Bitrate;
 use utoipa::ToSchema;
 
@@ -18,17 +19,6 @@ pub enum RatePolicy {
     Layered,
     /// The whole stream must fit the bounding set (RFC 5104 section 3.5.4.3).
     Slowest,
-}
-
-/// How the rate of a leg that gives only receiver reports is found.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "snake_case")]
-pub enum ReportEstimator {
-    /// An eighth off at each report while loss is over 4%, and 50 kbit/s more while it is under 2%.
-    #[default]
-    Aimd,
-    /// The TCP-friendly rate of RFC 5348.
-    Tfrc,
 }
 
 /// The settings of one conference.
@@ -47,7 +37,7 @@ pub struct Settings {
     pub min_estimate: Bitrate,
     /// The most that it comes to.
     pub max_estimate: Option<Bitrate>,
-    /// How much later than its fellows a packet may reach a receiver, and still be played.
+    /// How much later than the rest of its frame a packet may reach a receiver, and still be played.
     pub playout_delay: Duration,
     /// Whether a leg that reports loss and can ask for nothing gets key frames at intervals.
     pub adaptive_key_frames: bool,
@@ -78,19 +68,27 @@ impl Settings {
             RatePolicy::Slowest => Bitrate::ZERO,
         })
     }
+
+    pub(crate) fn congestion(&self) -> trestle_congestion::Config {
+        let mut config = trestle_congestion::Config::default();
+        (config.report_estimator, config.playout_delay) =
+            (self.report_estimator, self.playout_delay);
+        (config.min_estimate, config.max_estimate) = (self.min_estimate, self.max_estimate);
+        config
+    }
 }
 
 impl Default for Settings {
     fn default() -> Self {
+        let congestion = trestle_congestion::Config::default();
         Self {
             video_codecs: VideoCodecs::default(),
             rate_policy: RatePolicy::default(),
             min_sender_bitrate: None,
-            report_estimator: ReportEstimator::default(),
-            min_estimate: Bitrate::kbps(200),
-            max_estimate: None,
-            // Past this, people begin to talk over each other (ITU-T G.114).
-            playout_delay: Duration::from_millis(400),
+            report_estimator: congestion.report_estimator,
+            min_estimate: congestion.min_estimate,
+            max_estimate: congestion.max_estimate,
+            playout_delay: congestion.playout_delay,
             adaptive_key_frames: true,
             leg_timeout: Duration::from_secs(120),
             // A phone on hold may send nothing at all, and people are left there for a long time.
@@ -116,9 +114,9 @@ pub struct Caps {
     pub max_bitrate: Option<Bitrate>,
 }
 
-/// What is asked of one slot.
+/// What an operator or a participant has chosen for one slot.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct SlotWishes {
+pub struct SlotPreferences {
     /// The id of the source to show for as long as it exists.
     pub pin: Option<String>,
     /// The tallest picture that is of use. The smallest encoding is sent even if it is taller.

@@ -4,12 +4,11 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use trestle_wire::fec::red;
-use trestle_wire::payload::{Codec, Context, Kind, Mismatch, Profile};
-use trestle_wire::rtcp::H271;
-use trestle_wire::rtp::{self, Extension};
-use trestle_wire::sdp::{Bandwidth, Direction, FeedbackSet};
-use trestle_wire::{Bitrate, Malformed, Ssrc};
+use trestle_stream::ParityFormat;
+use trestle_wire::payload::{Codec, Context, FecTerms, FormatTerms, Kind, Mismatch, Profile};
+use trestle_wire::rtp::Extension;
+use trestle_wire::sdp::{Bandwidth, Direction};
+use trestle_wire::{Bitrate, Ssrc};
 
 /// The terms of a whole leg.
 #[derive(Debug, Clone, Default)]
@@ -58,7 +57,7 @@ pub struct LineTerms {
     pub extensions: [Option<u8>; Extension::ALL.len()],
     /// The bridge's SSRC: that of the slot, and the sender of the bridge's feedback.
     pub ssrc: Ssrc,
-    /// The SSRC of the slot's resends (RFC 4588).
+    /// The SSRC of the slot's retransmissions (RFC 4588).
     pub resend_ssrc: Ssrc,
     /// What the peer sends: one encoding, or several as simulcast. Never empty.
     pub encodings: Vec<EncodingTerms>,
@@ -89,8 +88,8 @@ impl LineTerms {
         self.formats.iter().find(|format| format.payload_type == payload_type)
     }
 
-    /// The payload type whose resends come under this one.
-    pub(crate) fn resent_as(&self, payload_type: u8) -> Option<u8> {
+    /// The payload type for which this one is RTX.
+    pub(crate) fn retransmitted_as(&self, payload_type: u8) -> Option<u8> {
         let formats = self.formats.iter().map(|format| (format.payload_type, format.resend_type));
         let mut all = formats.chain(self.fec.map(|fec| (fec.red, fec.resend_type)));
         all.find(|(_, resend)| *resend == Some(payload_type)).map(|(own, _)| own)
@@ -98,37 +97,21 @@ impl LineTerms {
 
     pub(crate) fn has_payload_type(&self, number: u8) -> bool {
         self.by_payload_type(number).is_some()
-            || self.resent_as(number).is_some()
+            || self.retransmitted_as(number).is_some()
             || self.fec.is_some_and(|fec| number == fec.red || number == fec.parity)
     }
 
-    /// Replaces `out` with a packet as parity covers it, given whether it is in RED. Browsers compute
-    /// parity before they stamp a packet, and take the stamps out again before they use it.
-    pub(crate) fn as_protected(
-        &self,
-        (datagram, wrapped): (&[u8], bool),
-        out: &mut Vec<u8>,
-    ) -> Result<(), Malformed> {
-        match wrapped {
-            true => red::unwrap(datagram, out)?,
-            false => datagram.clone_into(out),
-        }
-        for id in Extension::STAMPS
-            .into_iter()
-            .filter(|_| self.webrtc)
-            .filter_map(|stamp| self.extension(stamp))
-        {
-            rtp::blank_extension(out, id);
-        }
-        Ok(())
+    /// How ULPFEC is sent both ways, if it was agreed.
+    #[inline]
+    pub(crate) fn parity_format(&self) -> Option<ParityFormat> {
+        let stamps =
+            || Extension::STAMPS.map(|stamp| self.extension(stamp).filter(|_| self.webrtc));
+        self.fec.map(|types| ParityFormat::new(types, stamps()))
     }
 
     /// The first format that takes a stream, or how near any came.
-    pub(crate) fn taking(&self, stream: (Codec, Profile)) -> Result<&FormatTerms, Mismatch> {
-        let verdicts = self
-            .formats
-            .iter()
-            .map(|format| format.profile.takes(format.codec, stream).map(|()| format));
+    pub(crate) fn taking(&self, stream: Bitstream) -> Result<&FormatTerms, Mismatch> {
+        let verdicts = self.formats.iter().map(|format| stream.fits(format).map(|()| format));
         let nearest = || verdicts.clone().filter_map(Result::err).max().unwrap_or(Mismatch::Codec);
         verdicts.clone().find_map(Result::ok).ok_or_else(nearest)
     }
@@ -156,17 +139,6 @@ impl LineTerms {
     }
 }
 
-/// The payload types of parity in RED (RFC 5109 section 14.2).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct FecTerms {
-    /// That of the packets.
-    pub red: u8,
-    /// That of the parity blocks in them.
-    pub parity: u8,
-    /// That of the packets' resends.
-    pub resend_type: Option<u8>,
-}
-
 /// How the packets of one encoding are known, as far as the offer says.
 #[derive(Debug, Clone, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct EncodingTerms {
@@ -174,45 +146,20 @@ pub struct EncodingTerms {
     pub rid: Option<String>,
     /// Its SSRC.
     pub ssrc: Option<Ssrc>,
-    /// The SSRC of its resends.
+    /// The SSRC of its retransmissions.
     pub resend_ssrc: Option<Ssrc>,
 }
 
-/// The terms of one payload type.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct FormatTerms {
-    /// The number in this leg's packets.
-    pub payload_type: u8,
-    /// The number of its resends, where RTX was agreed.
-    pub resend_type: Option<u8>,
-    /// The format.
-    pub codec: Codec,
-    /// What it allows within that.
-    pub profile: Profile,
-    /// The feedback that may be sent.
-    pub feedback: FeedbackSet,
-    /// `max-fr`: the frames a second that the peer can decode.
-    pub max_frame_rate: Option<u32>,
-    /// The macroblocks in the largest frame that the peer can decode, by `max-fs` or its level.
-    pub max_macroblocks: Option<u32>,
-    /// The macroblocks a second that the peer can decode, by `max-mbps` or its level.
-    pub max_macroblock_rate: Option<u32>,
-    /// The kbit/s of payload that the peer can decode, by `max-br` or its level.
-    pub max_kilobits: Option<u32>,
+/// A codec, and what a stream uses of it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Bitstream {
+    pub(crate) codec: Codec,
+    pub(crate) profile: Profile,
 }
 
-impl FormatTerms {
-    pub(crate) fn takes_key_frame_requests(&self) -> bool {
-        self.feedback.fir || self.feedback.pli || self.feedback.carries(H271::Reset)
-    }
-
-    pub(crate) fn limits_rates(&self) -> bool {
-        self.max_frame_rate.or(self.max_macroblock_rate).or(self.max_kilobits).is_some()
-            || self.feedback.smaxpr.is_some()
-    }
-
-    /// Whether NACKs are answered under the lost packet's own SSRC and number.
-    pub(crate) fn resends_in_place(&self) -> bool {
-        self.feedback.nack && self.resend_type.is_none()
+impl Bitstream {
+    /// Whether a receiver with this format can decode it.
+    pub(crate) fn fits(self, format: &FormatTerms) -> Result<(), Mismatch> {
+        format.profile.takes(format.codec, (self.codec, self.profile))
     }
 }

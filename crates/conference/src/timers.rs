@@ -10,13 +10,19 @@ pub struct Alarm(Option<Instant>);
 
 impl Alarm {
     /// Whether a popped entry is this alarm's current one. If so the alarm is now unset.
-    pub fn rings(&mut self, at: Instant) -> bool {
+    pub fn fires(&mut self, at: Instant) -> bool {
         self.0.take_if(|set| *set == at).is_some()
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "renamed to `fires`"]
+    pub fn rings(&mut self, at: Instant) -> bool {
+        self.fires(at)
     }
 }
 
 /// A queue of deadlines. An alarm is only ever moved earlier; the entry that this outdates stays in
-/// the heap, and [`Alarm::rings`] tells it apart.
+/// the heap, and [`Alarm::fires`] tells it apart.
 #[derive(Debug)]
 pub struct Timers<K>(BinaryHeap<Reverse<(Instant, K)>>);
 

@@ -3,13 +3,16 @@
 //! Only the parity decoder and a payload context keep state, and no parser panics on any input.
 #![forbid(unsafe_code)]
 
+mod codec;
 pub mod fec;
 pub mod payload;
+mod rates;
 pub mod rtcp;
 pub mod rtp;
 pub mod sdp;
 mod units;
 
+pub use rates::{Gross, Net};
 pub use units::{Bitrate, NtpTime, Ssrc};
 
 /// A packet that breaks the rules of its format.

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use trestle_wire::payload::{Codec, Context, DecoderLimits, Kind, Profile};
+use trestle_wire::payload::{Codec, Context, DecoderLimits, FecTerms, FormatTerms, Kind, Profile};
 use trestle_wire::sdp::{Format, Media};
 
 use super::LegKind;
-use super::line::Place;
+use super::line::LineRules;
 use crate::codecs::VideoCodecs;
-use crate::terms::{FecTerms, FormatTerms, LineTerms};
+use crate::terms::LineTerms;
 
 /// A receiver must state these (RFC 7741 section 6.1). The bridge decodes nothing, so they are
 /// beyond what any call uses: 120 frames a second of 4096 × 2304.
@@ -68,11 +68,11 @@ pub(super) fn contexts(offered: &Media) -> Vec<(u8, Arc<Context>)> {
 pub(super) fn common(
     offered: &Media,
     kind: Kind,
-    place: Place,
+    rules: LineRules,
 ) -> Result<Vec<FormatTerms>, String> {
     let terms = |format: &Format| {
         // Browsers state level 3.1 whatever they can decode.
-        let limits = match place.kind {
+        let limits = match rules.kind {
             LegKind::Plain => DecoderLimits::of(format),
             LegKind::WebRtc => DecoderLimits::apart_from_level(format),
         };
@@ -82,7 +82,7 @@ pub(super) fn common(
             resend_type: resend_type(offered, format.payload_type),
             codec: format
                 .codec()
-                .filter(|codec| codec.kind() == kind && place.codecs.rank(*codec).is_some())?,
+                .filter(|codec| codec.kind() == kind && rules.codecs.rank(*codec).is_some())?,
             profile: Profile::of(format)?,
             feedback: format.feedback,
             max_frame_rate: limits.frame_rate,
@@ -92,8 +92,8 @@ pub(super) fn common(
         })
     };
     let mut formats: Vec<_> = offered.formats.iter().filter(is_usable).filter_map(terms).collect();
-    formats.sort_by_key(|format| place.codecs.rank(format.codec));
-    if formats.is_empty() { Err(no_common_codec(offered, kind, place.codecs)) } else { Ok(formats) }
+    formats.sort_by_key(|format| rules.codecs.rank(format.codec));
+    if formats.is_empty() { Err(no_common_codec(offered, kind, rules.codecs)) } else { Ok(formats) }
 }
 
 fn no_common_codec(offered: &Media, kind: Kind, video: VideoCodecs) -> String {

@@ -25,7 +25,7 @@ const SRTP_TAG: u16 = 16;
 
 /// What an m-line is given before it is looked at.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct LineRules {
     pub(super) index: usize,
     pub(super) kind: LegKind,
     pub(super) rights: Rights,
@@ -33,9 +33,9 @@ pub(super) struct Place {
 }
 
 /// The terms still lack the bridge's SSRCs.
-pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTerms, String> {
-    let (protocol, webrtc) = (offered.protocol.to_ascii_uppercase(), place.kind == LegKind::WebRtc);
-    if LegKind::of_line(offered) != place.kind {
+pub(super) fn accept(offered: &Media, kind: Kind, rules: LineRules) -> Result<LineTerms, String> {
+    let (protocol, webrtc) = (offered.protocol.to_ascii_uppercase(), rules.kind == LegKind::WebRtc);
+    if LegKind::of_line(offered) != rules.kind {
         return Err(format!(
             "uses {protocol:.30}, unlike the first; WebRTC and plain RTP cannot share a leg"
         ));
@@ -49,10 +49,10 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
         return Err("has no a=crypto that the bridge can use: it takes AEAD_AES_128_GCM, AEAD_AES_256_GCM, \
                     AES_CM_128_HMAC_SHA1_80 and _32, and AES_256_CM_HMAC_SHA1_80 and _32, with inline keys".into());
     }
-    let (way, rights) = (offered.direction, place.rights);
+    let (way, rights) = (offered.direction, rules.rights);
     let direction =
         Direction::new(way.sends() && rights.publish, way.receives() && rights.subscribe);
-    let mut formats = formats::common(offered, kind, place)?;
+    let mut formats = formats::common(offered, kind, rules)?;
     let mut extensions = Extension::ALL.map(|extension| extension_id(offered, kind, extension));
     // Each of these two is of no use without the other.
     let counted = &mut extensions[Extension::TransportNumber as usize];
@@ -74,7 +74,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, place: Place) -> Result<LineTe
     Ok(LineTerms {
         kind,
         mid: offered.mid.clone(),
-        session: if webrtc { 0 } else { place.index as u8 },
+        session: if webrtc { 0 } else { rules.index as u8 },
         direction,
         formats,
         contexts: formats::contexts(offered),

@@ -91,27 +91,67 @@ pub fn answer(
     rights: Rights,
     rng: &mut fastrand::Rng,
 ) -> Result<Agreement, Refusal> {
-    answer_with(offer, previous, (rights, VideoCodecs::default()), rng)
+    Answerer::new(rights, VideoCodecs::default()).answer(offer, previous, rng)
 }
 
-/// As [`answer`], for a conference that has chosen its video codecs.
+#[doc(hidden)]
+#[deprecated = "use `Answerer::answer`"]
 pub fn answer_with(
     offer: &Description,
     previous: Option<&Agreement>,
-    (rights, codecs): (Rights, VideoCodecs),
+    policy: (Rights, VideoCodecs),
     rng: &mut fastrand::Rng,
 ) -> Result<Agreement, Refusal> {
-    check_shape(offer, LegKind::of(offer), previous).map_err(Refusal)?;
-    let choices =
-        previous.map_or_else(|| Choices::new(rng), |previous| previous.choices_for(offer));
-    answer_again(offer, choices, (rights, codecs))
+    Answerer::new(policy.0, policy.1).answer(offer, previous, rng)
 }
 
-/// Answers an offer that was answered before, with what was chosen then.
+#[doc(hidden)]
+#[deprecated = "use `Answerer::answer_again`"]
 pub fn answer_again(
     offer: &Description,
+    choices: Choices,
+    policy: (Rights, VideoCodecs),
+) -> Result<Agreement, Refusal> {
+    Answerer::new(policy.0, policy.1).answer_again(offer, choices)
+}
+
+/// Answers the offers of a leg with these rights, in a conference with these video codecs.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Answerer {
+    rights: Rights,
+    codecs: VideoCodecs,
+}
+
+impl Answerer {
+    /// For one leg in one conference.
+    pub fn new(rights: Rights, codecs: VideoCodecs) -> Self {
+        Self { rights, codecs }
+    }
+
+    /// As [`answer`].
+    pub fn answer(
+        self,
+        offer: &Description,
+        previous: Option<&Agreement>,
+        rng: &mut fastrand::Rng,
+    ) -> Result<Agreement, Refusal> {
+        check_shape(offer, LegKind::of(offer), previous).map_err(Refusal)?;
+        let choices =
+            previous.map_or_else(|| Choices::new(rng), |previous| previous.choices_for(offer));
+        self.answer_again(offer, choices)
+    }
+
+    /// Answers an offer that was answered before, with what was chosen then.
+    pub fn answer_again(self, offer: &Description, choices: Choices) -> Result<Agreement, Refusal> {
+        agree(offer, choices, self)
+    }
+}
+
+fn agree(
+    offer: &Description,
     Choices { cname, session_id, version, unused_ssrc, ssrcs: kept }: Choices,
-    (rights, codecs): (Rights, VideoCodecs),
+    Answerer { rights, codecs }: Answerer,
 ) -> Result<Agreement, Refusal> {
     let (kind, mut unused) = (LegKind::of(offer), Unused { first: unused_ssrc });
     let sdes_peer = |offered| SdesPeer::of(offered).filter(|_| kind == LegKind::Plain);
@@ -122,7 +162,7 @@ pub fn answer_again(
         if kept(index).is_none() && alternatives::needs_floor(offer, offered) {
             return Some(Err("is for slides under BFCP, which this bridge does not speak".into()));
         }
-        Some(line::accept(offered, media_kind, line::Place { index, kind, rights, codecs }))
+        Some(line::accept(offered, media_kind, line::LineRules { index, kind, rights, codecs }))
     });
     let verdicts: Vec<Option<Result<LineTerms, String>>> = verdicts.collect();
     let usable: Vec<_> = verdicts.iter().map(|verdict| verdict.as_ref()?.as_ref().ok()).collect();

@@ -4,10 +4,7 @@
 //! goes. Each step of pressure takes an eighth of the legs one stage further, so that no more is shed
 //! than is needed.
 
-use super::ladder::Rung;
-use crate::conference::Conference;
-use crate::host::Io;
-use crate::leg::Leg;
+use crate::source::Rung;
 
 /// The steps that take every leg one stage further.
 const STEPS_A_STAGE: u8 = 8;
@@ -18,7 +15,7 @@ pub struct Pressure(u8);
 
 /// What one leg does without.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Shed {
+pub(crate) enum Shed {
     Nothing,
     TopLayer,
     UpperLayers,
@@ -43,8 +40,9 @@ impl Pressure {
         f64::from(self.0) / f64::from(Self::FULL.0)
     }
 
-    pub(super) fn on(self, leg: &Leg) -> Shed {
-        let turn = (leg.host_link % usize::from(STEPS_A_STAGE)) as u8;
+    /// What it means for the leg with this handle.
+    pub(crate) fn on(self, handle: usize) -> Shed {
+        let turn = (handle % usize::from(STEPS_A_STAGE)) as u8;
         match (self.0 + turn) / STEPS_A_STAGE {
             0 => Shed::Nothing,
             1 => Shed::TopLayer,
@@ -56,24 +54,13 @@ impl Pressure {
 }
 
 impl Shed {
-    pub(super) fn spares(self, rung: &Rung, lowest: &Rung) -> bool {
+    pub(crate) fn spares(self, rung: &Rung, lowest: &Rung) -> bool {
         match self {
             Self::Nothing => true,
             Self::TopLayer => rung.layer == 0 || rung.layer < rung.top_layer,
             Self::UpperLayers => rung.layer == 0,
             Self::LargerEncodings => rung.layer == 0 && rung.rank == lowest.rank,
             Self::Video => false,
-        }
-    }
-}
-
-impl Conference {
-    /// Cuts down or restores what the legs of this shard receive. Senders are asked nothing for it.
-    pub fn shed(&mut self, pressure: Pressure, io: &mut Io<'_>) {
-        let before = std::mem::replace(&mut self.pressure, pressure);
-        let moved = self.legs.iter().filter(|(_, leg)| before.on(leg) != pressure.on(leg));
-        for leg in moved.map(|(key, _)| key).collect::<Vec<_>>() {
-            self.plan(leg, io);
         }
     }
 }

@@ -80,7 +80,7 @@ impl Decoder {
             let parity = self.waiting.remove(at)?;
             let Some(number) = first.filter(|_| !stale) else { continue };
             let others = parity.numbers().filter_map(|number| self.packet(number));
-            if let Some(packet) = parity.recover((self.ssrc, number), others) {
+            if let Some(packet) = parity.recover(self.ssrc, number, others) {
                 self.add_media(&packet);
                 return Some(packet);
             }

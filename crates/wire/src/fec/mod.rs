@@ -97,7 +97,8 @@ impl Parity {
     /// The packet `number`, given all the others (section 9). `None` if only part of it was protected.
     fn recover<'a>(
         mut self,
-        (ssrc, number): (Ssrc, u16),
+        ssrc: Ssrc,
+        number: u16,
         others: impl Iterator<Item = &'a [u8]>,
     ) -> Option<Vec<u8>> {
         others.for_each(|packet| absorb(&mut self.fields, &mut self.body, packet));

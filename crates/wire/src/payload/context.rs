@@ -127,7 +127,8 @@ impl Context {
         self.sets.iter().map(|(_, set)| &set[..])
     }
 
-    pub(super) fn keep(&mut self, key: (u8, u32), set: &[u8]) {
+    pub(super) fn keep(&mut self, kind: u8, id: u32, set: &[u8]) {
+        let key = (kind, id);
         if set.len() > MAX_SET_LEN {
             return;
         }

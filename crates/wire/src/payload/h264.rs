@@ -98,7 +98,7 @@ pub(super) fn learn(payload: &[u8], context: &mut Context) {
                 let Some(id) = bytes.get(3..).and_then(|rest| Bits::new(rest).golomb()) else {
                     return;
                 };
-                context.keep((if kind == SPS { 0 } else { 1 }, id), whole);
+                context.keep(if kind == SPS { 0 } else { 1 }, id, whole);
                 if kind == SPS {
                     context.set_tools(Tools::of_h264(bytes[0], bytes[1]));
                     context.resolution = h264_sets::picture_size(&bytes);
@@ -106,7 +106,7 @@ pub(super) fn learn(payload: &[u8], context: &mut Context) {
             }
             (PPS, Some(whole)) => {
                 let bytes = bytes();
-                Bits::new(&bytes).golomb().into_iter().for_each(|id| context.keep((2, id), whole));
+                Bits::new(&bytes).golomb().into_iter().for_each(|id| context.keep(2, id, whole));
                 if h264_sets::uses_baseline_only_tools(&bytes) == Some(true) {
                     context.note_slice_groups();
                 }

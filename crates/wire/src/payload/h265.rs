@@ -82,7 +82,7 @@ pub(super) fn learn(payload: &[u8], context: &mut Context) {
             SPS => read_sps(bits, context),
             _ => bits.golomb(),
         };
-        id.into_iter().for_each(|id| context.keep((kind, id), whole));
+        id.into_iter().for_each(|id| context.keep(kind, id, whole));
     });
 }
 

@@ -14,6 +14,7 @@ mod nal;
 mod normalizer;
 mod profile;
 mod repack;
+mod terms;
 pub mod vp8;
 mod vp8_check;
 mod vp8_header;
@@ -22,51 +23,15 @@ pub use context::Context;
 pub use limits::{DecoderLimits, max_macroblocks};
 pub use normalizer::Normalizer;
 pub use profile::{Mismatch, Profile, Tools};
+pub use terms::{FecTerms, FormatTerms};
+
+pub use crate::codec::{Codec, Kind};
 
 use crate::Malformed;
 use crate::rtp::Head;
 
 /// The highest temporal layer that a stream can have.
 pub const TOP_LAYER: u8 = 3;
-
-/// Audio or video.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[allow(missing_docs)]
-pub enum Kind {
-    Audio,
-    Video,
-}
-
-impl Kind {
-    /// The name in an m-line.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Audio => "audio",
-            Self::Video => "video",
-        }
-    }
-}
-
-/// The payload formats that the bridge carries.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-#[allow(missing_docs)]
-pub enum Codec {
-    Vp8,
-    Opus,
-    G722,
-    Pcmu,
-    Pcma,
-    H264,
-    H264Svc,
-    H265,
-    /// H263-2000.
-    H263PlusPlus,
-    /// H263-1998.
-    H263Plus,
-    H263,
-    Mpeg4,
-    H261,
-}
 
 /// The size of a picture in pixels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
@@ -225,64 +190,6 @@ impl RunningNumbers {
 }
 
 impl Codec {
-    /// Every format.
-    pub const ALL: [Self; 13] = [
-        Self::Vp8,
-        Self::Opus,
-        Self::G722,
-        Self::Pcmu,
-        Self::Pcma,
-        Self::H264,
-        Self::H264Svc,
-        Self::H265,
-        Self::H263PlusPlus,
-        Self::H263Plus,
-        Self::H263,
-        Self::Mpeg4,
-        Self::H261,
-    ];
-
-    /// The encoding name in `a=rtpmap`.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Vp8 => "VP8",
-            Self::Opus => "opus",
-            Self::G722 => "G722",
-            Self::Pcmu => "PCMU",
-            Self::Pcma => "PCMA",
-            Self::H264 => "H264",
-            Self::H264Svc => "H264-SVC",
-            Self::H265 => "H265",
-            Self::H263PlusPlus => "H263-2000",
-            Self::H263Plus => "H263-1998",
-            Self::H263 => "H263",
-            Self::Mpeg4 => "MP4V-ES",
-            Self::H261 => "H261",
-        }
-    }
-
-    /// The format with this encoding name, in any case.
-    pub fn from_name(name: &str) -> Option<Self> {
-        Self::ALL.into_iter().find(|codec| codec.name().eq_ignore_ascii_case(name))
-    }
-
-    /// Audio or video.
-    pub fn kind(self) -> Kind {
-        match self {
-            Self::Opus | Self::G722 | Self::Pcmu | Self::Pcma => Kind::Audio,
-            _ => Kind::Video,
-        }
-    }
-
-    /// Ticks of the RTP timestamp in a second.
-    pub fn clock_rate(self) -> u32 {
-        match self {
-            Self::Opus => 48_000,
-            Self::G722 | Self::Pcmu | Self::Pcma => 8000,
-            _ => 90_000,
-        }
-    }
-
     /// Reads a payload. An audio packet is a whole frame and a refresh point.
     #[inline]
     pub fn inspect(self, payload: &[u8], marker: bool) -> Result<Unit, Malformed> {

@@ -36,6 +36,6 @@ pub(super) fn learn(payload: &[u8], context: &mut Context) {
     let end = start_codes(payload).find(|(_, kind)| [GROUP, PLANE].contains(kind));
     let configuration = &payload[..end.map_or(payload.len(), |(at, _)| at)];
     if start_codes(configuration).any(|(_, kind)| LAYERS.contains(&kind)) {
-        context.keep((0, 0), configuration);
+        context.keep(0, 0, configuration);
     }
 }

@@ -122,8 +122,9 @@ impl Profile {
         (self.fragments, self.tools.0.count_ones())
     }
 
-    /// Whether a receiver of `codec` with this profile takes a stream.
-    pub fn takes(self, codec: Codec, (sent, used): (Codec, Self)) -> Result<(), Mismatch> {
+    /// Whether a receiver of `codec` with this profile takes a stream, given as its codec and what it uses.
+    pub fn takes(self, codec: Codec, stream: (Codec, Self)) -> Result<(), Mismatch> {
+        let (sent, used) = stream;
         use Codec::{H263Plus, H263PlusPlus, H264, H264Svc};
         let related = matches!(
             (sent, codec),

@@ -3,7 +3,7 @@
 use super::lines::{Attribute, MAX_LINE_BYTES};
 use super::values::{first_word, token};
 use super::{FeedbackSet, Format, Media, fmtp};
-use crate::payload::{Codec, Kind};
+use crate::codec::{Codec, Kind};
 
 /// The payload types of RFC 3551 that need no `a=rtpmap`, as far as conference devices use them.
 const STATIC_TYPES: [(u8, &str, u32); 12] = [

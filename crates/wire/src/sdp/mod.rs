@@ -23,7 +23,7 @@ pub use security::{
     Candidate, Crypto, Fingerprint, IceCredentials, InlineKey, KeyParameters, Setup,
 };
 
-use crate::payload::{Codec, Kind};
+use crate::codec::{Codec, Kind};
 use crate::{Bitrate, Ssrc};
 
 /// An offer or an answer.

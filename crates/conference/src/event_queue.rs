@@ -1,0 +1,48 @@
+//! The events that wait for the host. What changes and changes back before the host asks is no event.
+
+use std::collections::VecDeque;
+
+use crate::events::Event;
+use crate::keys::{LegKey, SlotKey};
+use crate::leg::Legs;
+use crate::source::Sources;
+
+#[derive(Debug, Default)]
+pub(crate) struct EventQueue {
+    events: VecDeque<Event>,
+    /// The legs whose sources may have changed, and the slots that may have.
+    legs: Vec<LegKey>,
+    slots: Vec<SlotKey>,
+}
+
+impl EventQueue {
+    pub(crate) fn push(&mut self, event: Event) {
+        self.events.push_back(event);
+    }
+
+    pub(crate) fn check_sources(&mut self, leg: LegKey) {
+        self.legs.push(leg);
+    }
+
+    pub(crate) fn check_slot(&mut self, slot: SlotKey) {
+        self.slots.push(slot);
+    }
+
+    pub(crate) fn pop(&mut self, legs: &mut Legs, sources: &Sources) -> Option<Event> {
+        // Sources first, so that no slot names one that the host has not heard of.
+        while let Some(key) = self.legs.pop() {
+            if let Some(leg) = legs.get_mut(key)
+                && let Some(sources) = leg.announce(sources)
+            {
+                return Some(Event::Sources { link: leg.handle(), sources });
+            }
+        }
+        while let Some(key) = self.slots.pop() {
+            if let Some(seat) = legs.slot_mut(key).and_then(|slot| slot.announce(key.line, sources))
+            {
+                return Some(Event::Slot { link: legs[key.leg].handle(), seat });
+            }
+        }
+        self.events.pop_front()
+    }
+}

@@ -1,0 +1,100 @@
+//! Notes to the shards of another node, as bytes. One goes once to a node, however many shards it is for.
+//!
+//! Nodes have no common monotonic clock, so times cross by the wall clock.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+use trestle_wire::NtpTime;
+use trestle_wire::payload::TOP_LAYER;
+
+use crate::clock::WallClock;
+use crate::demand::Demand;
+use crate::host::Io;
+use crate::keys::{Address, SourceKey};
+use crate::note::{Body, Description, Note, Relayed, Sample};
+
+/// Changes with anything that is serialized here. Nodes of two versions make no trunk.
+pub const TRUNK_VERSION: u32 = 2;
+
+/// A payload follows it.
+#[derive(Serialize, Deserialize)]
+struct Message {
+    worker: usize,
+    shard: u64,
+    source: SourceKey,
+    body: WireBody,
+}
+
+#[derive(Serialize, Deserialize)]
+enum WireBody {
+    Packet(Relayed),
+    Sample(Box<Sample>),
+    /// With `live_since` and `dominant_since`.
+    Description(Arc<Description>, [Option<NtpTime>; 2]),
+    Level(u8),
+    Gone,
+    Demand(Box<Demand>),
+    Hello,
+}
+
+/// Sends a note to some shards of one other node. Returns whether it will get there.
+pub(super) fn send(
+    to: &[Address],
+    note: Note,
+    payload: &[u8],
+    clock: WallClock,
+    io: &mut Io<'_>,
+) -> bool {
+    let may_drop = note.is_packet();
+    let body = match note.body {
+        Body::Packet(packet, _) => WireBody::Packet(packet),
+        Body::Sample(sample) => WireBody::Sample(sample),
+        Body::Description(description) => {
+            let times = [description.live_since, description.dominant_since];
+            WireBody::Description(description, times.map(|at| at.map(|at| clock.at(at))))
+        }
+        Body::Level(level) => WireBody::Level(level),
+        Body::Gone => WireBody::Gone,
+        Body::Demand(demand) => WireBody::Demand(demand),
+        Body::Hello => WireBody::Hello,
+    };
+    let message =
+        Message { worker: note.from.worker, shard: note.from.room, source: note.source, body };
+    io.host.relay_to_node(to, may_drop, &|out| {
+        // Nothing in a message can fail to be written.
+        _ = postcard::to_io(&message, &mut *out);
+        out.extend_from_slice(payload);
+    })
+}
+
+/// Reads what a shard on `node` has sent. `None` if it is malformed.
+pub(super) fn decode(
+    node: u64,
+    bytes: &[u8],
+    clock: WallClock,
+    now: Instant,
+) -> Option<(Note, &[u8])> {
+    let is_sound = |packet: &Relayed| packet.media.is_none_or(|unit| unit.layer <= TOP_LAYER);
+    let has_media =
+        |own: &Description| !own.terms.formats.is_empty() && !own.terms.encodings.is_empty();
+    let (Message { worker, shard, source, body }, payload) =
+        postcard::take_from_bytes(bytes).ok()?;
+    let body = match body {
+        WireBody::Packet(packet) if is_sound(&packet) => Body::Packet(packet, now),
+        WireBody::Sample(sample) if is_sound(&sample.packet) => Body::Sample(sample),
+        WireBody::Description(mut description, times) if has_media(&description) => {
+            let own = Arc::make_mut(&mut description);
+            [own.live_since, own.dominant_since] =
+                times.map(|at| at.map(|at| clock.instant_of(at)));
+            Body::Description(description)
+        }
+        WireBody::Packet(_) | WireBody::Sample(_) | WireBody::Description(..) => return None,
+        WireBody::Level(level) => Body::Level(level),
+        WireBody::Gone => Body::Gone,
+        WireBody::Demand(demand) => Body::Demand(demand),
+        WireBody::Hello => Body::Hello,
+    };
+    Some((Note { from: Address { node, worker, room: shard }, source, body }, payload))
+}

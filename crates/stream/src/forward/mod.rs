@@ -1,0 +1,14 @@
+//! A stream going out: which frames one receiver is sent, and under which numbers.
+
+mod gate;
+mod handover;
+mod history;
+mod holes;
+mod offsets;
+mod preamble;
+mod route;
+mod sink;
+
+pub use handover::Handover;
+pub use route::Route;
+pub use sink::{Outgoing, Sending, Sink};

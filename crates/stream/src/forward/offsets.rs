@@ -1,0 +1,77 @@
+//! What turns the timestamps and running numbers of an incoming stream into those of an outgoing one.
+
+use trestle_wire::payload::{Codec, Indices, Kind, RunningNumbers};
+
+use super::history::Position;
+use super::sink::{Outgoing, Sending};
+use crate::cache::{Packet, PacketInfo};
+
+/// These stay as they are for a whole route. That of the PictureID falls with each withheld frame, and so
+/// is part of a [`Position`].
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Offsets {
+    codec: Codec,
+    first_index: u64,
+    timestamp: u32,
+    base: u8,
+    key: u8,
+}
+
+impl Offsets {
+    /// Those that give the packet `first` this `index` and `timestamp`, and the running numbers after `last`.
+    pub(super) fn new(
+        codec: Codec,
+        first: &PacketInfo,
+        index: u64,
+        timestamp: u32,
+        last: Indices,
+    ) -> Self {
+        let following =
+            |last: u8, own: Option<u8>| last.wrapping_add(1).wrapping_sub(own.unwrap_or(0));
+        Self {
+            codec,
+            first_index: index,
+            timestamp: timestamp.wrapping_sub(first.timestamp),
+            base: following(last.base, first.base),
+            key: following(last.key, first.unit.key_index),
+        }
+    }
+
+    #[inline]
+    pub(super) fn timestamp(&self, incoming: u32) -> u32 {
+        incoming.wrapping_add(self.timestamp)
+    }
+
+    #[inline]
+    pub(super) fn numbers(&self, info: &PacketInfo, picture_offset: u16) -> RunningNumbers {
+        RunningNumbers::new(
+            info.picture.map(|picture| picture.wrapping_add(picture_offset)),
+            info.base.map(|base| base.wrapping_add(self.base)),
+            info.unit.key_index.map(|key| key.wrapping_add(self.key)),
+        )
+    }
+
+    #[inline]
+    pub(super) fn apply<'a>(
+        &self,
+        packet: &'a Packet,
+        at: Position,
+        sending: Sending,
+    ) -> Outgoing<'a> {
+        let info = &packet.info;
+        Outgoing {
+            index: at.index,
+            timestamp: self.timestamp(info.timestamp),
+            marker: match self.codec.kind() {
+                Kind::Audio => packet.marker || at.index == self.first_index,
+                Kind::Video => info.unit.ends_frame,
+            },
+            sending,
+            in_red: at.in_red,
+            body: &packet.payload[info.unit.descriptor_len.into()..],
+            padding: 0,
+            original: Some(packet),
+            descriptor: Some((self.codec, self.numbers(info, at.picture_offset))),
+        }
+    }
+}
