@@ -6,12 +6,12 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use trestle_service::random;
 
 use crate::config::Config;
-use crate::random;
 
 pub(crate) fn path(config: &Config) -> PathBuf {
-    config.state_dir.join("admin-token")
+    config.bridge.state_dir.join("admin-token")
 }
 
 /// The configured token, or else the stored one.
@@ -37,7 +37,7 @@ pub(crate) fn find_or_make(config: &Config) -> Result<String> {
     }
     let token = random::hex::<24>();
     let store = || {
-        DirBuilder::new().recursive(true).mode(0o700).create(&config.state_dir)?;
+        DirBuilder::new().recursive(true).mode(0o700).create(&config.bridge.state_dir)?;
         // An empty file may be there, with any mode.
         let _ = fs::remove_file(&path);
         let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&path)?;

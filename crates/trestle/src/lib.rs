@@ -1,20 +1,17 @@
-//! Trestle, a conference bridge: the program around the `trestle-conference` crate.
+//! Trestle, a conference bridge: the command line, the configuration, the HTTP API and the pages.
 //!
-//! The HTTP plane (`http`, `bridge`) runs on tokio and sends commands to the media workers
-//! (`worker`), which own their legs and sockets (`socket`) outright.
+//! The conferences themselves are run by `trestle-service`, and their media by `trestle-engine`.
+#![forbid(unsafe_code)]
 
 mod admin_token;
-mod bridge;
 pub mod cli;
-mod cluster;
 mod config;
 mod http;
-mod metrics;
-mod random;
+mod ice_servers;
+mod logging;
+mod output;
 mod serve;
-pub mod socket;
-mod store;
 mod text;
 mod tls;
-mod webhooks;
-mod worker;
+
+pub use trestle_engine::socket;

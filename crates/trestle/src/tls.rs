@@ -4,13 +4,13 @@ use anyhow::{Context, Result};
 use axum_server::tls_rustls::RustlsConfig;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::config::Config;
+use crate::config::{Config, TlsFiles};
 
 /// Reads the certificate, if there is one, and again on each SIGHUP so that renewing it drops no call.
 pub(crate) async fn load(config: &Config) -> Result<Option<RustlsConfig>> {
     // Without a certificate too, since the signal would otherwise end the process.
     let mut hangups = signal(SignalKind::hangup())?;
-    let Some((certificate, key)) = config.tls.clone() else { return Ok(None) };
+    let Some(TlsFiles { certificate, key }) = config.tls.clone() else { return Ok(None) };
     let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
     let files = format!("tls_cert {} and tls_key {}", certificate.display(), key.display());
     let tls = RustlsConfig::from_pem_file(&certificate, &key)

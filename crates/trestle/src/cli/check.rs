@@ -4,20 +4,22 @@ use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Result, ensure};
-use clap::CommandFactory;
+use trestle_engine::socket;
+use trestle_service::{StoreSummary, ice_candidates, inspect_store, unimported_warning};
 
-use super::{Cli, block_on, print};
+use super::block_on;
 use crate::config::{Config, SECRET_VARIABLES, did_you_mean};
-use crate::{bridge, serve, socket, store, tls};
+use crate::output::print;
+use crate::{logging, tls};
 
 /// Shorter than this, a token can be guessed.
 const LEAST_TOKEN_LEN: usize = 16;
 
-pub(super) fn run(config: &Config, strict: bool) -> Result<()> {
-    serve::log_filter(config)?;
+pub(super) fn run(config: &Config, command: &clap::Command, strict: bool) -> Result<()> {
+    logging::filter(config)?;
     block_on(tls::load(config))?;
-    let contents = if config.store { store::inspect(&config.store_dir())? } else { None };
-    let warnings: Vec<_> = [reach(config), exposure(config), machine(config), variables()]
+    let store = inspect_store(&config.bridge)?;
+    let warnings: Vec<_> = [reach(config), exposure(config), machine(config), variables(command)]
         .into_iter()
         .flatten()
         .flatten()
@@ -25,9 +27,7 @@ pub(super) fn run(config: &Config, strict: bool) -> Result<()> {
     for warning in &warnings {
         print(format_args!("warning: {warning}"))?;
     }
-    if let Some(contents) = contents {
-        let legs: usize = contents.conferences.values().map(|own| own.legs.len()).sum();
-        let (path, conferences) = (store::path(&config.store_dir()), contents.conferences.len());
+    if let Some(StoreSummary { path, conferences, legs, .. }) = store {
         print(format_args!(
             "{} is sound. Conferences: {conferences}; plain legs: {legs}",
             path.display()
@@ -55,12 +55,12 @@ fn is_private(ip: IpAddr) -> bool {
 
 /// Whether participants can get to the bridge.
 fn reach(config: &Config) -> Vec<Option<String>> {
-    let candidates = bridge::candidates(config.media, &config.public_ips);
+    let candidates = ice_candidates(config.bridge.media, &config.bridge.public_ips);
     let behind_proxy = config.public_url.as_ref().is_some_and(|url| url.starts_with("https://"));
     let local = config.http.ip().is_loopback();
     vec![
         warn(
-            config.public_ips.is_empty()
+            config.bridge.public_ips.is_empty()
                 && candidates.iter().all(|candidate| is_private(candidate.address.ip())),
             "no public address: peers outside this network cannot send media here; set public_ip",
         ),
@@ -76,7 +76,10 @@ fn reach(config: &Config) -> Vec<Option<String>> {
             config.tls.is_some() && config.public_url.is_none(),
             "join links will name an IP address, which a certificate seldom does; set public_url",
         ),
-        warn(config.rtp_ports.contains(config.media.port()), "the media port is among rtp_ports"),
+        warn(
+            config.bridge.rtp_ports.contains(config.bridge.media.port()),
+            "the media port is among rtp_ports",
+        ),
     ]
 }
 
@@ -102,7 +105,7 @@ fn exposure(config: &Config) -> Vec<Option<String>> {
             format!("{} holds secrets, and every user can read it; chmod o-r it", path.display())
         }),
         warn(
-            config.webhook.as_ref().is_some_and(|hook| clear(&hook.url)),
+            config.bridge.webhook.as_ref().is_some_and(|hook| clear(hook.url())),
             "webhook_url is plain HTTP, and events hold names",
         ),
         warn(config.demo, "demo is on: each start prints a link that lets anyone in for a week"),
@@ -125,8 +128,10 @@ fn machine(config: &Config) -> Vec<Option<String>> {
         )
     };
     socket::raise_descriptor_limit();
-    let (connections, legs) =
-        (crate::http::max_connections(config.limits.max_legs), config.limits.max_legs as usize);
+    let (connections, legs) = (
+        crate::http::max_connections(config.bridge.limits.max_legs),
+        config.bridge.limits.max_legs as usize,
+    );
     let cores = std::thread::available_parallelism().map_or(usize::MAX, usize::from);
     vec![
         small("rmem_max"),
@@ -137,15 +142,17 @@ fn machine(config: &Config) -> Vec<Option<String>> {
                 "the limit on open files allows {connections} participants, and max_legs is {legs}; raise it"
             ),
         ),
-        warn(config.workers > cores, format!("workers is {}, on {cores} cores", config.workers)),
-        config.redis.as_ref().and_then(|_| bridge::unimported(config)),
-        warn(!config.store, "store is false: a restart loses every conference and token"),
+        warn(
+            config.bridge.workers > cores,
+            format!("workers is {}, on {cores} cores", config.bridge.workers),
+        ),
+        unimported_warning(&config.bridge),
+        warn(!config.bridge.store, "store is false: a restart loses every conference and token"),
     ]
 }
 
 /// A misspelt variable would otherwise be ignored without a word.
-fn variables() -> Vec<Option<String>> {
-    let command = Cli::command();
+fn variables(command: &clap::Command) -> Vec<Option<String>> {
     let arguments = command
         .get_subcommands()
         .flat_map(|sub| sub.get_arguments())

@@ -18,7 +18,7 @@ const MAX_RESPONSE: u64 = 1 << 30;
 
 pub(super) struct Client {
     agent: ureq::Agent,
-    pub(super) address: SocketAddr,
+    address: SocketAddr,
     token: String,
 }
 
@@ -44,6 +44,10 @@ impl Client {
             .build()
             .into();
         Ok(Self { agent, address: SocketAddr::new(ip, config.admin.port()), token })
+    }
+
+    pub(super) fn address(&self) -> SocketAddr {
+        self.address
     }
 
     /// A request with a JSON body, or with none for `Value::Null`.

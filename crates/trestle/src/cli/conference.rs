@@ -6,8 +6,8 @@ use serde_json::Value;
 use ureq::http::Method;
 
 use super::client::Client;
-use super::{object, or_none, print_json};
-use crate::http::segment;
+use super::{object, or_none, paths};
+use crate::output::print_json;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -80,10 +80,6 @@ impl Settings {
     }
 }
 
-pub(super) fn path(id: &str) -> String {
-    format!("/v1/conferences/{}", segment(id))
-}
-
 impl Command {
     pub(super) fn run(self, client: &Client) -> Result<()> {
         print_json(&match self {
@@ -91,12 +87,12 @@ impl Command {
                 client.json(Method::POST, "/v1/conferences", settings.body(id))?
             }
             Self::List => client.json(Method::GET, "/v1/conferences", Value::Null)?,
-            Self::Show { id } => client.json(Method::GET, &path(&id), Value::Null)?,
+            Self::Show { id } => client.json(Method::GET, &paths::conference(&id), Value::Null)?,
             Self::Update { id, settings } => {
-                client.json(Method::PATCH, &path(&id), settings.body(None))?
+                client.json(Method::PATCH, &paths::conference(&id), settings.body(None))?
             }
             Self::Delete { id } => {
-                return client.json(Method::DELETE, &path(&id), Value::Null).map(drop);
+                return client.json(Method::DELETE, &paths::conference(&id), Value::Null).map(drop);
             }
         })
     }

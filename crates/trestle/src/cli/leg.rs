@@ -10,8 +10,9 @@ use ureq::http::Method;
 
 use super::client::Client;
 use super::plain_peer::{Receiver, Sender};
-use super::{conference, object, or_none, print, print_json};
+use super::{object, or_none, paths};
 use crate::http::segment;
+use crate::output::{print, print_json};
 use crate::text;
 
 #[derive(Subcommand)]
@@ -116,22 +117,9 @@ impl Caps {
     }
 }
 
-pub(super) fn legs_path(conference: &str) -> String {
-    conference::path(conference) + "/legs"
-}
-
-pub(super) fn with_options(path: String, latch: bool, name: Option<&str>) -> String {
-    let options = [
-        latch.then(|| "latch=true".to_owned()),
-        name.map(|name| format!("name={}", segment(name))),
-    ];
-    let options: Vec<_> = options.into_iter().flatten().collect();
-    if options.is_empty() { path } else { format!("{path}?{}", options.join("&")) }
-}
-
 impl Leg {
     fn path(&self) -> String {
-        format!("{}/{}", legs_path(&self.conference), segment(&self.leg))
+        format!("{}/{}", paths::legs(&self.conference), segment(&self.leg))
     }
 }
 
@@ -139,7 +127,8 @@ impl Offer {
     fn send(self, client: &Client, method: Method, path: String, name: Option<&str>) -> Result<()> {
         let offer =
             read(&self.offer).with_context(|| format!("the offer {}", self.offer.display()))?;
-        let (answer, leg) = client.offer(method, &with_options(path, self.latch, name), offer)?;
+        let (answer, leg) =
+            client.offer(method, &paths::with_options(path, self.latch, name), offer)?;
         if let Some(leg) = leg {
             eprintln!("Added leg {leg}.");
         }
@@ -163,12 +152,12 @@ impl Command {
             Self::AddSender(sender) => return sender.add(client),
             Self::AddReceiver(receiver) => return receiver.add(client),
             Self::Add { conference, name, offer } => {
-                return offer.send(client, Method::POST, legs_path(&conference), name.as_deref());
+                return offer.send(client, Method::POST, paths::legs(&conference), name.as_deref());
             }
             Self::Renegotiate { leg, offer } => {
                 return offer.send(client, Method::PUT, leg.path(), None);
             }
-            Self::List { conference } => (Method::GET, legs_path(&conference), Value::Null),
+            Self::List { conference } => (Method::GET, paths::legs(&conference), Value::Null),
             Self::Show(leg) => (Method::GET, leg.path(), Value::Null),
             Self::Feedback(leg) => (Method::GET, leg.path() + "/feedback", Value::Null),
             Self::Update { leg, caps } => (Method::PATCH, leg.path(), caps.body(None, None)),

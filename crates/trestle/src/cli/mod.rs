@@ -3,11 +3,12 @@
 mod check;
 mod client;
 mod conference;
+mod import;
 mod leg;
+mod paths;
 mod plain_peer;
 mod token;
 
-use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 use std::str::FromStr;
 
@@ -17,6 +18,7 @@ use serde_json::{Map, Value};
 use ureq::http::Method;
 
 use crate::config::{Config, Location, Options};
+use crate::output::{print, print_json};
 use client::Client;
 
 /// A conference bridge: a selective-forwarding MCU and RTP mixer
@@ -97,13 +99,12 @@ pub fn run() -> ExitCode {
                 body,
             )?)
         }),
-        Command::Check { strict, options } => {
-            Config::load(location, *options).and_then(|config| check::run(&config, strict))
-        }
+        Command::Check { strict, options } => Config::load(location, *options)
+            .and_then(|config| check::run(&config, &Cli::command(), strict)),
         Command::Cluster(ClusterCommand::Nodes) => client(location)
             .and_then(|client| print_json(&client.json(Method::GET, "/v1/nodes", Value::Null)?)),
         Command::Cluster(ClusterCommand::Import(options)) => Config::load(location, *options)
-            .and_then(|config| block_on(crate::cluster::import::run(&config))),
+            .and_then(|config| block_on(import::run(&config.bridge))),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "trestle", &mut script);
@@ -120,20 +121,8 @@ pub fn run() -> ExitCode {
     }
 }
 
-/// Prints a result. A reader that has seen enough, such as `head`, is no error.
-pub(crate) fn print(text: impl std::fmt::Display) -> Result<()> {
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
-}
-
 fn block_on<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(task)
-}
-
-fn print_json(value: &Value) -> Result<()> {
-    print(format_args!("{value:#}"))
 }
 
 /// A JSON object of the fields that were given.

@@ -6,8 +6,9 @@ use serde_json::Value;
 use ureq::http::Method;
 
 use super::client::Client;
-use super::{conference, object, print_json};
+use super::{object, paths};
 use crate::http::segment;
+use crate::output::print_json;
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -51,7 +52,7 @@ impl Command {
                 ]);
                 print_json(&client.json(
                     Method::POST,
-                    &(conference::path(&conference) + "/tokens"),
+                    &(paths::conference(&conference) + "/tokens"),
                     body,
                 )?)
             }
@@ -60,7 +61,7 @@ impl Command {
                 client
                     .json(
                         Method::DELETE,
-                        &format!("{}/tokens{id}", conference::path(&conference)),
+                        &format!("{}/tokens{id}", paths::conference(&conference)),
                         Value::Null,
                     )
                     .map(drop)

@@ -1,13 +1,10 @@
 //! Reads the config file, with errors that name the line and the key.
 
-use std::fmt;
 use std::path::Path;
-use std::str::FromStr;
 
 use anyhow::{Context, Result};
-use serde::{Deserialize, Deserializer};
 
-use super::Options;
+use super::options::Options;
 
 pub(super) fn read(path: &Path) -> Result<Options> {
     let name = path.display();
@@ -50,24 +47,4 @@ pub(crate) fn did_you_mean<'a>(name: &str, known: impl Iterator<Item = &'a str>)
         |other: &str| strsim::damerau_levenshtein(&name.to_lowercase(), &other.to_lowercase());
     let closest = known.min_by_key(|other| distance(other)).filter(|other| distance(other) <= 2)?;
     Some(format!("; did you mean `{closest}`?"))
-}
-
-/// Takes `key = "a"` as well as `key = ["a", "b"]`.
-pub(super) fn one_or_many<'de, D, T>(deserializer: D) -> Result<Option<Vec<T>>, D::Error>
-where
-    D: Deserializer<'de>,
-    T: FromStr<Err: fmt::Display>,
-{
-    #[derive(Deserialize)]
-    #[serde(untagged, expecting = "expected a string or a list of strings")]
-    enum Texts {
-        One(String),
-        Many(Vec<String>),
-    }
-    let texts = match Texts::deserialize(deserializer)? {
-        Texts::One(text) => vec![text],
-        Texts::Many(texts) => texts,
-    };
-    let parse = |text: String| text.trim().parse().map_err(serde::de::Error::custom);
-    texts.into_iter().map(parse).collect::<Result<_, _>>().map(Some)
 }

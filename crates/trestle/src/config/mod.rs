@@ -3,22 +3,19 @@
 mod file;
 mod limits;
 mod options;
-mod port_range;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use trestle_conference::Settings;
+use trestle_service::{WebhookEndpoint, cluster};
 
 pub(crate) use file::did_you_mean;
-pub(crate) use limits::Limits;
+pub(crate) use limits::HttpLimits;
 pub(crate) use options::{Location, LogFormat, Options};
-pub(crate) use port_range::PortRange;
 
-use crate::cluster;
-use crate::http::{IceServers, Login};
-use crate::webhooks::Endpoint;
+use crate::ice_servers::{IceServers, Login};
+use limits::Given;
 
 /// The variables that have no flag.
 pub(crate) const SECRET_VARIABLES: [&str; 4] = [
@@ -31,32 +28,25 @@ pub(crate) const SECRET_VARIABLES: [&str; 4] = [
 /// More workers than any machine has cores is a typing mistake.
 const MAX_WORKERS: usize = 1024;
 
+/// The PEM files of the participants' port.
+#[derive(Clone)]
+pub(crate) struct TlsFiles {
+    pub(crate) certificate: PathBuf,
+    pub(crate) key: PathBuf,
+}
+
 /// The options, merged and checked. It has no `Debug`, since it holds the token.
 pub(crate) struct Config {
+    pub(crate) bridge: trestle_service::Config,
     pub(crate) admin: SocketAddr,
-    pub(crate) state_dir: PathBuf,
-    /// It is not just the default.
-    pub(crate) state_dir_given: bool,
-    pub(crate) store: bool,
-    pub(crate) redis: Option<String>,
-    pub(crate) trunk: Option<SocketAddr>,
-    pub(crate) file_with_secrets: Option<PathBuf>,
-    pub(crate) webhook: Option<Endpoint>,
     pub(crate) admin_token: Option<String>,
     pub(crate) http: SocketAddr,
+    pub(crate) http_limits: HttpLimits,
     pub(crate) public_url: Option<String>,
-    /// The certificate chain and the key.
-    pub(crate) tls: Option<(PathBuf, PathBuf)>,
+    pub(crate) tls: Option<TlsFiles>,
     pub(crate) ice_servers: IceServers,
     pub(crate) demo: bool,
-    pub(crate) limits: Limits,
-    pub(crate) media: SocketAddr,
-    pub(crate) rtp_ports: PortRange,
-    pub(crate) public_ips: Vec<IpAddr>,
-    pub(crate) workers: usize,
-    pub(crate) gso: bool,
-    /// What a new conference starts with.
-    pub(crate) settings: Settings,
+    pub(crate) file_with_secrets: Option<PathBuf>,
     pub(crate) log_format: LogFormat,
     pub(crate) log_level: String,
 }
@@ -64,19 +54,39 @@ pub(crate) struct Config {
 impl Config {
     pub(crate) fn load(location: Location, flags: Options) -> Result<Self> {
         let file = location.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
-        let (limits, settings) = limits::load((&flags, &file))?;
+        let given = Given { flags: &flags, file: &file };
+        let (limits, http_limits) = (given.limits()?, given.http_limits()?);
+        let settings = given.settings()?;
         let secrets =
             [&file.admin_token, &file.turn_password, &file.turn_secret, &file.webhook_secret];
         let file_with_secrets =
             location.config.filter(|_| secrets.iter().any(|secret| secret.is_some()));
+        let (certificate, key) = (flags.tls_cert.or(file.tls_cert), flags.tls_key.or(file.tls_key));
+        ensure!(
+            certificate.is_some() == key.is_some(),
+            "tls_cert and tls_key go together; give both"
+        );
         let webhook = flags.webhook_url.or(file.webhook_url).map(|url| {
             let secret = secret("TRESTLE_WEBHOOK_SECRET", file.webhook_secret);
-            Endpoint::new(&url, secret, flags.webhook_events.or(file.webhook_events))
+            WebhookEndpoint::new(&url, secret, flags.webhook_events.or(file.webhook_events))
         });
+
         let state_dir = location.state_dir.or(file.state_dir);
-        let cores = || std::thread::available_parallelism().map_or(1, usize::from);
-        let tls = (flags.tls_cert.or(file.tls_cert), flags.tls_key.or(file.tls_key));
-        ensure!(tls.0.is_some() == tls.1.is_some(), "tls_cert and tls_key go together; give both");
+        let mut bridge =
+            trestle_service::Config::new(state_dir.clone().unwrap_or_else(default_state_dir));
+        // A bridge that was given no `state_dir` runs even where it cannot have the usual one.
+        bridge.store_required = state_dir.is_some();
+        bridge.store = flags.store.or(file.store).unwrap_or(bridge.store);
+        bridge.redis = flags.redis.or(file.redis).filter(|url| !url.is_empty());
+        bridge.trunk = flags.trunk.or(file.trunk);
+        bridge.webhook = webhook.transpose()?;
+        bridge.media = flags.media.or(file.media).unwrap_or(bridge.media);
+        bridge.rtp_ports = flags.rtp_ports.or(file.rtp_ports).unwrap_or(bridge.rtp_ports);
+        bridge.public_ips = flags.public_ip.or(file.public_ip).unwrap_or_default();
+        bridge.workers = flags.workers.or(file.workers).unwrap_or(bridge.workers);
+        bridge.gso = flags.gso.or(file.gso).unwrap_or(bridge.gso);
+        (bridge.limits, bridge.settings) = (limits, settings);
+
         let fixed_login = flags
             .turn_username
             .or(file.turn_username)
@@ -85,19 +95,14 @@ impl Config {
             fixed_login.map(|(username, password)| Login::Fixed { username, password });
         let config = Self {
             admin: location.admin.or(file.admin).unwrap_or(([127, 0, 0, 1], 8081).into()),
-            state_dir_given: state_dir.is_some(),
-            state_dir: state_dir.unwrap_or_else(default_state_dir),
-            store: flags.store.or(file.store).unwrap_or(true),
-            redis: flags.redis.or(file.redis).filter(|url| !url.is_empty()),
-            trunk: flags.trunk.or(file.trunk),
+            bridge,
             file_with_secrets,
-            webhook: webhook.transpose()?,
             admin_token: secret("TRESTLE_ADMIN_TOKEN", file.admin_token),
             public_url: flags
                 .public_url
                 .or(file.public_url)
                 .map(|url| url.trim_end_matches('/').to_owned()),
-            tls: tls.0.zip(tls.1),
+            tls: certificate.zip(key).map(|(certificate, key)| TlsFiles { certificate, key }),
             ice_servers: IceServers {
                 urls: flags.turn_url.or(file.turn_url).unwrap_or_default(),
                 login: secret("TRESTLE_TURN_SECRET", file.turn_secret)
@@ -105,14 +110,8 @@ impl Config {
                     .or(fixed_login),
             },
             demo: flags.demo.or(file.demo).unwrap_or(false),
-            limits,
+            http_limits,
             http: flags.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8080).into()),
-            media: flags.media.or(file.media).unwrap_or(([0, 0, 0, 0], 10000).into()),
-            rtp_ports: flags.rtp_ports.or(file.rtp_ports).unwrap_or(PortRange::DEFAULT),
-            public_ips: flags.public_ip.or(file.public_ip).unwrap_or_default(),
-            workers: flags.workers.or(file.workers).unwrap_or_else(cores),
-            gso: flags.gso.or(file.gso).unwrap_or(true),
-            settings,
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
             log_level: flags.log_level.or(file.log_level).unwrap_or_else(|| "info".into()),
         };
@@ -120,18 +119,9 @@ impl Config {
         Ok(config)
     }
 
-    /// Where its store is.
-    pub(crate) fn store_dir(&self) -> PathBuf {
-        if self.redis.is_some() {
-            cluster::import::node_directory(&self.state_dir)
-        } else {
-            self.state_dir.clone()
-        }
-    }
-
     fn check(&self) -> Result<()> {
-        self.redis.as_deref().map(cluster::client).transpose()?;
-        let workers = self.workers;
+        self.bridge.redis.as_deref().map_or(Ok(()), cluster::check_redis_url)?;
+        let workers = self.bridge.workers;
         ensure!(
             (1..=MAX_WORKERS).contains(&workers),
             "workers is {workers}; give 1 to {MAX_WORKERS}"
@@ -156,7 +146,7 @@ impl Config {
                 "turn_url needs turn_secret, or turn_username and turn_password"
             );
         }
-        for ip in &self.public_ips {
+        for ip in &self.bridge.public_ips {
             ensure!(
                 !ip.is_unspecified() && !ip.is_multicast(),
                 "public_ip is {ip}; give the address at which peers reach this machine"

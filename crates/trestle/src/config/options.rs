@@ -1,13 +1,13 @@
 //! The flags, their variables and their keys in the file.
 
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::str::FromStr;
 
 use clap::{Args, ValueEnum};
-use serde::Deserialize;
-
-use super::PortRange;
-use super::file::one_or_many;
+use serde::{Deserialize, Deserializer};
+use trestle_engine::PortRange;
 
 /// What the server and the commands that talk to it both need.
 #[derive(Debug, Clone, Default, Args)]
@@ -192,4 +192,24 @@ pub(crate) enum LogFormat {
     #[default]
     Text,
     Json,
+}
+
+/// Takes `key = "a"` as well as `key = ["a", "b"]`.
+fn one_or_many<'de, D, T>(deserializer: D) -> Result<Option<Vec<T>>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: FromStr<Err: fmt::Display>,
+{
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "expected a string or a list of strings")]
+    enum Texts {
+        One(String),
+        Many(Vec<String>),
+    }
+    let texts = match Texts::deserialize(deserializer)? {
+        Texts::One(text) => vec![text],
+        Texts::Many(texts) => texts,
+    };
+    let parse = |text: String| text.trim().parse().map_err(serde::de::Error::custom);
+    texts.into_iter().map(parse).collect::<Result<_, _>>().map(Some)
 }

@@ -9,6 +9,7 @@ use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
 use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings, VideoCodecs};
+use trestle_service::{Summary, random};
 use trestle_wire::Bitrate;
 use utoipa::openapi::{Object, RefOr, Schema, Type};
 use utoipa::{PartialSchema, ToSchema};
@@ -17,8 +18,6 @@ use super::Shared;
 use super::extract::{Body, Path, Query, nullable, patch, segment};
 use super::paging::Paging;
 use super::problem::Problem;
-use crate::bridge::Summary;
-use crate::random;
 
 const MAX_ID_CHARS: usize = 64;
 
@@ -53,7 +52,7 @@ pub(super) struct Conference {
 }
 
 impl From<Summary> for Conference {
-    fn from(Summary { id, settings, legs, speaker }: Summary) -> Self {
+    fn from(Summary { id, settings, legs, speaker, .. }: Summary) -> Self {
         Self {
             id,
             video_codecs: settings.video_codecs.names(),
@@ -245,8 +244,8 @@ pub(super) async fn list(
     uri: Uri,
     Query(paging): Query<Paging>,
 ) -> Response {
-    let mut all = bridge.all_conferences();
-    let next = paging.cut(&mut all, |conference| conference.id.clone());
+    let mut all = bridge.conferences();
+    let next = paging.cut(&mut all, |conference| conference.id().to_owned());
     let mut page = Vec::new();
     for conference in all {
         page.extend(conference.summary().await.map(Conference::from));

@@ -5,12 +5,12 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
+use trestle_service::Bridge;
 use utoipa::ToSchema;
 
 use super::Shared;
 use super::extract::Body;
 use super::problem::Problem;
-use crate::bridge::Bridge;
 
 /// Whether the bridge is being taken out of service.
 #[derive(Serialize, ToSchema)]
@@ -29,7 +29,7 @@ impl Drain {
         Json(Self {
             draining: seconds_left.is_some(),
             seconds_left,
-            legs: bridge.metrics.legs.get() as u64,
+            legs: bridge.leg_count().into(),
         })
     }
 }

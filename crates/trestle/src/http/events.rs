@@ -8,10 +8,10 @@ use axum::response::sse::{self, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
 use futures_util::{Stream, StreamExt, stream};
 use tokio::sync::mpsc;
+use trestle_service::{Event, Published};
 
 use super::Shared;
 use super::problem::Problem;
-use crate::bridge::{Event, Published};
 
 fn respond(events: impl Stream<Item = Arc<Published>> + Send + 'static) -> Response {
     let events = events.map(|event| sse::Event::default().event(&event.kind).data(&event.json));

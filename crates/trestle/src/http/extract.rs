@@ -8,11 +8,11 @@ use axum::response::{IntoResponse, Response};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
+use trestle_service::Offer;
 use trestle_wire::sdp::{Description, IceCredentials};
 
 use super::problem::Problem;
-use crate::bridge::OfferText;
-use crate::config::Limits;
+use crate::config::HttpLimits;
 use crate::text;
 
 const SDP: &str = "application/sdp";
@@ -23,13 +23,13 @@ pub(crate) fn segment(id: &str) -> impl std::fmt::Display {
     utf8_percent_encode(id, RESERVED)
 }
 
-fn limits(request: &Request) -> Result<Limits, Problem> {
+fn limits(request: &Request) -> Result<HttpLimits, Problem> {
     let limits = request.extensions().get().copied();
     limits.ok_or_else(|| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the route has no limits"))
 }
 
 async fn body_bytes(request: Request) -> Result<Bytes, Problem> {
-    let Limits { max_body_bytes, http_timeout, .. } = limits(&request)?;
+    let HttpLimits { max_body_bytes, http_timeout, .. } = limits(&request)?;
     let too_large = || {
         Problem::new(
             StatusCode::PAYLOAD_TOO_LARGE,
@@ -76,7 +76,10 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
 /// A session description, as a response's body.
 pub(super) struct Sdp(pub(super) Description);
 
-impl<S: Sync> FromRequest<S> for OfferText {
+/// An offer, as a request's body.
+pub(super) struct SdpOffer(pub(super) Offer);
+
+impl<S: Sync> FromRequest<S> for SdpOffer {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
@@ -86,7 +89,7 @@ impl<S: Sync> FromRequest<S> for OfferText {
             count if count > most => Err(Problem::bad_request(format!(
                 "there are {count} m-lines; max_media_lines is {most}"
             ))),
-            _ => Ok(Self { description, text }),
+            _ => Ok(Self(Offer::new(description, text))),
         }
     }
 }

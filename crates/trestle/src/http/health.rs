@@ -5,6 +5,7 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use trestle_engine::Registry;
 
 use super::Shared;
 use super::problem::Problem;
@@ -25,7 +26,7 @@ pub(super) async fn readyz(State(bridge): Shared) -> Result<&'static str, Proble
         return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "the bridge is draining"));
     }
     // Once it has joined it stays ready without Redis, or a load balancer would cut off the calls that go on.
-    if bridge.cluster.as_ref().is_some_and(|cluster| !cluster.has_joined()) {
+    if bridge.cluster().is_some_and(|cluster| !cluster.has_joined()) {
         return Err(Problem::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "the node has yet to reach Redis",
@@ -40,5 +41,5 @@ pub(super) async fn readyz(State(bridge): Shared) -> Result<&'static str, Proble
 /// The metrics, in Prometheus's text format.
 #[utoipa::path(get, path = "/metrics", tag = "health", security(), responses((status = 200, description = "The metrics.", body = String)))]
 pub(super) async fn metrics(State(bridge): Shared) -> impl IntoResponse {
-    ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], bridge.metrics.render())
+    ([(header::CONTENT_TYPE, Registry::CONTENT_TYPE)], bridge.render_metrics())
 }

@@ -7,19 +7,18 @@ use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
 use serde::Deserialize;
-use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{FeedbackView, LegView};
 use trestle_conference::{Caps, SlotWishes};
+use trestle_service::cluster::Forwarded;
+use trestle_service::{Applicant, Bridge};
 use trestle_wire::Bitrate;
 use trestle_wire::payload::TOP_LAYER;
 use utoipa::{IntoParams, ToSchema};
 
-use super::extract::{Body, Path, Query, Sdp, checked_name, nullable, patch, segment};
+use super::extract::{Body, Path, Query, Sdp, SdpOffer, checked_name, nullable, patch, segment};
 use super::paging::Paging;
 use super::problem::Problem;
 use super::{Shared, relay};
-use crate::bridge::{Applicant, Bridge, OfferText};
-use crate::cluster::Forwarded;
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -105,20 +104,18 @@ impl SlotPatch {
     pub(super) async fn apply(
         self,
         bridge: &Bridge,
-        (conference, leg): (&str, &str),
+        conference: &str,
+        leg: &str,
         line: usize,
     ) -> Result<Json<LegView>, Problem> {
         let Self { pin, max_height, max_temporal_layer, max_bitrate } = self;
         let cap = LegPatch { max_temporal_layer, max_bitrate }.checked()?;
-        let change = move |wishes: &mut SlotWishes| {
-            patch(&mut wishes.pin, pin, String::from);
-            patch(&mut wishes.max_height, max_height, u16::from);
-            cap(&mut wishes.caps);
+        let change = move |preferences: &mut SlotWishes| {
+            patch(&mut preferences.pin, pin, String::from);
+            patch(&mut preferences.max_height, max_height, u16::from);
+            cap(&mut preferences.caps);
         };
-        let changed = bridge.change_leg(conference, leg, move |conference, leg, io| {
-            Ok(conference.wish(leg, line, change, io)?)
-        });
-        Ok(Json(changed.await?))
+        Ok(Json(bridge.update_slot(conference, leg, line, change).await?))
     }
 }
 
@@ -126,13 +123,11 @@ impl SourcePatch {
     pub(super) async fn apply(
         self,
         bridge: &Bridge,
-        (conference, leg): (&str, &str),
+        conference: &str,
+        leg: &str,
         line: usize,
     ) -> Result<Json<LegView>, Problem> {
-        let changed = bridge.change_leg(conference, leg, move |conference, leg, io| {
-            Ok(conference.mute(leg, line, self.muted, io)?)
-        });
-        Ok(Json(changed.await?))
+        Ok(Json(bridge.set_muted(conference, leg, line, self.muted).await?))
     }
 }
 
@@ -151,11 +146,9 @@ pub(super) async fn create(
     State(bridge): Shared,
     Path(conference): Path<String>,
     Query(options): Query<JoinOptions>,
-    offer: OfferText,
+    SdpOffer(offer): SdpOffer,
 ) -> Result<impl IntoResponse, Problem> {
-    let (name, latch) = (checked_name(options.name)?, options.latch.unwrap_or(false));
-    let applicant =
-        Applicant { name, rights: Rights::ALL, latch, proof: None, all_or_nothing: false };
+    let applicant = Applicant::admin(checked_name(options.name)?, options.latch.unwrap_or(false));
     let (leg, answer) = bridge.join(&conference, &offer, applicant).await?;
     let location = format!("/v1/conferences/{}/legs/{leg}", segment(&conference));
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], Sdp(answer)))
@@ -174,13 +167,14 @@ pub(super) async fn create(
 pub(super) async fn list(
     State(bridge): Shared,
     Path(conference): Path<String>,
-    (uri, forwarded): (Uri, Option<Extension<Forwarded>>),
+    uri: Uri,
+    forwarded: Option<Extension<Forwarded>>,
     Query(paging): Query<Paging>,
 ) -> Result<Response, Problem> {
     let mut listed = bridge.list_legs(&conference, forwarded.is_none()).await?;
     let next = paging.cut(&mut listed, |leg| format!("{:016x}{}", leg.order, leg.id));
     let mut views = bridge.describe_legs(&conference, &listed).await?;
-    if let Some(cluster) = &bridge.cluster {
+    if let Some(cluster) = bridge.cluster() {
         let nodes: BTreeSet<_> = listed.iter().filter_map(|leg| leg.node.clone()).collect();
         views.extend(relay::remote_legs(cluster, nodes, &uri, &paging).await?);
     }
@@ -224,12 +218,7 @@ pub(super) async fn update(
     Path(path): Path<LegPath>,
     Body(changes): Body<LegPatch>,
 ) -> Result<Json<LegView>, Problem> {
-    let change = changes.checked()?;
-    let changed = bridge.change_leg(&path.conference, &path.leg, |conference, leg, io| {
-        conference.cap(leg, change, io);
-        Ok(())
-    });
-    Ok(Json(changed.await?))
+    Ok(Json(bridge.update_caps(&path.conference, &path.leg, changes.checked()?).await?))
 }
 
 /// Answers a leg's new offer, on the same ports.
@@ -243,7 +232,7 @@ pub(super) async fn renegotiate(
     State(bridge): Shared,
     Path(path): Path<LegPath>,
     Query(options): Query<OfferOptions>,
-    offer: OfferText,
+    SdpOffer(offer): SdpOffer,
 ) -> Result<Sdp, Problem> {
     Ok(Sdp(bridge.renegotiate(&path.conference, &path.leg, &offer, options.latch).await?))
 }
@@ -273,7 +262,7 @@ pub(super) async fn update_slot(
     Path((conference, leg, slot)): Path<(String, String, usize)>,
     Body(changes): Body<SlotPatch>,
 ) -> Result<Json<LegView>, Problem> {
-    changes.apply(&bridge, (&conference, &leg), slot).await
+    changes.apply(&bridge, &conference, &leg, slot).await
 }
 
 /// Mutes or unmutes a source.
@@ -288,7 +277,7 @@ pub(super) async fn update_source(
     Path((conference, leg, source)): Path<(String, String, usize)>,
     Body(changes): Body<SourcePatch>,
 ) -> Result<Json<LegView>, Problem> {
-    changes.apply(&bridge, (&conference, &leg), source).await
+    changes.apply(&bridge, &conference, &leg, source).await
 }
 
 /// Asks a leg for a key frame on all the video that it sends, through the limiter.
@@ -301,10 +290,6 @@ pub(super) async fn key_frame(
     State(bridge): Shared,
     Path(path): Path<LegPath>,
 ) -> Result<StatusCode, Problem> {
-    let asked = bridge.change_leg(&path.conference, &path.leg, |conference, leg, io| {
-        conference.request_key_frames(leg, io.now);
-        Ok(())
-    });
-    asked.await?;
+    bridge.request_key_frames(&path.conference, &path.leg).await?;
     Ok(StatusCode::ACCEPTED)
 }

@@ -7,7 +7,6 @@ mod drain;
 mod events;
 mod extract;
 mod health;
-mod ice_servers;
 mod legs;
 mod nodes;
 mod openapi;
@@ -27,27 +26,34 @@ use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
+use trestle_service::Bridge;
+use trestle_service::cluster::Port;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use extract::segment;
-pub(crate) use ice_servers::{IceServers, Login};
 pub(crate) use server::{ADMIN_CONNECTIONS, max_connections, serve};
 
-use crate::bridge::Bridge;
-use crate::cluster::Port;
+use crate::config::HttpLimits;
+use crate::ice_servers::IceServers;
 use problem::Problem;
+use relay::Relay;
 
 type Shared = axum::extract::State<Arc<Bridge>>;
 
-/// What participants are told of the way to the bridge.
+/// How participants reach the bridge, and the limits on requests to it.
 pub(crate) struct Site {
     /// Where the participants' port is, with no slash at the end.
-    pub(crate) url: String,
-    pub(crate) ice_servers: IceServers,
+    url: String,
+    ice_servers: IceServers,
+    limits: HttpLimits,
 }
 
 impl Site {
+    pub(crate) fn new(url: String, ice_servers: IceServers, limits: HttpLimits) -> Arc<Self> {
+        Arc::new(Self { url, ice_servers, limits })
+    }
+
     /// The path of [`Self::url`]: empty, or with a slash at its start and none at its end.
     fn prefix(&self) -> &str {
         let rest = self.url.split_once("://").map_or("", |(_, rest)| rest);
@@ -116,12 +122,15 @@ fn finish(router: Router<Arc<Bridge>>, port: Port, bridge: Arc<Bridge>, site: Ar
         )
     };
     router
-        .route_layer(middleware::from_fn_with_state((bridge.clone(), port), relay::to_owner))
+        .route_layer(middleware::from_fn_with_state(
+            Relay { bridge: bridge.clone(), port },
+            relay::to_owner,
+        ))
         .fallback(no_route)
         .method_not_allowed_fallback(no_method)
         .layer(middleware::from_fn(run_to_the_end))
-        .layer(DefaultBodyLimit::max(bridge.limits.max_body_bytes))
-        .layer(Extension(bridge.limits))
+        .layer(DefaultBodyLimit::max(site.limits.max_body_bytes))
+        .layer(Extension(site.limits))
         .layer(Extension(site))
         .with_state(bridge)
 }

@@ -4,13 +4,13 @@ use axum::extract::State;
 use axum::http::Uri;
 use axum::response::Response;
 use serde::Serialize;
+use trestle_service::cluster::Node;
 use utoipa::ToSchema;
 
 use super::Shared;
 use super::extract::Query;
 use super::paging::Paging;
 use super::problem::Problem;
-use crate::cluster::Node;
 
 /// A node, as the one that answers sees it.
 #[derive(Serialize, ToSchema)]
@@ -38,9 +38,9 @@ pub(super) async fn list(
     Query(paging): Query<Paging>,
 ) -> Response {
     let mut all = vec![SeenNode { node: bridge.node(), own: true, reachable: true }];
-    for cluster in bridge.cluster.iter() {
-        all.extend(cluster.others().into_iter().map(|node| SeenNode {
-            reachable: cluster.trunks.reaches(&node.id),
+    if let Some(cluster) = bridge.cluster() {
+        all.extend(cluster.peers().into_iter().map(|node| SeenNode {
+            reachable: cluster.reaches(&node.id),
             own: false,
             node,
         }));

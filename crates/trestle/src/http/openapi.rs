@@ -30,11 +30,11 @@ impl Document {
     pub(super) fn new(admin: OpenApi, mut participants: OpenApi, participants_url: &str) -> Self {
         for (path, item) in &mut participants.paths.paths {
             item.servers = Some(vec![Server::new(participants_url)]);
-            // The three doors have the same handlers.
-            let door = path.split('/').nth(1).unwrap_or_default();
+            // The three endpoints have the same handlers.
+            let endpoint = path.split('/').nth(1).unwrap_or_default();
             for operation in operations(item) {
                 operation.operation_id =
-                    operation.operation_id.take().map(|id| format!("{door}_{id}"));
+                    operation.operation_id.take().map(|id| format!("{endpoint}_{id}"));
                 operation.tags = Some(vec!["participants".into()]);
                 operation
                     .security

@@ -4,9 +4,8 @@ use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use trestle_conference::NotFound;
+use trestle_service::Error;
 use utoipa::ToSchema;
-
-use crate::bridge::Error;
 
 /// What went wrong.
 #[derive(Debug, Serialize, ToSchema)]
@@ -44,6 +43,7 @@ impl From<Error> for Problem {
             Error::Exists(_) | Error::Conflict(_) => StatusCode::CONFLICT,
             Error::Store(_) => StatusCode::INSUFFICIENT_STORAGE,
             Error::Exhausted(_) | Error::Stopped(_) => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
         };
         Self::new(status, error.to_string())
     }

@@ -9,23 +9,40 @@ use axum::http::{Method, Uri, header};
 use axum::middleware::Next;
 use axum::response::Response;
 use trestle_conference::view::LegView;
+use trestle_service::cluster::{Cluster, Forwarded, Port};
+use trestle_service::{Bridge, Error, LegLocation};
 
 use super::paging::Paging;
 use super::problem::Problem;
-use crate::bridge::{Bridge, Error, Whereabouts};
-use crate::cluster::{Cluster, Forwarded, Port};
 
-/// Of a list of legs from another node.
+/// The most bytes in a list of legs from another node.
 const MAX_LIST: usize = 1 << 30;
 
+/// The state of [`to_owner`].
+#[derive(Clone)]
+pub(super) struct Relay {
+    pub(super) bridge: Arc<Bridge>,
+    /// The port whose routes it stands before.
+    pub(super) port: Port,
+}
+
+pub(super) async fn call(
+    cluster: &Cluster,
+    node: &str,
+    port: Port,
+    request: Request,
+) -> Result<Response, Problem> {
+    Ok(cluster.call(node, port, request).await?.map(Body::new))
+}
+
 pub(super) async fn to_owner(
-    State((bridge, port)): State<(Arc<Bridge>, Port)>,
+    State(Relay { bridge, port }): State<Relay>,
     request: Request,
     next: Next,
 ) -> Result<Response, Problem> {
     // Pages, health checks and metrics take no token, and have nothing to do with Redis.
     let has_token = request.headers().contains_key(header::AUTHORIZATION);
-    let Some(cluster) = bridge.cluster.as_ref().filter(|_| has_token) else {
+    let Some(cluster) = bridge.cluster().filter(|_| has_token) else {
         return Ok(next.run(request).await);
     };
     let (mut parts, body) = request.into_parts();
@@ -33,22 +50,22 @@ pub(super) async fn to_owner(
     let parameter =
         |name| parameters.iter().flatten().find(|(key, _)| *key == name).map(|(_, value)| value);
     let locate = async || match parameter("conference").zip(parameter("leg")) {
-        Some((conference, leg)) => bridge.whereabouts(conference, leg).await,
-        None => Whereabouts::Unknown,
+        Some((conference, leg)) => bridge.locate_leg(conference, leg).await,
+        None => LegLocation::Unknown,
     };
     // While Redis is away, this node answers from its copy.
-    let mut whereabouts = locate().await;
-    if matches!(whereabouts, Whereabouts::Unknown) && cluster.catch_up().await.is_ok() {
-        whereabouts = locate().await;
+    let mut location = locate().await;
+    if matches!(location, LegLocation::Unknown) && cluster.catch_up().await.is_ok() {
+        location = locate().await;
     }
-    match whereabouts {
-        Whereabouts::On(node) if parts.extensions.get::<Forwarded>().is_none() => {
+    match location {
+        LegLocation::On(node) if parts.extensions.get::<Forwarded>().is_none() => {
             parts.uri =
                 parts.extensions.remove::<OriginalUri>().map_or(parts.uri, |original| original.0);
-            Ok(cluster.call(&node, port, Request::from_parts(parts, body)).await?)
+            call(cluster, &node, port, Request::from_parts(parts, body)).await
         }
-        // A page takes 404 for the end of its leg.
-        Whereabouts::Unknown
+        // The call page would take a 404 to mean that its leg has ended.
+        LegLocation::Unknown
             if port == Port::Participants
                 && parameter("leg").is_some()
                 && !cluster.is_settled() =>
@@ -73,16 +90,16 @@ pub(super) async fn remote_legs(
     nodes: BTreeSet<String>,
     uri: &Uri,
     paging: &Paging,
-) -> Result<HashMap<String, LegView>, Error> {
+) -> Result<HashMap<String, LegView>, Problem> {
     let ask = async |node: &String| {
         let mut request = Request::new(Body::empty());
         *request.uri_mut() =
             paging.target(uri, paging.after.as_deref()).parse().unwrap_or_default();
-        let answer = cluster.call(node, Port::Admin, request).await?;
+        let answer = call(cluster, node, Port::Admin, request).await?;
         let list = axum::body::to_bytes(answer.into_body(), MAX_LIST).await.ok();
         let list = list.and_then(|list| serde_json::from_slice::<Vec<LegView>>(&list).ok());
         list.ok_or_else(|| {
-            Error::Exhausted(format!("node {node} did not list its legs; try again"))
+            Problem::from(Error::Exhausted(format!("node {node} did not list its legs; try again")))
         })
     };
     let lists = futures_util::future::try_join_all(nodes.iter().map(ask)).await?;

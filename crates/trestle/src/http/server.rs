@@ -51,7 +51,8 @@ pub(crate) async fn serve(
     listener: TcpListener,
     router: Router,
     tls: Option<RustlsConfig>,
-    (max_connections, timeout): (usize, Duration),
+    max_connections: usize,
+    timeout: Duration,
 ) -> io::Result<()> {
     let mut server =
         axum_server::from_tcp(listener)?.first_request_timeout(OPENING_TIMEOUT.min(timeout));
@@ -59,25 +60,27 @@ pub(crate) async fn serve(
     builder.http1().header_read_timeout(timeout);
     builder.http2().keep_alive_interval(timeout).keep_alive_timeout(timeout);
     let places = Semaphore::new(max_connections);
-    let (door, service) =
-        (Door { places: Arc::new(places), send_timeout: 2 * timeout }, router.into_make_service());
+    let (limiter, service) = (
+        ConnectionLimiter { places: Arc::new(places), send_timeout: 2 * timeout },
+        router.into_make_service(),
+    );
     match tls {
         Some(tls) => {
             let acceptor = RustlsAcceptor::new(tls).handshake_timeout(OPENING_TIMEOUT.min(timeout));
-            server.acceptor(acceptor.acceptor(door)).serve(service).await
+            server.acceptor(acceptor.acceptor(limiter)).serve(service).await
         }
-        None => server.acceptor(door).serve(service).await,
+        None => server.acceptor(limiter).serve(service).await,
     }
 }
 
-/// Lets a connection in if there is a place for it, before any work is spent on TLS.
+/// Admits a connection if the limit allows, before any work is spent on TLS.
 #[derive(Clone)]
-struct Door {
+struct ConnectionLimiter {
     places: Arc<Semaphore>,
     send_timeout: Duration,
 }
 
-impl Door {
+impl ConnectionLimiter {
     fn admit(&self, stream: &TcpStream) -> io::Result<OwnedSemaphorePermit> {
         let place = self.places.clone().try_acquire_owned().map_err(io::Error::other)?;
         stream.set_nodelay(true)?;
@@ -86,7 +89,7 @@ impl Door {
     }
 }
 
-impl<S> Accept<TcpStream, S> for Door {
+impl<S> Accept<TcpStream, S> for ConnectionLimiter {
     type Stream = TcpStream;
     /// The service is dropped with its connection, so it holds the place.
     type Service = AddExtension<S, Arc<OwnedSemaphorePermit>>;

@@ -7,12 +7,12 @@ use axum::http::StatusCode;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
+use trestle_service::Claims;
 use utoipa::ToSchema;
 
 use super::extract::{Body, Path, checked_name};
 use super::problem::Problem;
 use super::{Shared, Site};
-use crate::bridge::Claims;
 
 const DEFAULT_TTL_SECONDS: u32 = 3600;
 

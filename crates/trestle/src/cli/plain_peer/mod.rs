@@ -13,8 +13,8 @@ use trestle_wire::sdp::{Description, Direction, Format, Host, Media};
 use ureq::http::Method;
 
 use super::client::Client;
-use super::leg::{legs_path, with_options};
-use super::{conference, print};
+use super::paths;
+use crate::output::print;
 use video_format::VideoFormat;
 
 /// The port that an offer gives when it has nowhere to receive.
@@ -81,16 +81,16 @@ impl Peer {
         if let Some(host) = self.host {
             return Ok(host);
         }
-        let anywhere = if client.address.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
+        let anywhere = if client.address().is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
         let probe = UdpSocket::bind(anywhere)?;
-        probe.connect(client.address)?;
+        probe.connect(client.address())?;
         Ok(probe.local_addr()?.ip())
     }
 
     /// The formats that the conference carries. Fails if `--codec` is not among them.
     fn carried(&self, client: &Client) -> Result<Vec<VideoFormat>> {
         let conference =
-            client.json(Method::GET, &conference::path(&self.conference), Value::Null)?;
+            client.json(Method::GET, &paths::conference(&self.conference), Value::Null)?;
         let carried = VideoFormat::carried_by(&conference);
         if let Some(asked) = self.codec.filter(|asked| !carried.contains(asked)) {
             bail!(
@@ -125,7 +125,7 @@ impl Peer {
         offer: &Description,
         latch: bool,
     ) -> Result<(String, Description)> {
-        let path = with_options(legs_path(&self.conference), latch, self.name.as_deref());
+        let path = paths::with_options(paths::legs(&self.conference), latch, self.name.as_deref());
         let (answer, leg) = client.offer(Method::POST, &path, offer.to_string())?;
         Ok((leg.context("the bridge did not name the leg")?, answer.parse()?))
     }
@@ -193,7 +193,7 @@ impl Receiver {
 
     fn choose(&self, client: &Client) -> Result<Choice> {
         let carried = self.peer.carried(client)?;
-        let legs = client.json(Method::GET, &legs_path(&self.peer.conference), Value::Null)?;
+        let legs = client.json(Method::GET, &paths::legs(&self.peer.conference), Value::Null)?;
         let mut sent = VideoFormat::sent_by(&legs);
         sent.retain(|format| carried.contains(format));
         let chosen = self.peer.codec.or(sent.first().copied());

@@ -1,0 +1,255 @@
+//! The life of a conference, and its join tokens.
+//!
+//! A lone bridge writes a change to its store and then applies it. A node writes it to Redis, from
+//! where it comes back through `replication`.
+
+use std::sync::Arc;
+
+use trestle_conference::{Address, Exit, Settings};
+
+use super::Bridge;
+use crate::cluster::{Cluster, SharedConference};
+use crate::directory::{Conference, ConferenceState, Definition, Summary};
+use crate::error::Error;
+use crate::events::Event;
+use crate::log;
+use crate::persistence::save_positions;
+use crate::store::{Change, StoredConference, records};
+use crate::tokens::{Claims, INVALID, Revocation};
+
+impl Bridge {
+    /// The conference with this id.
+    pub fn conference(&self, id: &str) -> Result<Arc<Conference>, Error> {
+        self.directory.get(id)
+    }
+
+    /// All conferences, in order of id.
+    pub fn conferences(&self) -> Vec<Arc<Conference>> {
+        self.directory.all()
+    }
+
+    /// Creates a conference. `choose` is given the default settings.
+    pub async fn create_conference(
+        &self,
+        id: String,
+        choose: impl FnOnce(&mut Settings),
+    ) -> Result<Summary, Error> {
+        let mut settings = self.defaults;
+        choose(&mut settings);
+        self.directory.check_space(&id)?;
+        let definition = Definition::new(id.clone(), settings);
+        if let Some(cluster) = &self.cluster {
+            cluster.create_conference(&id, definition.shared()).await?;
+            self.publisher.send_to_webhook(&id, &Event::Created);
+            return Ok(Summary { id, settings, legs: 0, speaker: None });
+        }
+        let conference = Conference::new(definition);
+        let state = &mut *conference.lock_unchecked().await;
+        self.directory.insert_new(&conference)?;
+        state.definition.insert(&self.store).await.inspect_err(|_| self.directory.remove(&id))?;
+        let worker = self.open(state).await?.worker;
+        tracing::info!(target: log::CONFERENCES, conference = id, worker, "conference created");
+        self.publisher.publish(state, &Event::Created);
+        Ok(state.summary())
+    }
+
+    pub(super) async fn restore_conference(
+        &self,
+        id: String,
+        stored: StoredConference,
+    ) -> Result<(), Error> {
+        let StoredConference { conference: Some(conference), revoked, legs, positions } = stored
+        else {
+            return Ok(());
+        };
+        let definition =
+            Definition::stored(id, SharedConference { conference, revoked }, self.defaults);
+        let conference = Conference::new(definition);
+        let state = &mut *conference.lock_unchecked().await;
+        self.directory.insert(&conference);
+        self.open(state).await?;
+        self.restore_legs(state, legs, positions).await
+    }
+
+    /// Gives a conference its first shard.
+    pub(super) async fn open(&self, state: &mut ConferenceState) -> Result<Address, Error> {
+        self.metrics.conferences.inc();
+        self.shard_on(state, self.placement.worker_for_conference()).await
+    }
+
+    pub(super) async fn shard_on(
+        &self,
+        state: &mut ConferenceState,
+        worker: usize,
+    ) -> Result<Address, Error> {
+        let ConferenceState { definition, shards, .. } = state;
+        Ok(self.placement.shard_on(worker, shards, definition.id(), definition.settings()).await?)
+    }
+
+    /// Changes a conference's settings. In a cluster, `change` may be called more than once.
+    pub async fn configure(
+        &self,
+        id: &str,
+        change: impl Fn(&mut Settings),
+    ) -> Result<Summary, Error> {
+        let changed = |record: &records::Conference| {
+            let mut settings = record.settings(self.defaults);
+            change(&mut settings);
+            record.with_settings(&settings)
+        };
+        if let Some(cluster) = &self.cluster {
+            let revise = |shared: &mut SharedConference| {
+                shared.conference = changed(&shared.conference);
+                Ok(())
+            };
+            cluster.change_conference(id, revise).await?;
+            return self.conference(id)?.summary().await;
+        }
+        let conference = self.conference(id)?;
+        let state = &mut *conference.lock().await?;
+        let record = changed(&state.definition.record());
+        self.store.commit([Change::conference(id, &record)]).await?;
+        self.apply_settings(state, &record).await?;
+        Ok(state.summary())
+    }
+
+    pub(super) async fn apply_settings(
+        &self,
+        state: &mut ConferenceState,
+        record: &records::Conference,
+    ) -> Result<(), Error> {
+        state.definition.take_settings(record);
+        Ok(state.shards.configure(&self.engine, state.definition.settings()).await?)
+    }
+
+    /// Ends a conference. Outside a cluster, `exit` is the reason that its legs are given.
+    pub async fn delete_conference(&self, id: &str, exit: Exit) -> Result<(), Error> {
+        if let Some(cluster) = &self.cluster {
+            return self.delete_from_cluster(cluster, id, None).await;
+        }
+        let conference = self.conference(id)?;
+        let state = &mut *conference.lock().await?;
+        self.store.commit(Change::no_conference(id)).await?;
+        self.end(state, exit).await
+    }
+
+    async fn delete_from_cluster(
+        &self,
+        cluster: &Cluster,
+        id: &str,
+        born: Option<&str>,
+    ) -> Result<(), Error> {
+        cluster.delete_conference(id, born).await?;
+        self.publisher.send_to_webhook(id, &Event::Ended);
+        Ok(())
+    }
+
+    /// Ends a conference that is no longer in the store.
+    pub(super) async fn end(&self, state: &mut ConferenceState, exit: Exit) -> Result<(), Error> {
+        self.directory.remove(state.id());
+        state.roster.legs_mut().for_each(|leg| leg.mark_unsaved());
+        self.close_shards(state, exit).await?;
+        self.update_cascade(state).await?;
+        self.publisher.publish(state, &Event::Ended);
+        self.metrics.conferences.dec();
+        let (conference, reason) = (state.id(), Exit::LABELS[exit as usize]);
+        tracing::info!(target: log::CONFERENCES, conference, reason, "conference deleted");
+        Ok(())
+    }
+
+    /// Closes a conference's shards, and with them its legs on this node.
+    async fn close_shards(&self, state: &mut ConferenceState, exit: Exit) -> Result<(), Error> {
+        state.shards.close_all(&self.engine).await?;
+        for leg in state.roster.ids(|_| true) {
+            self.forget_leg(state, &leg, exit);
+        }
+        Ok(())
+    }
+
+    /// Ends the conference whose shard has panicked. It is not kept, since it might panic again at
+    /// each start. In a cluster, only its legs on this node end.
+    pub(super) async fn on_shard_failure(&self, id: &str, shard: Address) -> Result<(), Error> {
+        let conference = self.conference(id)?;
+        let state = &mut *conference.lock().await?;
+        if !state.shards.addresses().contains(&shard) {
+            return Ok(());
+        }
+        tracing::error!(
+            target: log::CONFERENCES,
+            conference = id,
+            "a fault of the bridge's has ended the conference; please report the panic above"
+        );
+        self.metrics.conference_failures.inc();
+        if self.cluster.is_some() {
+            self.close_shards(state, Exit::Error).await?;
+            self.shard_on(state, shard.worker).await?;
+            return self.update_cascade(state).await;
+        }
+        self.store.commit_later(Change::no_conference(id));
+        self.end(state, Exit::Error).await
+    }
+
+    /// Ends a conference that has been empty for its `empty_timeout`, or else stores where the
+    /// streams of its plain legs are.
+    pub(super) async fn expire_or_checkpoint(&self, conference: &Conference) -> Result<(), Error> {
+        let mut state = conference.lock().await?;
+        let times = state.roster.empty_for().zip(state.definition.settings().empty_timeout);
+        // A draining bridge refuses those who would join, so it keeps their conference for them.
+        if times.is_none_or(|(empty, timeout)| empty < timeout) || self.drain.is_active() {
+            let saved =
+                state.roster.legs_mut().filter_map(|leg| Some((leg.reference(), leg.saved_mut()?)));
+            let saved = saved.collect();
+            return Ok(save_positions(saved, &self.engine, &self.store).await?);
+        }
+        let Some(cluster) = &self.cluster else {
+            self.store.commit(Change::no_conference(conference.id())).await?;
+            return self.end(&mut state, Exit::Timeout).await;
+        };
+        drop(state);
+        cluster.catch_up().await?;
+        let state = conference.lock().await?;
+        let (legs, incarnation) = (state.roster.count(), state.definition.incarnation().clone());
+        drop(state);
+        if legs == 0 && cluster.is_settled() && !self.remote_shards.has(&incarnation) {
+            self.delete_from_cluster(cluster, &incarnation.id, Some(&incarnation.born)).await?;
+        }
+        Ok(())
+    }
+
+    /// Signs a join token.
+    pub fn issue_token(&self, claims: &Claims) -> Result<String, Error> {
+        Ok(self.conference(claims.conference())?.keys().sign(claims))
+    }
+
+    /// The claims of a token that is good for `conference` now.
+    pub fn check_token(&self, conference: &str, token: &str) -> Result<Claims, Error> {
+        let claims = Claims::read_unverified(token).ok_or(INVALID)?;
+        self.conference(claims.conference()).map_err(|_| INVALID)?.keys().verify(token)?;
+        claims.check(conference).map(|()| claims)
+    }
+
+    /// Revokes the token with this id, or with `None` all so far, and ends the legs that joined with them.
+    pub async fn revoke(&self, conference: &str, token: Option<&str>) -> Result<(), Error> {
+        let revocation = Revocation::of(token);
+        tracing::info!(target: log::TOKENS, conference, token, "revoking");
+        if let Some(cluster) = &self.cluster {
+            let revoke = |shared: &mut SharedConference| {
+                revocation.check_space(shared.revoked.len())?;
+                revocation.apply(&mut shared.conference.token_key, &mut shared.revoked);
+                Ok(())
+            };
+            return cluster.change_conference(conference, revoke).await;
+        }
+        let conference = self.conference(conference)?;
+        let state = &mut *conference.lock().await?;
+        state.definition.revoke(&revocation, &self.store).await?;
+        self.end_revoked_legs(state).await
+    }
+
+    pub(super) async fn end_revoked_legs(&self, state: &mut ConferenceState) -> Result<(), Error> {
+        let keys = state.definition.keys();
+        let revoked =
+            state.roster.ids(|leg| leg.proof().is_some_and(|it| keys.verify(it.token()).is_err()));
+        self.end_legs(state, &revoked, Exit::Revoked).await
+    }
+}

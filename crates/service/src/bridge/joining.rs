@@ -1,0 +1,207 @@
+//! Offer and answer: new legs, restored legs, renegotiation and ICE restarts.
+
+use std::collections::BTreeMap;
+
+use trestle_conference::Exit;
+use trestle_conference::negotiate::LegKind;
+use trestle_wire::sdp::{Description, IceCredentials};
+
+use super::Bridge;
+use crate::directory::ConferenceState;
+use crate::error::Error;
+use crate::events::Event;
+use crate::negotiation::Offer;
+use crate::persistence::SavedLeg;
+use crate::roster::{Admission, Applicant};
+use crate::store::{Change, records};
+use crate::{log, random};
+
+impl Bridge {
+    /// Answers an offer with a new leg. Returns its id and the answer.
+    pub async fn join(
+        &self,
+        conference: &str,
+        offer: &Offer,
+        applicant: Applicant,
+    ) -> Result<(String, Description), Error> {
+        let joined = self.try_join(conference, offer, applicant).await;
+        self.metrics.joins_refused.inc_by(matches!(joined, Err(Error::Exhausted(_))).into());
+        joined
+    }
+
+    async fn try_join(
+        &self,
+        conference: &str,
+        offer: &Offer,
+        applicant: Applicant,
+    ) -> Result<(String, Description), Error> {
+        let conference = self.conference(conference)?;
+        let codecs = conference.summary().await?.settings.video_codecs;
+        let draft = self.negotiator.draft(offer, None, applicant.policy(codecs))?;
+        if applicant.all_or_nothing {
+            draft.check_accepts_all()?;
+        }
+        let state = &mut *conference.lock().await?;
+        // The token may have been revoked while its offer was on the way.
+        applicant.proof().map_or(Ok(()), |proof| conference.keys().verify(proof.token()))?;
+        let kind = draft.kind();
+        let worker = self.place_leg(state, kind)?;
+        let answered = self.negotiator.complete(draft, offer, None, worker)?;
+
+        let (id, order, negotiated) =
+            (random::hex::<8>(), state.roster.next_order(), &answered.negotiated);
+        let answer = negotiated.agreement.answer.clone();
+        let saved = (self.store.is_enabled() && kind == LegKind::Plain).then(|| {
+            let leg = records::Leg { order, name: applicant.name.clone(), ..<_>::default() };
+            let record = SavedLeg::record(leg, offer, negotiated, codecs);
+            SavedLeg::new(conference.id(), &id, record, <_>::default())
+        });
+        let ice = negotiated.ice.as_ref();
+        let transport =
+            ice.map(|ice| (self.negotiator.transport(ice), self.engine.begin_handshake()));
+        let admission = Admission {
+            id: id.clone(),
+            order,
+            worker,
+            applicant,
+            answered,
+            transport,
+            saved,
+            restored: false,
+        };
+        self.admit(state, admission).await?;
+        Ok((id, answer))
+    }
+
+    /// The worker for a new leg, or why the bridge cannot take one.
+    fn place_leg(&self, state: &ConferenceState, kind: LegKind) -> Result<usize, Error> {
+        self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.check_online())?;
+        let limits = &self.limits;
+        let why = if self.drain.is_active() {
+            "the bridge is draining; try another, or try again later".into()
+        } else if kind == LegKind::WebRtc && self.engine.handshakes() >= limits.max_handshakes {
+            let most = limits.max_handshakes;
+            format!("the bridge has its max_handshakes of {most} under way; try again")
+        } else if self.leg_count() >= limits.max_legs {
+            format!("the bridge has its max_legs of {}", limits.max_legs)
+        } else if state.roster.local_count() >= limits.max_conference_legs as usize {
+            format!("the conference has its max_conference_legs of {}", limits.max_conference_legs)
+        } else if let Some(worker) = self.placement.worker_for_leg(&state.shards) {
+            return Ok(worker);
+        } else {
+            "the bridge is past its capacity; try again later".into()
+        };
+        Err(Error::Exhausted(why))
+    }
+
+    async fn admit(&self, state: &mut ConferenceState, admission: Admission) -> Result<(), Error> {
+        let Admission { worker, restored, .. } = admission;
+        let shard = self.shard_on(state, worker).await?;
+        let leg = admission.start(shard, &self.engine).await?;
+        let leg = leg.ok_or_else(|| Error::no_conference(state.id()))?;
+        if let Some(saved) = leg.saved() {
+            if restored {
+                self.store.commit_later([saved.position_change()]);
+            } else if let Err(error) = saved.insert(&self.store).await {
+                leg.stop(Exit::Deleted, &self.engine).await?;
+                return self.close_empty_shards(state).await.and(Err(error.into()));
+            }
+        }
+        let member = leg.member().clone();
+        state.roster.insert(leg);
+        state.shards.leg_joined(worker);
+        if !restored {
+            self.publisher.publish(state, &Event::Joined(member.clone()));
+        }
+        self.metrics.legs.inc();
+        self.metrics.legs_joined.inc();
+        let (conference, leg) = (state.id(), member.leg);
+        tracing::info!(target: log::OFFERS, conference, leg, worker, restored, "leg joined");
+        self.update_cascade(state).await
+    }
+
+    /// Brings back the stored legs of a conference. One that cannot come back is deleted.
+    pub(super) async fn restore_legs(
+        &self,
+        state: &mut ConferenceState,
+        legs: BTreeMap<String, records::Leg>,
+        mut positions: BTreeMap<String, records::Position>,
+    ) -> Result<(), Error> {
+        let mut legs = Vec::from_iter(legs);
+        legs.sort_by_key(|(_, record)| record.order);
+        for (leg, record) in legs {
+            let position = positions.remove(&leg).unwrap_or_default();
+            if let Err(error) = self.restore_leg(state, leg.clone(), record, position).await {
+                let conference = state.id();
+                tracing::error!(
+                    target: log::RESTORE,
+                    conference,
+                    leg,
+                    "a stored leg is given up: {error:#}"
+                );
+                self.store.commit_later(Change::no_leg(conference, &leg));
+            }
+        }
+        // Only now is every source there that a pin may name.
+        for leg in state.roster.legs() {
+            leg.enforce_saved_controls(&self.engine).await?;
+        }
+        Ok(())
+    }
+
+    async fn restore_leg(
+        &self,
+        state: &mut ConferenceState,
+        id: String,
+        record: records::Leg,
+        position: records::Position,
+    ) -> anyhow::Result<()> {
+        let (order, applicant) =
+            (record.order, Applicant::admin(record.name.clone(), record.latch));
+        let saved = SavedLeg::new(state.id(), &id, record, position);
+        let admission = Admission {
+            id,
+            order,
+            applicant,
+            answered: saved.answer_again(&self.negotiator)?,
+            worker: self.placement.worker_for_leg(&state.shards).unwrap_or(0),
+            transport: None,
+            saved: Some(saved),
+            restored: true,
+        };
+        Ok(self.admit(state, admission).await?)
+    }
+
+    /// Answers a leg's new offer. Without `latch`, the leg latches if it did before.
+    pub async fn renegotiate(
+        &self,
+        conference: &str,
+        leg: &str,
+        offer: &Offer,
+        latch: Option<bool>,
+    ) -> Result<Description, Error> {
+        let found = self.conference(conference)?;
+        let mut state = found.lock().await?;
+        let codecs = state.definition.settings().video_codecs;
+        let Self { negotiator, store, engine, .. } = self;
+        let record = state.roster.leg_mut(leg)?;
+        let answer = record.renegotiate(offer, codecs, latch, negotiator, store, engine).await?;
+        tracing::info!(target: log::OFFERS, conference, leg, "leg renegotiated");
+        Ok(answer)
+    }
+
+    /// Takes the ICE credentials in a WHIP client's PATCH. It fails with [`Error::Stale`] unless
+    /// `is_current` holds of the bridge's ufrag. If they restart ICE, returns the answer as it now is.
+    pub async fn update_ice(
+        &self,
+        conference: &str,
+        leg: &str,
+        credentials: Option<IceCredentials>,
+        is_current: impl FnOnce(&str) -> bool,
+    ) -> Result<Option<Description>, Error> {
+        let conference = self.conference(conference)?;
+        let mut state = conference.lock().await?;
+        let leg = state.roster.leg_mut(leg)?;
+        leg.update_ice(credentials, is_current, &self.negotiator, &self.engine).await
+    }
+}

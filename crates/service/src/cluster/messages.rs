@@ -1,0 +1,69 @@
+//! The JSON that nodes exchange. Nodes of different releases must understand each other, so these
+//! types and their field names are a protocol.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::store::records;
+
+/// A conference, as all nodes have it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct SharedConference {
+    pub(crate) conference: records::Conference,
+    /// The ids of its revoked tokens.
+    pub(crate) revoked: BTreeSet<String>,
+}
+
+/// A leg, as the other nodes know it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct LegEntry {
+    pub(crate) conference: String,
+    /// Its place in the order of joining.
+    pub(crate) order: u64,
+    /// What participants are told of it.
+    pub(crate) member: Value,
+}
+
+/// An event of a leg.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct LegEvent {
+    pub(crate) conference: String,
+    pub(crate) leg: String,
+    /// The event's type, and the event.
+    pub(crate) kind: String,
+    pub(crate) json: String,
+    /// The leg as it now is, if the event has changed that.
+    pub(crate) entry: Option<LegEntry>,
+}
+
+impl LegEvent {
+    pub(crate) fn is_left(&self) -> bool {
+        self.kind == "left"
+    }
+}
+
+/// What is published in Redis.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(super) enum Message {
+    /// This one was made, changed or deleted.
+    Conference(String),
+    /// This node has written all its legs afresh, or has gone.
+    Node(String),
+    Leg(String, LegEvent),
+    /// From a node to itself: it has renewed its lease.
+    Renewed,
+    /// From a node to itself: this many barriers have come round.
+    Barriers(usize),
+}
+
+/// Sent on a trunk: the shards that a node has of a conference. None once it has no legs in it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct ShardList {
+    pub(crate) conference: String,
+    pub(crate) born: String,
+    /// Each as its worker and its key there.
+    pub(crate) shards: Vec<(usize, u64)>,
+}

@@ -1,0 +1,114 @@
+//! How requests on this node write to Redis. It works only while a session is connected.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::messages::{LegEvent, SharedConference};
+use super::registry::Registry;
+use crate::error::Error;
+use crate::log;
+
+/// Events that may wait for Redis. Past that the session ends, and the next one writes the whole state.
+const QUEUE: usize = 65_536;
+
+/// Redis counts as unreachable for a request if it takes longer.
+const CATCH_UP_WITHIN: Duration = Duration::from_secs(1);
+
+pub(super) enum Outgoing {
+    Leg(LegEvent),
+    /// Answered when all that was published before it has been applied on this node.
+    Barrier(oneshot::Sender<()>),
+}
+
+#[derive(Clone)]
+struct Connection {
+    registry: Registry,
+    outgoing: mpsc::Sender<Outgoing>,
+    /// When the other nodes have had the time to reconnect too.
+    settles: Instant,
+}
+
+#[derive(Default)]
+pub(super) struct Uplink {
+    connection: Mutex<Option<Connection>>,
+    has_joined: AtomicBool,
+}
+
+impl Uplink {
+    /// Returns the queue that the session is to publish.
+    pub(super) fn connect(&self, registry: Registry, settles: Instant) -> mpsc::Receiver<Outgoing> {
+        let (outgoing, queue) = mpsc::channel(QUEUE);
+        *self.lock() = Some(Connection { registry, outgoing, settles });
+        queue
+    }
+
+    pub(super) fn disconnect(&self) -> Option<Registry> {
+        self.lock().take().map(|connection| connection.registry)
+    }
+
+    pub(super) fn mark_joined(&self) {
+        self.has_joined.store(true, Ordering::Relaxed);
+    }
+
+    pub(super) fn has_joined(&self) -> bool {
+        self.has_joined.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn check(&self) -> Result<(), Error> {
+        self.connection().map(drop)
+    }
+
+    pub(super) fn is_settled(&self) -> bool {
+        self.connection().is_ok_and(|connection| connection.settles <= Instant::now())
+    }
+
+    pub(super) fn publish(&self, event: LegEvent) {
+        self.lock().take_if(|it| it.outgoing.try_send(Outgoing::Leg(event)).is_err());
+    }
+
+    pub(super) async fn catch_up(&self) -> Result<(), Error> {
+        let (reply, done) = oneshot::channel();
+        self.connection()?.outgoing.try_send(Outgoing::Barrier(reply)).map_err(|_| offline())?;
+        match tokio::time::timeout(CATCH_UP_WITHIN, done).await {
+            Ok(Ok(())) => Ok(()),
+            _ => Err(offline()),
+        }
+    }
+
+    /// Changes a conference in Redis for `node`, and returns when the change has reached this node.
+    /// `None` stands for a conference that does not exist.
+    pub(super) async fn amend(
+        &self,
+        id: &str,
+        node: &str,
+        change: impl Fn(Option<SharedConference>) -> Result<Option<SharedConference>, Error>,
+    ) -> Result<(), Error> {
+        self.connection()?.registry.amend(id, Some(node), change).await.map_err(|error| {
+            tracing::warn!(
+                target: log::CLUSTER,
+                conference = id,
+                "Redis did not take a change: {error:#}"
+            );
+            offline()
+        })??;
+        // The change is made, whether or not this node hears of it in time.
+        _ = self.catch_up().await;
+        Ok(())
+    }
+
+    fn connection(&self) -> Result<Connection, Error> {
+        self.lock().clone().ok_or_else(offline)
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<Connection>> {
+        self.connection.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn offline() -> Error {
+    let why = "Redis cannot be reached, so calls go on but nothing can be changed; try again later";
+    Error::Exhausted(why.into())
+}

@@ -1,0 +1,101 @@
+//! One conference, and the lock that orders the changes to it.
+
+use std::sync::Arc;
+
+use tokio::sync::{Mutex, MutexGuard};
+use trestle_conference::Settings;
+
+use super::definition::Definition;
+use crate::cascade::Cascade;
+use crate::error::Error;
+use crate::events::Listeners;
+use crate::placement::Shards;
+use crate::roster::Roster;
+use crate::tokens::TokenKeys;
+
+/// A conference as the API shows it.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Summary {
+    /// Its id.
+    pub id: String,
+    /// Its settings.
+    pub settings: Settings,
+    /// How many legs it has, on all nodes.
+    pub legs: usize,
+    /// The leg of the dominant speaker.
+    pub speaker: Option<String>,
+}
+
+/// The parts of a conference that its lock guards.
+pub(crate) struct ConferenceState {
+    pub(crate) definition: Definition,
+    pub(crate) roster: Roster,
+    pub(crate) listeners: Listeners,
+    /// Empty until the conference is opened, and again once it has ended.
+    pub(crate) shards: Shards,
+    pub(crate) cascade: Cascade,
+}
+
+impl ConferenceState {
+    pub(crate) fn id(&self) -> &str {
+        self.definition.id()
+    }
+
+    pub(crate) fn summary(&self) -> Summary {
+        Summary {
+            id: self.id().to_owned(),
+            settings: self.definition.settings(),
+            legs: self.roster.count(),
+            speaker: self.roster.speaker(),
+        }
+    }
+}
+
+/// A handle to a conference, which may end while the handle is held.
+#[non_exhaustive]
+pub struct Conference {
+    id: String,
+    keys: Arc<TokenKeys>,
+    /// Held while the workers and the store are told of a change, so that all three agree.
+    state: Mutex<ConferenceState>,
+}
+
+impl Conference {
+    pub(crate) fn new(definition: Definition) -> Arc<Self> {
+        let (id, keys) = (definition.id().to_owned(), definition.keys().clone());
+        let state = ConferenceState {
+            roster: Roster::new(),
+            listeners: Listeners::default(),
+            shards: Shards::default(),
+            cascade: Cascade::new(definition.incarnation().clone()),
+            definition,
+        };
+        Arc::new(Self { id, keys, state: Mutex::new(state) })
+    }
+
+    /// Its id.
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Fails if it has ended.
+    pub async fn summary(&self) -> Result<Summary, Error> {
+        Ok(self.lock().await?.summary())
+    }
+
+    pub(crate) fn keys(&self) -> &TokenKeys {
+        &self.keys
+    }
+
+    /// Fails if the conference has ended in the meantime.
+    pub(crate) async fn lock(&self) -> Result<MutexGuard<'_, ConferenceState>, Error> {
+        let state = Some(self.lock_unchecked().await).filter(|state| !state.shards.is_empty());
+        state.ok_or_else(|| Error::no_conference(&self.id))
+    }
+
+    /// Also for a conference that is yet to be opened, or has ended.
+    pub(crate) async fn lock_unchecked(&self) -> MutexGuard<'_, ConferenceState> {
+        self.state.lock().await
+    }
+}

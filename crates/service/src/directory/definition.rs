@@ -1,0 +1,99 @@
+//! The part of a conference that is stored, and shared between nodes.
+
+use std::sync::Arc;
+
+use trestle_conference::Settings;
+
+use crate::cascade::Incarnation;
+use crate::clock::since_epoch;
+use crate::cluster::SharedConference;
+use crate::error::Error;
+use crate::random;
+use crate::store::{Change, Store, records};
+use crate::tokens::{Revocation, TokenKeys};
+
+/// A conference's identity, settings and token keys.
+pub(crate) struct Definition {
+    incarnation: Incarnation,
+    revision: u64,
+    settings: Settings,
+    keys: Arc<TokenKeys>,
+}
+
+impl Definition {
+    /// That of a new conference.
+    pub(crate) fn new(id: String, settings: Settings) -> Self {
+        let born = format!("{:014x}{}", since_epoch().as_micros(), random::hex::<4>());
+        let keys = Arc::new(TokenKeys::new(TokenKeys::new_secret(), <_>::default()));
+        Self { incarnation: Incarnation { id, born }, revision: 0, settings, keys }
+    }
+
+    /// The settings that a record does not hold come from `defaults`.
+    pub(crate) fn stored(id: String, stored: SharedConference, defaults: Settings) -> Self {
+        let SharedConference { conference: record, revoked } = stored;
+        Self {
+            revision: record.revision,
+            settings: record.settings(defaults),
+            incarnation: Incarnation { id, born: record.born },
+            keys: Arc::new(TokenKeys::new(record.token_key, revoked)),
+        }
+    }
+
+    pub(crate) fn id(&self) -> &str {
+        &self.incarnation.id
+    }
+
+    pub(crate) fn incarnation(&self) -> &Incarnation {
+        &self.incarnation
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    pub(crate) fn keys(&self) -> &Arc<TokenKeys> {
+        &self.keys
+    }
+
+    pub(crate) fn record(&self) -> records::Conference {
+        let born = self.incarnation.born.clone();
+        records::Conference::new(born, self.revision, self.keys.secret(), &self.settings)
+    }
+
+    pub(crate) fn shared(&self) -> SharedConference {
+        SharedConference { conference: self.record(), revoked: self.keys.revoked() }
+    }
+
+    /// Takes the settings and the revision of `record`, but not its key.
+    pub(crate) fn take_settings(&mut self, record: &records::Conference) {
+        (self.settings, self.revision) = (record.settings(self.settings), record.revision);
+    }
+
+    /// Writes a new conference to the store.
+    pub(crate) async fn insert(&self, store: &Store) -> Result<(), Error> {
+        // One with this id may have ended while the store could not be written.
+        let mut changes = Vec::from(Change::no_conference(self.id()));
+        changes.push(Change::conference(self.id(), &self.record()));
+        Ok(store.commit(changes).await?)
+    }
+
+    /// Stores a revocation, and then applies it.
+    pub(crate) async fn revoke(
+        &self,
+        revocation: &Revocation<'_>,
+        store: &Store,
+    ) -> Result<(), Error> {
+        revocation.check_space(self.keys.revoked_count())?;
+        let changes = match revocation {
+            Revocation::One(token) => vec![Change::revocation(self.id(), token)],
+            Revocation::All { new_secret } => {
+                let mut record = self.record();
+                record.token_key.clone_from(new_secret);
+                vec![Change::conference(self.id(), &record), Change::no_revocations(self.id())]
+            }
+        };
+        store.commit(changes).await?;
+        self.keys.revoke(revocation);
+        Ok(())
+    }
+}

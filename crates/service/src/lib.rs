@@ -1,0 +1,43 @@
+//! Trestle's control plane: which conferences and legs exist, who may join, and on which worker and
+//! node they run. It runs on tokio, and drives the media workers of `trestle-engine`.
+//!
+//! [`Bridge`] is the front that an API server calls. Behind it, the `directory` holds each conference
+//! with its `roster` of legs, its shards (`placement`) and its token keys (`tokens`). `negotiation`
+//! answers SDP offers. `persistence` decides what goes into the `store`, and [`cluster`] shares
+//! conferences between nodes. The `publisher` takes `events` to listeners, `webhooks` and other nodes.
+#![forbid(unsafe_code)]
+
+mod bridge;
+mod cascade;
+mod clock;
+pub mod cluster;
+mod config;
+mod directory;
+mod drain;
+mod error;
+mod events;
+mod ice_tcp;
+mod log;
+mod metrics;
+mod negotiation;
+mod persistence;
+mod placement;
+mod publisher;
+pub mod random;
+mod roster;
+mod store;
+mod tokens;
+mod webhooks;
+
+pub use bridge::Bridge;
+pub use clock::unix_time;
+pub use config::{Config, Limits};
+pub use directory::{Conference, Summary};
+pub use error::Error;
+pub use events::{Event, LegSeat, Member, Published};
+pub use negotiation::{Offer, ice_candidates};
+pub use persistence::{StoreSummary, inspect_store, unimported_warning};
+pub use roster::{Applicant, LegLocation, ListedLeg};
+pub use store::WriteError;
+pub use tokens::{Claims, Proof};
+pub use webhooks::WebhookEndpoint;

@@ -1,0 +1,116 @@
+//! The kinds of record in the store: how they are written, and how they are read back.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::bail;
+use serde::Serialize;
+
+use super::records::{Conference, Identity, Leg, Position};
+
+const IDENTITY: &str = "identity";
+const CONFERENCE: &str = "conference";
+const REVOCATION: &str = "revocation";
+const LEG: &str = "leg";
+const POSITION: &str = "position";
+
+pub(crate) enum Change {
+    Put {
+        conference: String,
+        kind: &'static str,
+        id: String,
+        value: String,
+    },
+    /// Without an id, all of that kind.
+    Delete {
+        conference: String,
+        kind: &'static str,
+        id: Option<String>,
+    },
+}
+
+impl Change {
+    fn put(conference: &str, kind: &'static str, id: &str, value: &impl Serialize) -> Self {
+        Self::Put {
+            conference: conference.into(),
+            kind,
+            id: id.into(),
+            value: serde_json::json!(value).to_string(),
+        }
+    }
+
+    fn delete(conference: &str, kind: &'static str, id: Option<&str>) -> Self {
+        Self::Delete { conference: conference.into(), kind, id: id.map(String::from) }
+    }
+
+    pub(crate) fn identity(identity: &Identity) -> Self {
+        Self::put("", IDENTITY, "", identity)
+    }
+
+    pub(crate) fn conference(id: &str, record: &Conference) -> Self {
+        Self::put(id, CONFERENCE, "", record)
+    }
+
+    pub(crate) fn revocation(conference: &str, token: &str) -> Self {
+        Self::put(conference, REVOCATION, token, &())
+    }
+
+    pub(crate) fn leg(conference: &str, id: &str, record: &Leg) -> Self {
+        Self::put(conference, LEG, id, record)
+    }
+
+    pub(crate) fn position(conference: &str, leg: &str, record: &Position) -> Self {
+        Self::put(conference, POSITION, leg, record)
+    }
+
+    pub(crate) fn no_conference(id: &str) -> [Self; 4] {
+        [CONFERENCE, REVOCATION, LEG, POSITION].map(|kind| Self::delete(id, kind, None))
+    }
+
+    pub(crate) fn no_revocations(conference: &str) -> Self {
+        Self::delete(conference, REVOCATION, None)
+    }
+
+    pub(crate) fn no_leg(conference: &str, id: &str) -> [Self; 2] {
+        [LEG, POSITION].map(|kind| Self::delete(conference, kind, Some(id)))
+    }
+}
+
+/// All that a store holds.
+#[derive(Default)]
+pub(crate) struct Contents {
+    pub(crate) identity: Option<Identity>,
+    pub(crate) conferences: BTreeMap<String, StoredConference>,
+}
+
+/// All that it holds of one conference.
+#[derive(Default)]
+pub(crate) struct StoredConference {
+    pub(crate) conference: Option<Conference>,
+    pub(crate) revoked: BTreeSet<String>,
+    pub(crate) legs: BTreeMap<String, Leg>,
+    pub(crate) positions: BTreeMap<String, Position>,
+}
+
+impl Contents {
+    pub(super) fn add_row(
+        &mut self,
+        conference: &str,
+        kind: &str,
+        id: &str,
+        value: &str,
+    ) -> anyhow::Result<()> {
+        if kind == IDENTITY {
+            self.identity = Some(serde_json::from_str(value)?);
+            return Ok(());
+        }
+        let own = self.conferences.entry(conference.into()).or_default();
+        match kind {
+            CONFERENCE => own.conference = Some(serde_json::from_str(value)?),
+            REVOCATION => _ = own.revoked.insert(id.into()),
+            LEG => _ = own.legs.insert(id.into(), serde_json::from_str(value)?),
+            POSITION => _ = own.positions.insert(id.into(), serde_json::from_str(value)?),
+            _ => bail!("is of no known kind"),
+        }
+        Ok(())
+    }
+}

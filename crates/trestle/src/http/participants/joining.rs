@@ -1,0 +1,186 @@
+//! What a participant does before it has a leg: load the call page, read its token, and make an offer.
+
+use std::sync::Arc;
+
+use axum::body::Body;
+use axum::extract::{FromRequestParts, OriginalUri, State};
+use axum::http::request::Parts;
+use axum::http::{HeaderMap, HeaderName, Request, StatusCode, Uri, header};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use axum::{Extension, Json, RequestPartsExt};
+use serde::{Deserialize, Serialize};
+use trestle_conference::negotiate::Rights;
+use trestle_service::cluster::{Forwarded, Port};
+use trestle_service::{Applicant, Bridge, Offer, Proof, random};
+use utoipa::{IntoParams, ToSchema};
+
+use super::credentials::TokenHolder;
+use super::endpoint::Endpoint;
+use super::leg::entity_tag;
+use crate::http::extract::{Fragment, Query, Sdp, SdpOffer, checked_name, segment};
+use crate::http::problem::Problem;
+use crate::http::{Shared, Site, page, relay};
+use crate::ice_servers::IceServer;
+
+/// Under `/join`, the call page. The other doors have no content (RFC 9725 section 4.1).
+#[utoipa::path(
+    get, path = "/{conference}", security(), params(("conference" = String, Path)),
+    responses(
+        (status = 200, description = "The call page.", body = String, content_type = "text/html"),
+        (status = 204, description = "Nothing."),
+        Problem
+    )
+)]
+pub(super) async fn entrance(
+    State(bridge): Shared,
+    Extension(endpoint): Extension<Endpoint>,
+    headers: HeaderMap,
+) -> Result<Response, Problem> {
+    if endpoint == Endpoint::Join {
+        page::index(&bridge.urls(), &headers)
+    } else {
+        Ok(StatusCode::NO_CONTENT.into_response())
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub(super) struct Info {
+    conference: String,
+    name: Option<String>,
+    publish: bool,
+    subscribe: bool,
+    expires_at: u64,
+    ice_servers: Vec<IceServer>,
+    /// Where else the cluster answers, should this address fail.
+    urls: Vec<String>,
+}
+
+/// What a page needs to know before it makes its offer.
+#[utoipa::path(
+    get, path = "/info/{conference}", params(("conference" = String, Path)),
+    responses((status = 200, description = "What the token allows.", body = Info), Problem)
+)]
+pub(super) async fn info(
+    State(bridge): Shared,
+    Extension(site): Extension<Arc<Site>>,
+    TokenHolder { conference, claims, .. }: TokenHolder,
+) -> Json<Info> {
+    let Rights { publish, subscribe } = claims.rights();
+    Json(Info {
+        conference,
+        publish,
+        subscribe,
+        name: claims.name,
+        expires_at: claims.expires_at,
+        ice_servers: site.ice_servers.issue(),
+        urls: bridge.urls(),
+    })
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct JoinOptions {
+    /// The name that the others see, unless the token has one.
+    #[param(max_length = 100, pattern = r"^[^\x00-\x1F\x7F-\x9F]*$")]
+    name: Option<String>,
+}
+
+/// A request to join, apart from its offer.
+pub(super) struct JoinRequest {
+    holder: TokenHolder,
+    name: Option<String>,
+    uri: Uri,
+    is_forwarded: bool,
+}
+
+impl FromRequestParts<Arc<Bridge>> for JoinRequest {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, bridge: &Arc<Bridge>) -> Result<Self, Problem> {
+        let holder = parts.extract_with_state(bridge).await?;
+        let Query(JoinOptions { name }) = parts.extract().await?;
+        let Ok(OriginalUri(uri)) = parts.extract().await;
+        Ok(Self { holder, name, uri, is_forwarded: parts.extensions.get::<Forwarded>().is_some() })
+    }
+}
+
+impl JoinRequest {
+    async fn answer_here(
+        &self,
+        bridge: &Bridge,
+        site: &Site,
+        endpoint: Endpoint,
+        offer: &Offer,
+    ) -> Result<Response, Problem> {
+        let TokenHolder { conference, token, claims } = &self.holder;
+        let (secret, rights) = (random::hex::<16>(), endpoint.rights(claims.rights())?);
+        let name = match &claims.name {
+            Some(name) => Some(name.clone()),
+            None => checked_name(self.name.clone())?,
+        };
+        let mut applicant = Applicant::participant(name, rights, Proof::new(token, &secret));
+        // A publisher should not be left to think that it sends what it does not (RFC 9725 section 4.4.3).
+        applicant.all_or_nothing = endpoint == Endpoint::Whip;
+        let (leg, answer) = bridge.join(conference, offer, applicant).await?;
+
+        let (prefix, endpoint) = (site.prefix(), endpoint.name());
+        let headers = [
+            (
+                header::LOCATION,
+                format!("{prefix}/{endpoint}/{}/{secret}/{leg}", segment(conference)),
+            ),
+            entity_tag(&answer),
+            (HeaderName::from_static("accept-patch"), Fragment::MEDIA_TYPE.to_owned()),
+        ];
+        let servers = site.ice_servers.issue();
+        let links = servers.iter().flat_map(IceServer::links).map(|link| (header::LINK, link));
+        Ok((StatusCode::CREATED, headers, AppendHeaders(links), Sdp(answer)).into_response())
+    }
+
+    fn for_another_node(&self, offer: &Offer) -> Result<Request<Body>, Problem> {
+        Request::post(&self.uri)
+            .header(header::CONTENT_TYPE, "application/sdp")
+            .header(header::AUTHORIZATION, format!("Bearer {}", self.holder.token))
+            .body(offer.text().to_owned().into())
+            .map_err(|error| Problem::bad_request(error.to_string()))
+    }
+}
+
+/// Makes a leg of a WebRTC offer: under `/whip` to send, under `/whep` to receive, and under `/join` both.
+#[utoipa::path(
+    post, path = "/{conference}", params(("conference" = String, Path), JoinOptions),
+    request_body(content = String, content_type = "application/sdp"),
+    responses(
+        (status = 201, description = "The answer.", body = String, content_type = "application/sdp",
+         headers(("Location" = String, description = "The address of the leg."))),
+        Problem
+    )
+)]
+pub(super) async fn join(
+    State(bridge): Shared,
+    Extension(site): Extension<Arc<Site>>,
+    Extension(endpoint): Extension<Endpoint>,
+    request: JoinRequest,
+    SdpOffer(offer): SdpOffer,
+) -> Result<Response, Problem> {
+    let here = async || request.answer_here(&bridge, &site, endpoint, &offer).await;
+    let Some(cluster) = bridge.cluster().filter(|_| !request.is_forwarded) else {
+        return here().await;
+    };
+    let mut first_refusal = None;
+    for node in bridge.nodes_for(&request.holder.conference).await? {
+        let answer = match node {
+            None => here().await,
+            Some(node) => {
+                let request = request.for_another_node(&offer)?;
+                relay::call(cluster, &node, Port::Participants, request).await
+            }
+        };
+        let answer = answer.into_response();
+        if answer.status() != StatusCode::SERVICE_UNAVAILABLE {
+            return Ok(answer);
+        }
+        first_refusal.get_or_insert(answer);
+    }
+    Ok(first_refusal.unwrap_or_else(|| StatusCode::SERVICE_UNAVAILABLE.into_response()))
+}

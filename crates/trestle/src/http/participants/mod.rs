@@ -1,0 +1,34 @@
+//! What participants do with a join token: WHIP (RFC 9725), WHEP, and `/join`, which is both at once.
+//!
+//! A leg's URL is `/{endpoint}/{conference}/{secret}/{leg}`. A whole meeting may share one token, so
+//! the token alone does not show whose leg it is; the secret does.
+
+mod credentials;
+mod endpoint;
+mod joining;
+mod leg;
+
+use std::sync::Arc;
+
+use axum::Extension;
+use trestle_service::Bridge;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use endpoint::Endpoint;
+
+pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
+    let mut router = OpenApiRouter::new().routes(routes!(joining::info));
+    for endpoint in [Endpoint::Whip, Endpoint::Whep, Endpoint::Join] {
+        let routes = OpenApiRouter::new()
+            .routes(routes!(joining::entrance, joining::join))
+            .routes(routes!(leg::probe, leg::leave, leg::patch_ice, leg::renegotiate))
+            .routes(routes!(leg::show))
+            .routes(routes!(leg::listen))
+            .routes(routes!(leg::update_slot))
+            .routes(routes!(leg::update_source))
+            .layer(Extension(endpoint));
+        router = router.nest(&format!("/{}", endpoint.name()), routes);
+    }
+    router
+}
