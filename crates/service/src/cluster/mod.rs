@@ -2,13 +2,13 @@
 //!
 //! Redis holds what is shared: the conferences, each node's lease, and which legs it has (`registry`).
 //! A change to a conference is made there (`uplink`), and each node's `session` then applies it to
-//! that node's copy (`replica`). Between any two nodes there is one trunk for media (`trunk_thread`),
-//! and requests about another node's legs go to it as `calls`. Both use `tls`, and go on while Redis
-//! is unreachable.
+//! that node's copy (`replica`). The nodes also connect to each other directly (`mesh`): by one
+//! trunk for media, and by `calls` for the requests about another node's legs.
 
 mod calls;
 mod import;
 mod listener;
+mod mesh;
 mod messages;
 mod metrics;
 mod node;
@@ -21,12 +21,12 @@ mod trunks;
 mod uplink;
 
 use std::cmp::Reverse;
-use std::net::{SocketAddr, TcpListener};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::net::SocketAddr;
+use std::sync::Arc;
 
-use anyhow::Context;
 use hyper::body::{Body, Bytes, Incoming};
 use hyper::{Request, Response};
+use prometheus::IntGauge;
 use tokio::sync::oneshot;
 use trestle_engine::trunk::TrunkHub;
 use trestle_transport::dtls::Identity;
@@ -39,12 +39,9 @@ pub use node::Node;
 pub(crate) use replica::{Replica, TrunkEvent};
 
 use crate::error::Error;
-use calls::{BoxError, Calls};
-use node::Peers;
+use calls::BoxError;
+use mesh::Mesh;
 use session::Synchronizer;
-use tls::Tls;
-use trunk_thread::TrunkThread;
-use trunks::Trunks;
 use uplink::Uplink;
 
 /// Checks the form of a Redis URL, without connecting.
@@ -55,17 +52,10 @@ pub fn check_redis_url(url: &str) -> anyhow::Result<()> {
 /// This node's membership of a cluster.
 #[non_exhaustive]
 pub struct Cluster {
-    id: String,
-    address: SocketAddr,
     client: redis::Client,
-    /// Until the cluster is joined.
-    listener: Mutex<Option<TcpListener>>,
     uplink: Arc<Uplink>,
-    peers: Arc<Peers>,
-    tls: Arc<Tls>,
-    trunks: Arc<Trunks>,
-    calls: Arc<Calls>,
-    metrics: ClusterMetrics,
+    mesh: Arc<Mesh>,
+    redis_up: IntGauge,
 }
 
 impl Cluster {
@@ -80,21 +70,10 @@ impl Cluster {
     ) -> anyhow::Result<Self> {
         let client = registry::client(redis_url)?;
         let (listener, address) = listener::bind(trunk, &client)?;
-        let ((certificate, key), peers) = (identity.to_der(), Arc::new(Peers::default()));
-        let tls = Arc::new(Tls::new(certificate, key, peers.clone())?);
         metrics.enabled.set(1);
-        Ok(Self {
-            id,
-            address,
-            client,
-            listener: Mutex::new(Some(listener)),
-            uplink: Arc::default(),
-            trunks: Arc::new(Trunks::new(hub)),
-            calls: Arc::new(Calls::new(tls.clone(), peers.clone())),
-            peers,
-            tls,
-            metrics,
-        })
+        let redis_up = metrics.redis_up.clone();
+        let mesh = Arc::new(Mesh::new(id, listener, address, identity, hub, metrics)?);
+        Ok(Self { client, uplink: Arc::default(), mesh, redis_up })
     }
 
     /// Joins the cluster, or keeps trying to in the background.
@@ -103,23 +82,10 @@ impl Cluster {
         replica: Arc<impl Replica>,
         server: CallServer,
     ) -> anyhow::Result<()> {
-        let listener = self.listener.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let listener = listener.context("the cluster is started once")?;
-        let (id, metrics) = (self.id.clone(), self.metrics.clone());
-        let (peers, trunks) = (self.peers.clone(), self.trunks.clone());
-        let synchronizer = Synchronizer {
-            id: id.clone(),
-            address: self.address,
-            client: self.client.clone(),
-            replica: replica.clone(),
-            uplink: self.uplink.clone(),
-            peers: peers.clone(),
-            trunks: trunks.clone(),
-            calls: self.calls.clone(),
-            metrics: metrics.clone(),
-        };
-        TrunkThread::new(id, peers, self.tls.clone(), trunks, metrics, replica)
-            .spawn(listener, server)?;
+        self.mesh.start(replica.clone(), server)?;
+        let (uplink, mesh) = (self.uplink.clone(), self.mesh.clone());
+        let synchronizer =
+            Synchronizer::new(self.client.clone(), replica, uplink, mesh, self.redis_up.clone());
         let (first, outcome) = oneshot::channel();
         tokio::spawn(synchronizer.run(first));
         outcome.await?
@@ -129,13 +95,13 @@ impl Cluster {
     pub(crate) async fn leave(&self) {
         _ = self.catch_up().await;
         if let Some(mut registry) = self.uplink.disconnect() {
-            _ = registry.resign(&self.id).await;
+            _ = registry.resign(self.mesh.id()).await;
         }
     }
 
     /// Where other nodes reach this one.
     pub(crate) fn address(&self) -> SocketAddr {
-        self.address
+        self.mesh.address()
     }
 
     /// Fails while Redis is unreachable.
@@ -163,12 +129,12 @@ impl Cluster {
 
     /// The other nodes, in order of id.
     pub fn peers(&self) -> Vec<Node> {
-        self.peers.all()
+        self.mesh.peers()
     }
 
     /// Whether there is a trunk to a node.
     pub fn reaches(&self, node: &str) -> bool {
-        self.trunks.reaches(node)
+        self.mesh.reaches(node)
     }
 
     /// The other nodes that can be reached, and are not full.
@@ -178,7 +144,7 @@ impl Cluster {
 
     /// Whether this node is the one to report what all saw: that `lost` has lost legs.
     pub(crate) fn reports_for(&self, lost: &str) -> bool {
-        self.peers().iter().all(|other| other.id > self.id || other.id == lost)
+        self.peers().iter().all(|other| *other.id > *self.mesh.id() || other.id == lost)
     }
 
     /// Has `node` answer a request as if it had come to its own `port`.
@@ -188,10 +154,7 @@ impl Cluster {
         port: Port,
         request: Request<impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static>,
     ) -> Result<Response<Incoming>, Error> {
-        let response = match self.reaches(node) {
-            true => self.calls.call(node, port, request).await,
-            false => Err(anyhow::anyhow!("there is no trunk to it")),
-        };
+        let response = self.mesh.call(node, port, request).await;
         response
             .map_err(|error| Error::Exhausted(format!("node {node} cannot be reached: {error}")))
     }
@@ -204,7 +167,7 @@ impl Cluster {
 
     /// Tells the node beyond one trunk, or with `None` those beyond all.
     pub(crate) fn announce_shards(&self, trunk: Option<u64>, shards: &ShardList) {
-        self.trunks.announce(trunk, shards);
+        self.mesh.announce_shards(trunk, shards);
     }
 
     pub(crate) async fn create_conference(
@@ -216,7 +179,7 @@ impl Cluster {
             Some(_) => Err(Error::Exists(id.to_owned())),
             None => Ok(Some(new.clone())),
         };
-        self.uplink.amend(id, &self.id, create).await
+        self.uplink.amend(id, self.mesh.id(), create).await
     }
 
     /// `change` is called again if another node was quicker.
@@ -230,7 +193,7 @@ impl Cluster {
             shared.conference.revision += 1;
             change(&mut shared).map(|()| Some(shared))
         };
-        self.uplink.amend(id, &self.id, revise).await
+        self.uplink.amend(id, self.mesh.id(), revise).await
     }
 
     /// With `born`, only if it is still that one and not a later one with its id.
@@ -243,7 +206,7 @@ impl Cluster {
             Some(old) if born.is_none_or(|born| born == old.conference.born) => Ok(None),
             _ => Err(Error::no_conference(id)),
         };
-        self.uplink.amend(id, &self.id, delete).await
+        self.uplink.amend(id, self.mesh.id(), delete).await
     }
 }
 

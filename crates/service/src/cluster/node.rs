@@ -88,13 +88,9 @@ impl Peers {
     }
 
     /// Takes the nodes' latest descriptions. Removes those that `is_gone`, and returns their ids.
-    pub(super) fn update(
-        &self,
-        leased: Vec<Node>,
-        is_gone: impl Fn(&String) -> bool,
-    ) -> Vec<String> {
+    pub(super) fn update(&self, leased: &[Node], is_gone: impl Fn(&str) -> bool) -> Vec<String> {
         let mut peers = self.lock();
-        peers.extend(leased.into_iter().map(|node| (node.id.clone(), node)));
+        peers.extend(leased.iter().map(|node| (node.id.clone(), node.clone())));
         let gone: Vec<_> = peers.keys().filter(|id| is_gone(id)).cloned().collect();
         peers.retain(|id, _| !gone.contains(id));
         gone

@@ -3,23 +3,20 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures_util::StreamExt;
+use prometheus::IntGauge;
 use redis::aio::PubSubStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{MissedTickBehavior, timeout};
 
-use super::calls::Calls;
+use super::mesh::Mesh;
 use super::messages::{Message, SharedConference};
-use super::metrics::ClusterMetrics;
-use super::node::Peers;
 use super::registry::{LEASE, NewerFormat, Registry, TIMEOUT};
 use super::replica::Replica;
-use super::trunks::Trunks;
 use super::uplink::{Outgoing, Uplink};
 use crate::log;
 
@@ -29,20 +26,25 @@ const RETRY: Duration = Duration::from_millis(250);
 /// The most events in one transaction.
 const BATCH: usize = 512;
 
-/// What each session works with.
 pub(super) struct Synchronizer<R> {
-    pub(super) id: String,
-    pub(super) address: SocketAddr,
-    pub(super) client: redis::Client,
-    pub(super) replica: Arc<R>,
-    pub(super) uplink: Arc<Uplink>,
-    pub(super) peers: Arc<Peers>,
-    pub(super) trunks: Arc<Trunks>,
-    pub(super) calls: Arc<Calls>,
-    pub(super) metrics: ClusterMetrics,
+    client: redis::Client,
+    replica: Arc<R>,
+    uplink: Arc<Uplink>,
+    mesh: Arc<Mesh>,
+    redis_up: IntGauge,
 }
 
 impl<R: Replica> Synchronizer<R> {
+    pub(super) fn new(
+        client: redis::Client,
+        replica: Arc<R>,
+        uplink: Arc<Uplink>,
+        mesh: Arc<Mesh>,
+        redis_up: IntGauge,
+    ) -> Self {
+        Self { client, replica, uplink, mesh, redis_up }
+    }
+
     /// Runs one session after another. `first` is told when the first is in sync or has failed. The
     /// only error that it is given is a newer format.
     pub(super) async fn run(self, first: oneshot::Sender<Result<()>>) {
@@ -50,14 +52,14 @@ impl<R: Replica> Synchronizer<R> {
         loop {
             let time_to_settle = if first.is_some() { Duration::ZERO } else { LEASE };
             let in_sync = || {
-                let (node, trunk) = (&self.id, self.address);
+                let (node, trunk) = (self.mesh.id(), self.mesh.address());
                 tracing::info!(target: log::REDIS, node, %trunk, "in step with Redis");
                 first.take().map(|first| first.send(Ok(())));
                 has_warned = false;
             };
             let Err(error) = self.session(time_to_settle, in_sync).await;
             self.uplink.disconnect();
-            self.metrics.redis_up.set(0);
+            self.redis_up.set(0);
             match first.take() {
                 Some(first) if error.is::<NewerFormat>() => return drop(first.send(Err(error))),
                 first => _ = first.map(|first| first.send(Ok(()))),
@@ -80,7 +82,7 @@ impl<R: Replica> Synchronizer<R> {
         let mut registry = Registry::connect(&self.client).await?;
         let subscribe = async {
             let mut subscriber = self.client.get_async_pubsub().await?;
-            let subscribed = subscriber.subscribe(&registry.channels(&self.id)).await;
+            let subscribed = subscriber.subscribe(&registry.channels(self.mesh.id())).await;
             subscribed.map(|()| subscriber.into_on_message())
         };
         let messages = timeout(TIMEOUT, subscribe).await.context("subscribing")??;
@@ -100,7 +102,7 @@ impl<R: Replica> Synchronizer<R> {
             for node in session.pull_nodes().await? {
                 session.pull_legs(&node).await?;
             }
-            self.metrics.redis_up.set(1);
+            self.redis_up.set(1);
             self.uplink.mark_joined();
             in_sync();
             session.receive(messages).await
@@ -168,20 +170,14 @@ impl<R: Replica> Session<'_, R> {
     /// Returns the other nodes that have a lease. One without is gone once its trunk is too, and it
     /// has had the time to reconnect to a Redis that was unreachable.
     async fn pull_nodes(&self) -> Result<Vec<String>> {
-        let Synchronizer { id: own, replica, peers, trunks, calls, metrics, .. } = self.node;
+        let Synchronizer { replica, mesh, .. } = self.node;
         let mut leased = self.registry.clone().nodes().await?;
-        leased.retain(|node| node.id != *own);
-        let ids: Vec<_> = leased.iter().map(|node| node.id.clone()).collect();
-        let gone = peers.update(leased, |id| {
-            !ids.contains(id) && !trunks.reaches(id) && self.began.elapsed() > LEASE
-        });
-        metrics.nodes.set(peers.count() as i64 + 1);
-        for node in gone {
+        leased.retain(|node| node.id != mesh.id());
+        for node in mesh.update_peers(&leased, self.began.elapsed() > LEASE) {
             tracing::warn!(target: log::REDIS, node, "a node has gone");
-            calls.disconnect(&node);
             replica.set_remote_legs(&node, <_>::default()).await;
         }
-        Ok(ids)
+        Ok(leased.into_iter().map(|node| node.id).collect())
     }
 
     async fn pull_legs(&self, node: &str) -> Result<()> {
@@ -200,7 +196,7 @@ impl<R: Replica> Session<'_, R> {
                 Message::Node(node) if self.pull_nodes().await?.contains(&node) => {
                     self.pull_legs(&node).await?
                 }
-                Message::Leg(node, event) if node != self.node.id => {
+                Message::Leg(node, event) if node != self.node.mesh.id() => {
                     self.node.replica.on_leg_event(&node, event).await
                 }
                 Message::Node(_) | Message::Leg(..) => {}
@@ -235,7 +231,7 @@ impl<R: Replica> Session<'_, R> {
                         }
                     }
                     let barriers = count - events.len();
-                    registry.publish(&self.node.id, events, barriers).await?;
+                    registry.publish(self.node.mesh.id(), events, barriers).await?;
                 }
             }
         }

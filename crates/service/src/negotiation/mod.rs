@@ -28,7 +28,7 @@ use webrtc::WebRtcEndpoint;
 /// An SDP offer.
 #[non_exhaustive]
 pub struct Offer {
-    pub(crate) description: Description,
+    description: Description,
     text: String,
 }
 

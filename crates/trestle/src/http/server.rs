@@ -91,7 +91,7 @@ impl ConnectionLimiter {
 
 impl<S> Accept<TcpStream, S> for ConnectionLimiter {
     type Stream = TcpStream;
-    /// The service is dropped with its connection, so it holds the place.
+    /// The service is dropped with its connection, so it holds the permit.
     type Service = AddExtension<S, Arc<OwnedSemaphorePermit>>;
     type Future = Ready<io::Result<(TcpStream, Self::Service)>>;
 
