@@ -16,7 +16,7 @@ const LOSS_BUCKETS: [f64; 7] = [0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2];
 const RTT_BUCKETS: [f64; 7] = [0.01, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8];
 const JITTER_BUCKETS: [f64; 6] = [0.002, 0.005, 0.01, 0.02, 0.05, 0.1];
 
-pub(super) struct Links {
+pub(super) struct LinkMetrics {
     /// Estimate, loss, round trip and jitter.
     histograms: [Histogram; 4],
     /// Indexed by [`Limit`], with one more for none.
@@ -25,13 +25,13 @@ pub(super) struct Links {
     no_picture: Vec<Counter>,
 }
 
-pub(super) struct LocalLinks {
+pub(super) struct LocalLinkMetrics {
     histograms: [LocalHistogram; 4],
     seconds: Vec<LocalCounter>,
     no_picture: Vec<LocalCounter>,
 }
 
-impl Links {
+impl LinkMetrics {
     pub(super) fn new(registry: &Registry) -> Self {
         let histogram = |name: &str, buckets: &[f64], help: &str| {
             registry
@@ -74,8 +74,8 @@ impl Links {
         }
     }
 
-    pub(super) fn local(&self) -> LocalLinks {
-        LocalLinks {
+    pub(super) fn local(&self) -> LocalLinkMetrics {
+        LocalLinkMetrics {
             histograms: self.histograms.each_ref().map(Histogram::local),
             seconds: self.seconds.iter().map(Counter::local).collect(),
             no_picture: self.no_picture.iter().map(Counter::local).collect(),
@@ -83,7 +83,7 @@ impl Links {
     }
 }
 
-impl LocalLinks {
+impl LocalLinkMetrics {
     pub(super) fn record(&self, sample: LinkSample) {
         let [rtt, jitter] =
             [sample.rtt, sample.jitter].map(|span| span.map(|span| span.as_secs_f64()));

@@ -3,6 +3,7 @@
 mod counters;
 mod links;
 mod mixers;
+mod process;
 mod registry;
 
 use std::time::Duration;
@@ -21,7 +22,7 @@ pub use registry::Registry;
 
 use crate::socket::Flushed;
 use counters::Counters;
-use links::{Links, LocalLinks};
+use links::{LinkMetrics, LocalLinkMetrics};
 use mixers::Mixers;
 
 const FORWARDING_BUCKETS: [f64; 11] =
@@ -35,7 +36,7 @@ pub(crate) struct EngineMetrics {
     switch_delay: Vec<Histogram>,
     forwarding_delay: Histogram,
     handshakes: IntGauge,
-    links: Links,
+    links: LinkMetrics,
     mixers: Mixers,
     busy: CounterVec,
     load: GaugeVec,
@@ -70,7 +71,7 @@ impl EngineMetrics {
                 .collect(),
             forwarding_delay: registry.add(Histogram::with_opts(forwarding_delay)),
             handshakes: registry.gauge("handshakes", "WebRTC legs that have yet to connect."),
-            links: Links::new(registry),
+            links: LinkMetrics::new(registry),
             mixers: Mixers::new(registry),
             busy: registry.add(CounterVec::new(busy, &["worker"])),
             load: registry.add(GaugeVec::new(load, &["worker"])),
@@ -109,7 +110,7 @@ pub(crate) struct WorkerMetrics {
     counters: Counters<LocalIntCounter>,
     switch_delay: Vec<LocalHistogram>,
     forwarding_delay: LocalHistogram,
-    links: LocalLinks,
+    links: LocalLinkMetrics,
     busy: Counter,
     load: Gauge,
     shedding: Gauge,

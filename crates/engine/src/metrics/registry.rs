@@ -1,8 +1,9 @@
 //! The Prometheus registry of the whole bridge.
 
 use prometheus::core::Collector;
-use prometheus::process_collector::ProcessCollector;
 use prometheus::{IntCounter, IntCounterVec, IntGauge, Opts, TextEncoder};
+
+use super::process::ProcessMetrics;
 
 /// Holds every metric, with the prefix `trestle_`. Each part of the bridge registers its own when it
 /// is made, so that every series exists from the start.
@@ -25,7 +26,7 @@ impl Registry {
     pub fn new() -> Self {
         let registry = prometheus::Registry::new_custom(Some("trestle".into()), None);
         let registry = Self(registry.expect("a valid prefix"));
-        registry.0.register(Box::new(ProcessCollector::for_self())).expect("unique metric names");
+        registry.add(ProcessMetrics::new());
         let version = Opts::new("build_info", "Always 1, with the version as a label.")
             .const_label("version", env!("CARGO_PKG_VERSION"));
         registry.add(IntGauge::with_opts(version)).set(1);

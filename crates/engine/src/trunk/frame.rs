@@ -79,3 +79,21 @@ fn write(out: &mut Vec<u8>, kind: u8, body: impl FnOnce(&mut Vec<u8>)) {
     let len = (out.len() - start - 4) as u32;
     out[start..start + 4].copy_from_slice(&len.to_be_bytes());
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_note_has_the_bytes_that_other_releases_expect_and_is_read_only_when_whole() {
+        let (shard, mut bytes) = (Address { node: 0, worker: 2, room: 0x0102 }, Vec::new());
+        write_note(&mut bytes, &[shard], &|out| out.push(0xAA));
+        assert_eq!(bytes, [0, 0, 0, 14, 1, 0, 1, 0, 2, 0, 0, 0, 0, 0, 0, 1, 2, 0xAA]);
+
+        assert!(Frame::read(&mut &bytes[..bytes.len() - 1]).unwrap().is_none());
+        let frame = Frame::read(&mut &bytes[..]).unwrap();
+        assert!(
+            matches!(frame, Some(Frame::Note { to: [to], bytes: [0xAA] }) if read_address(to) == shard)
+        );
+    }
+}
