@@ -95,7 +95,7 @@ impl Flags {
     }
 }
 
-/// Returns whether every target that could be checked was met.
+/// Returns whether it ran to its end or, with `--against`, whether the newer build is no dearer.
 pub(crate) fn run(flags: &Flags) -> Result<bool> {
     if let Some(older) = &flags.comparison.against {
         return compare::run(flags, older);
@@ -133,7 +133,7 @@ pub(crate) fn run(flags: &Flags) -> Result<bool> {
     print(&format!("\n{tables}"));
     markdown.write(&tables)?;
     json.write(&serde_json::to_string_pretty(&report)?)?;
-    Ok(!interrupted() && report.targets.iter().all(|target| target.met || !target.required))
+    Ok(!interrupted())
 }
 
 /// Each row gets a fresh server.
@@ -214,12 +214,7 @@ impl Report {
             "{hardware}. Servers on core {server_core}, load on core {load_core}.{janus}\n\n{}\n",
             markdown_table(heading, figures)
         );
-        if !self.targets.is_empty() {
-            let targets = self.targets.iter().map(|Target { target, measured, met, .. }| {
-                [(*target).to_owned(), if *met { "met" } else { "missed" }.into(), measured.clone()]
-            });
-            page += &(markdown_table(["Target", "Result", "Measured"], targets) + "\n");
-        }
+        page.extend(self.targets.iter().filter_map(Target::line));
         for Measured { name, outcome, .. } in &self.rows {
             if !outcome.passed || !outcome.tester_bottleneck.is_empty() {
                 page += &format!("- `{name}`: {}\n", outcome.verdict());

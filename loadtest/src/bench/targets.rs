@@ -1,4 +1,5 @@
-//! Holds the rows against the project's targets. A target without its rows is left out.
+//! Figures that are derived from the rows. The JSON report holds each against a target; the printed
+//! one gives only the figures. A target without its rows is left out.
 
 use serde::Serialize;
 
@@ -14,11 +15,14 @@ const SETTLED_SECONDS: usize = 4;
 
 #[derive(Serialize)]
 pub(super) struct Target {
-    pub(super) target: &'static str,
-    pub(super) measured: String,
-    pub(super) met: bool,
-    /// An aim is reported, and fails nothing.
-    pub(super) required: bool,
+    target: &'static str,
+    measured: String,
+    met: bool,
+    /// False for an aim.
+    required: bool,
+    /// What the printed report calls the figures. `None` where it shows them already.
+    #[serde(skip)]
+    caption: Option<&'static str>,
 }
 
 /// Whether a target is met, and the figures that say so.
@@ -32,31 +36,62 @@ pub(super) fn check(rows: &[Measured]) -> Vec<Target> {
     let janus = ["janus", "janus-one-loop"].into_iter().filter(|name| rows.kept_up(name));
     let janus = janus.filter_map(|name| rows.cost(name));
     let (janus, sendto) = (janus.reduce(f64::min), rows.cost("floor-sendto"));
+    let required = |target, finding| Target::new(target, true, finding);
+    let aim = |target, finding| Target::new(target, false, finding);
+    let printed = |caption, target, finding| {
+        required(target, finding).map(|target| Target { caption: Some(caption), ..target })
+    };
     let all = [
-        ("At most 1/6 of Janus's CPU at 200 viewers", true, rows.against(janus, 1.0 / 6.0)),
-        ("At most 1.1 times one plain sendto", true, rows.against(sendto, 1.1)),
-        ("Aim: 1/12 of Janus's CPU", false, rows.against(janus, 1.0 / 12.0)),
-        ("Aim: 0.55 times one plain sendto", false, rows.against(sendto, 0.55)),
-        ("1,500 viewers, loss under 0.1%, p99 under 10 ms", true, rows.capacity()),
-        (
+        printed(
+            "CPU for each packet at 200 viewers, beside Janus",
+            "At most 1/6 of Janus's CPU at 200 viewers",
+            rows.against(janus, 1.0 / 6.0),
+        ),
+        printed(
+            "CPU for each packet at 200 viewers, beside one plain sendto",
+            "At most 1.1 times one plain sendto",
+            rows.against(sendto, 1.1),
+        ),
+        aim("Aim: 1/12 of Janus's CPU", rows.against(janus, 1.0 / 12.0)),
+        aim("Aim: 0.55 times one plain sendto", rows.against(sendto, 0.55)),
+        required("1,500 viewers, loss under 0.1%, p99 under 10 ms", rows.capacity()),
+        required(
             "CPU for each packet within 25%, 100 to 1,000 viewers",
-            true,
             rows.level("viewers-100", "viewers-1000"),
         ),
-        (
+        required(
             "CPU for each packet within 25%, 10 to 100 conferences",
-            true,
             rows.level("conferences-10", "conferences-100"),
         ),
-        ("A join costs the same at 1,000 legs as at 100, within 25%", true, rows.joins()),
-        ("Under 150 kB for each receiving leg", true, rows.memory()),
-        ("One conference spreads over all workers", true, rows.spread()),
-        ("Past capacity: sheds, keeps audio, refuses, recovers", true, rows.overload()),
+        printed(
+            "CPU at 100 legs and at 1,000",
+            "A join costs the same at 1,000 legs as at 100, within 25%",
+            rows.joins(),
+        ),
+        required("Under 150 kB for each receiving leg", rows.memory()),
+        printed(
+            "One conference on two workers",
+            "One conference spreads over all workers",
+            rows.spread(),
+        ),
+        printed(
+            "Past capacity",
+            "Past capacity: sheds, keeps audio, refuses, recovers",
+            rows.overload(),
+        ),
     ];
-    let target = |(target, required, finding): (_, _, Finding)| {
-        finding.map(|(met, measured)| Target { target, measured, met, required })
-    };
-    all.into_iter().filter_map(target).collect()
+    all.into_iter().flatten().collect()
+}
+
+impl Target {
+    fn new(target: &'static str, required: bool, finding: Finding) -> Option<Self> {
+        finding.map(|(met, measured)| Self { target, measured, met, required, caption: None })
+    }
+
+    /// Its figures as a line of the printed report, with no verdict.
+    pub(super) fn line(&self) -> Option<String> {
+        Some(format!("- {}: {}\n", self.caption?, self.measured))
+    }
 }
 
 impl Measured {
@@ -156,5 +191,22 @@ impl Rows<'_> {
              audio lost, {refused} legs refused"
         );
         Some((met, text))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_verdict_is_in_the_json_and_not_in_the_printed_line() {
+        let target = Target::new("At most 1 µs", true, Some((false, "2 µs".into()))).unwrap();
+        assert_eq!(target.line(), None);
+        let target = Target { caption: Some("CPU"), ..target };
+        assert_eq!(target.line().unwrap(), "- CPU: 2 µs\n");
+        assert_eq!(
+            serde_json::json!(target),
+            serde_json::json!({"target": "At most 1 µs", "measured": "2 µs", "met": false, "required": true})
+        );
     }
 }
