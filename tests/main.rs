@@ -19,6 +19,7 @@ mod no_picture;
 mod offers;
 mod participants;
 mod plain_legs;
+mod releases;
 mod sdes;
 mod sockets;
 mod store;
