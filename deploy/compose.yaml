@@ -1,4 +1,4 @@
-# A bridge with Prometheus and Grafana, for a Linux host. See docs/deploying.md.
+# A bridge with Prometheus and Grafana, for a Linux host. See docs/guides/deploying.md.
 
 x-service: &service
   # Docker would publish each of the 10,000 RTP ports by a proxy of its own. The host's network also

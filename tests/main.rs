@@ -9,6 +9,7 @@ mod cluster;
 mod configuration;
 mod connections;
 mod deploy;
+mod docs;
 mod drain;
 mod holds;
 mod late_receivers;

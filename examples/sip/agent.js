@@ -1,4 +1,4 @@
-// A SIP user agent server in front of Trestle: dial sip:CONFERENCE@host. See docs/sip.md.
+// A SIP user agent server in front of Trestle: dial sip:CONFERENCE@host. See docs/guides/sip.md.
 
 import { createSocket } from 'node:dgram';
 import { once } from 'node:events';

@@ -1,5 +1,5 @@
 // Joins a Trestle conference from a browser, and stays in it. It touches no DOM and opens no device:
-// tracks go in and tracks come out. docs/call-page.md has an example.
+// tracks go in and tracks come out. docs/guides/application.md has an example.
 
 import { Http, isFinal, pause } from './client-http.js';
 import { Leg } from './client-leg.js';

@@ -1,4 +1,4 @@
-//! Runs the trials over many seeds, and writes the tables and plots of `docs/congestion-results.md`.
+//! Runs the trials over many seeds, and writes the tables and plots of `docs/internals/congestion-results.md`.
 
 use std::fmt::Write;
 use std::ops::Range;
@@ -85,7 +85,7 @@ const SENT: Line<'_> = ("sent", |m| Some(m.sent / 1e3));
 const ESTIMATE: Line<'_> = ("estimate", |m| Some(m.estimate? / 1e3));
 
 fn steps(out: &mut String, docs: &Path) {
-    let head = "Buffer | Under capacity, ms | Back on top, s | p95 queueing, ms | The same while narrow | Longest freeze, ms";
+    let head = "Buffer | Under capacity, ms | Back on top, s | p95 queueing, ms | p95 while narrow, ms | Longest freeze, ms";
     table(
         out,
         "Capacity steps",
@@ -196,16 +196,16 @@ fn repair(out: &mut String, playout_delay: u64) {
 fn others(out: &mut String) {
     table(
         out,
-        "A leg that only reports, under 5% loss",
-        "Adaptive key frames | Frames decoded a second",
+        "A leg with only receiver reports, under 5% loss",
+        "Periodic keyframes | Frames decoded a second",
         [("on", true), ("off", false)].into_iter().map(|(name, on)| {
             vec![name.into(), spread(SEEDS.map(|seed| mute_receiver(seed, on)), f64::min, 1)]
         }),
     );
-    let head = "The bad leg's link | Frames a second | Lines | Key frames in 30 s";
+    let head = "The bad leg's link | Frames a second | Height | Keyframes in 30 s";
     table(
         out,
-        "The other nine of ten",
+        "Nine good legs beside a bad one",
         head,
         [None, Some(1000), Some(300), Some(50)].into_iter().map(|capacity| {
             let runs: Vec<_> =
@@ -223,10 +223,10 @@ fn others(out: &mut String) {
 #[test]
 #[ignore = "writes into the docs; run by `make congestion`"]
 fn write_the_results_page() {
-    let docs = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs"));
+    let docs = Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/internals"));
     let mut page = String::from(
         "# Congestion and repair: results\n\n`make congestion` writes this page. Each cell is the mean of ten seeds, \
-         with the worst in brackets.\n[Congestion and repair](congestion.md#the-trials) describes the trials, and what falls short.\n",
+         with the worst in brackets.\n[Congestion and repair](congestion.md#the-trials) describes the trials and the known limits.\n",
     );
     steps(&mut page, docs);
     steady(&mut page);
