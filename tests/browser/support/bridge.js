@@ -12,7 +12,7 @@ import { fileURLToPath } from 'node:url';
 import { IPV4 } from './network.js';
 import { until } from './wait.js';
 
-const BINARY =
+export const BINARY =
   process.env.TRESTLE_BIN ??
   fileURLToPath(new URL('../../../target/debug/trestle', import.meta.url));
 const LOAD_BINARY = join(dirname(BINARY), 'trestle-load');
