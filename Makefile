@@ -1,4 +1,4 @@
-.PHONY: run build test lint test-tools properties loadtest bench bench-cluster congestion soak openapi fuzz package
+.PHONY: run build check test lint compatibility test-tools properties loadtest bench bench-cluster congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -7,11 +7,15 @@ SCENARIO ?= webinar
 # What `make bench` compares today's build with, if anything: a commit, or a trestle binary.
 AGAINST ?=
 
-run: build
+run:
+	cargo build --release --locked --bin trestle
 	target/release/trestle serve --demo $(ARGS)
 
 build:
 	cargo build --release --locked
+
+check:
+	scripts/check-logic $(ARGS)
 
 test: test-tools node_modules
 	scripts/test-rust
@@ -23,6 +27,9 @@ lint: node_modules
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target --no-default-features --all-targets --locked -- -D warnings
 	npm run lint
+
+compatibility:
+	scripts/check-compatibility $(ARGS)
 
 properties:
 	scripts/properties $(ARGS)
@@ -58,7 +65,8 @@ openapi: build
 fuzz:
 	scripts/fuzz $(ARGS)
 
-package: build
+package:
+	cargo build --profile dist --locked
 	scripts/package
 
 test-tools:

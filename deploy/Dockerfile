@@ -3,8 +3,8 @@ FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,target=/src/target \
-    cargo build --release --locked -p trestle \
-    && install -s target/release/trestle /usr/local/bin/
+    cargo build --profile dist --locked --bin trestle \
+    && install -s target/dist/trestle /usr/local/bin/
 
 FROM debian:bookworm-slim
 # curl is for the health check, and the certificates are for webhooks.

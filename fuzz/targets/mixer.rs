@@ -77,13 +77,13 @@ fn run(steps: Vec<Step>) {
                 (0, payload.0)
             }
             Step::More { lost, payload } => (lost.0.unwrap_or(0) % 4, payload.0),
-            Step::Listeners(wishes) => {
+            Step::Listeners(wanted) => {
                 let listener = |((choice, only), slot): (&(u8, Rare<u8>), u64)| Listener {
                     slot,
                     codec: codec(*choice),
                     hears: only.0.map_or(Hears::AllBut(slot), |id| Hears::Only((id % 8).into())),
                 };
-                listeners = wishes.iter().zip(0..3).map(listener).collect();
+                listeners = wanted.iter().zip(0..3).map(listener).collect();
                 mixer.take(Order::Listeners(listeners.clone()));
                 continue;
             }

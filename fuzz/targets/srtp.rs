@@ -100,7 +100,7 @@ fn run(Script(setup, steps): Script<Setup, Step>) {
         };
         let channel = if from & 1 == 0 { Channel::Rtp } else { Channel::Rtcp };
         let address = ([192, 0, 2, u8::from(from > 223)], 5000 + u16::from(from & 3)).into();
-        if let Ok(plain) = session.receive((channel, address), &datagram, &mut Vec::new(), now) {
+        if let Ok(plain) = session.receive_on(channel, address, &datagram, &mut Vec::new(), now) {
             assert!(sealed.contains(&(datagram.clone(), plain.to_vec())), "it was never sealed");
             assert!(opened.insert(datagram), "it opened twice");
         }

@@ -91,11 +91,12 @@ impl Call {
         let peer = Connection::new(&IDENTITY, fingerprint.clone(), !bridge_is_active, now);
         let offered = Offered { ice: credentials.clone(), fingerprint, bridge_is_active };
         Self {
-            bridge: Transport::new(
+            bridge: Transport::with_timeouts(
                 &IDENTITY,
                 credentials.clone(),
                 &offered,
-                (CONSENT, CONSENT),
+                CONSENT,
+                CONSENT,
                 now,
             ),
             credentials,
@@ -164,7 +165,9 @@ impl Call {
     fn deliver(&mut self, from: Way, datagram: &[u8]) -> Option<()> {
         ice::addressee(datagram);
         let (arrival, mut actions) = ((pair(from), datagram), Vec::new());
-        if self.bridge.receive(arrival, &mut Vec::new(), self.now, &mut actions) == Ok(true) {
+        if self.bridge.receive_from(arrival.0, arrival.1, &mut Vec::new(), self.now, &mut actions)
+            == Ok(true)
+        {
             assert!(self.sealed.iter().any(|own| own == datagram), "it was never sealed");
         }
         self.last = datagram.to_vec();

@@ -1,25 +1,21 @@
 //! The command line.
 
-use std::fs::File;
-use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::{Args, Parser};
-use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::interrupt::{catch_signals, interrupted};
+use crate::output::{Output, print};
 use crate::report::{html, text};
-use crate::run::{self, INTERRUPTED, Options, ramp};
+use crate::run::{self, Options, ramp};
 use crate::scenario::{BUILT_IN, LegKind, Scenario};
 use crate::server::admin::Bridge;
 use crate::server::process::{start_bridge, trestle_program};
 
 /// Without `--max`, a ramp doubles at most six times.
 const RAMP_REACH: usize = 64;
-
-/// What a shell reports of a program that Ctrl-C ended.
-const KILLED: i32 = 130;
 
 /// Loads a Trestle bridge with synthetic participants. Exits with 1 if a limit is missed, and with
 /// 2 on an error
@@ -79,36 +75,11 @@ struct Load {
     options: Options,
 }
 
-/// A report's file. It is opened before the run, so that a bad path wastes no time.
-pub(crate) struct Output(Option<File>);
-
-impl Output {
-    pub(crate) fn open(path: &Option<PathBuf>) -> Result<Self> {
-        let create = |path: &PathBuf| {
-            File::create(path).with_context(|| format!("cannot write {}", path.display()))
-        };
-        path.as_ref().map(create).transpose().map(Self)
-    }
-
-    pub(crate) fn write(self, text: &str) -> Result<()> {
-        Ok(self.0.map_or(Ok(()), |mut file| file.write_all(text.as_bytes()))?)
-    }
-}
-
-/// Writes to standard output, which may be a pipe that has closed.
-pub(crate) fn print(text: &str) {
-    let _ = std::io::stdout().write_all(text.as_bytes());
-}
-
 /// Returns whether every limit was met.
 pub(crate) fn run() -> Result<bool> {
     let command = Command::parse();
-    trestle::socket::raise_descriptor_limit();
-    for signal in [SIGINT, SIGTERM] {
-        // The first signal ends the run in good order, and a second one at once.
-        signal_hook::flag::register_conditional_shutdown(signal, KILLED, INTERRUPTED.clone())?;
-        signal_hook::flag::register(signal, INTERRUPTED.clone())?;
-    }
+    trestle_engine::socket::raise_descriptor_limit();
+    catch_signals()?;
     match command {
         Command::Run(load) => load.run(),
         Command::Ramp { load, max } => load.ramp(max),
@@ -170,6 +141,6 @@ impl Load {
         print(&format!("\n{}\n{}\n", text::table(&text::steps(&ramp)), ramp.conclusion));
         json.write(&serde_json::to_string_pretty(&ramp)?)?;
         page.write(&html::of_ramp(&scenario, &ramp))?;
-        Ok(ramp.largest_passing.is_some() && !run::interrupted())
+        Ok(ramp.largest_passing.is_some() && !interrupted())
     }
 }

@@ -5,7 +5,9 @@
 
 mod bench;
 mod cli;
+mod interrupt;
 mod media;
+mod output;
 mod peer;
 mod report;
 mod run;

@@ -37,14 +37,14 @@ impl Concealer {
         lags.max_by(|a, b| a.0.total_cmp(&b.0)).map_or(half, |(_, lag)| lag)
     }
 
-    fn sample(&self, (period, count): (usize, usize)) -> f32 {
+    fn sample(&self, period: usize, count: usize) -> f32 {
         let gain = (1.0 - (count as f32 / self.rate - STEADY) / FADE).clamp(0.0, 1.0);
         self.history[self.history.len() - period + count % period] * gain
     }
 
     pub(crate) fn invent(&mut self, out: &mut [f32]) {
         let (period, count) = self.repeating.unwrap_or_else(|| (self.period(), 0));
-        out.iter_mut().zip(count..).for_each(|(out, count)| *out = self.sample((period, count)));
+        out.iter_mut().zip(count..).for_each(|(out, count)| *out = self.sample(period, count));
         self.repeating = Some((period, count + out.len()));
     }
 
@@ -54,7 +54,7 @@ impl Concealer {
             let len = BLEND * self.rate;
             for (at, real) in real.iter_mut().take(len as usize).enumerate() {
                 let share = at as f32 / len;
-                *real = *real * share + self.sample((period, count + at)) * (1.0 - share);
+                *real = *real * share + self.sample(period, count + at) * (1.0 - share);
             }
         }
         let (kept, len) = (real.len().min(self.history.len()), self.history.len());

@@ -224,12 +224,25 @@ impl PlainSession {
         self.srtp.as_mut().map(|srtp| &mut srtp.sealer)
     }
 
+    #[doc(hidden)]
+    #[deprecated = "use `receive_on`"]
+    pub fn receive<'a>(
+        &mut self,
+        origin: (Channel, SocketAddr),
+        datagram: &'a [u8],
+        plain: &'a mut Vec<u8>,
+        now: Instant,
+    ) -> Result<&'a [u8], Refused> {
+        self.receive_on(origin.0, origin.1, datagram, plain, now)
+    }
+
     /// Takes a datagram that came in on `channel`. Returns the RTP or RTCP in it, for which it may
     /// use `plain`.
     #[inline]
-    pub fn receive<'a>(
+    pub fn receive_on<'a>(
         &mut self,
-        (channel, from): (Channel, SocketAddr),
+        channel: Channel,
+        from: SocketAddr,
         datagram: &'a [u8],
         plain: &'a mut Vec<u8>,
         now: Instant,

@@ -101,11 +101,12 @@ pub struct Transport {
 
 impl Transport {
     /// A transport that waits for the peer's first check. Neither timeout is longer than [`CONSENT`].
-    pub fn new(
+    pub fn with_timeouts(
         identity: &Identity,
         credentials: IceCredentials,
         offered: &Offered,
-        (connect_timeout, silence_timeout): (Duration, Duration),
+        connect_timeout: Duration,
+        silence_timeout: Duration,
         now: Instant,
     ) -> Self {
         Self {
@@ -122,6 +123,18 @@ impl Transport {
             heard: now,
             max_streams: crate::srtp::MAX_STREAMS,
         }
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "use `with_timeouts`"]
+    pub fn new(
+        identity: &Identity,
+        credentials: IceCredentials,
+        offered: &Offered,
+        timeouts: (Duration, Duration),
+        now: Instant,
+    ) -> Self {
+        Self::with_timeouts(identity, credentials, offered, timeouts.0, timeouts.1, now)
     }
 
     /// Takes this many SSRCs from the peer, once it has connected.
@@ -156,11 +169,24 @@ impl Transport {
         Some((self.ice.selected()?, &mut self.srtp.as_mut()?.0))
     }
 
-    /// Takes a datagram. Returns whether it was media, in which case `plain` now holds that.
-    #[inline]
+    #[doc(hidden)]
+    #[deprecated = "use `receive_from`"]
     pub fn receive(
         &mut self,
-        (from, datagram): (Pair, &[u8]),
+        arrival: (Pair, &[u8]),
+        plain: &mut Vec<u8>,
+        now: Instant,
+        actions: &mut Vec<Action>,
+    ) -> Result<bool, Refused> {
+        self.receive_from(arrival.0, arrival.1, plain, now, actions)
+    }
+
+    /// Takes a datagram. Returns whether it was media, in which case `plain` now holds that.
+    #[inline]
+    pub fn receive_from(
+        &mut self,
+        from: Pair,
+        datagram: &[u8],
         plain: &mut Vec<u8>,
         now: Instant,
         actions: &mut Vec<Action>,

@@ -32,7 +32,7 @@ fn accept(
     datagram: &[u8],
     now: Instant,
 ) -> Result<(), Refused> {
-    session.receive((channel, from), datagram, &mut Vec::new(), now).map(drop)
+    session.receive_on(channel, from, datagram, &mut Vec::new(), now).map(drop)
 }
 
 fn to(session: &PlainSession, kind: Channel) -> Option<SocketAddr> {

@@ -68,7 +68,7 @@ impl Call {
 
     fn hear_from(&mut self, host: u8, datagram: &[u8]) -> Result<(), Refused> {
         let from = (Channel::Rtp, ([192, 0, 2, host], 5000).into());
-        self.session.receive(from, datagram, &mut Vec::new(), self.now).map(drop)
+        self.session.receive_on(from.0, from.1, datagram, &mut Vec::new(), self.now).map(drop)
     }
 
     fn hear(&mut self, datagram: &[u8]) -> Result<(), Refused> {

@@ -38,7 +38,9 @@ impl Steady {
         let view = bridge.call(sender, |shard, io| shard.view(sender.key, io.now)).unwrap();
         let pin = Some(view.sources[0].id.clone());
         bridge
-            .call(receiver, |shard, io| shard.wish(receiver.key, 0, |own| own.pin = pin, io))
+            .call(receiver, |shard, io| {
+                shard.set_preferences(receiver.key, 0, |own| own.pin = pin, io)
+            })
             .unwrap();
         steady
     }

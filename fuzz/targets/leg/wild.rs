@@ -2,7 +2,7 @@
 
 use arbitrary::Arbitrary;
 use trestle_conference::negotiate::Agreement;
-use trestle_conference::{Caps, Conference, Exit, Io, LegKey, SlotWishes};
+use trestle_conference::{Caps, Conference, Exit, Io, LegKey, SlotPreferences};
 use trestle_fuzz::input::{Bytes, Damage, Magnitude, Rare, pick};
 use trestle_wire::Bitrate;
 
@@ -142,19 +142,21 @@ impl Request {
         shard: &mut Conference,
         io: &mut Io<'_>,
     ) {
-        let mut wish = |change: &dyn Fn(&mut SlotWishes)| _ = shard.wish(key, line, change, io);
+        let mut prefer = |change: &dyn Fn(&mut SlotPreferences)| {
+            _ = shard.set_preferences(key, line, change, io)
+        };
         match *self {
             Self::Pin(source) => {
                 let id = |(leg, line): (u8, u8)| format!("leg{}-{}", leg % 5, line % 4);
-                wish(&|wishes| wishes.pin = source.map(id));
+                prefer(&|own| own.pin = source.map(id));
             }
-            Self::Height(height) => wish(&|wishes| wishes.max_height = height),
+            Self::Height(height) => prefer(&|own| own.max_height = height),
             Self::Cap { whole_leg, layer, rate } => {
                 let max_bitrate = rate.map(|rate| Bitrate(rate.get()));
                 let caps = Caps { max_temporal_layer: layer.map(|layer| layer % 4), max_bitrate };
                 match whole_leg {
                     true => shard.cap(key, |own| *own = caps, io),
-                    false => wish(&|wishes| wishes.caps = caps),
+                    false => prefer(&|own| own.caps = caps),
                 }
             }
             Self::Mute(muted) => _ = shard.mute(key, line, muted, io),

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use trestle_conference::{Address, Fact, Host, Note, OutPacket, Path};
+use trestle_conference::{Address, Host, Metric, Note, OutPacket, Path};
 use trestle_mix::{Listener, Order, Output, Portion};
 use trestle_wire::{Ssrc, rtcp, rtp};
 
@@ -78,7 +78,7 @@ impl Host for Wire {
         std::mem::replace(number, number.wrapping_add(1))
     }
 
-    fn record(&mut self, _: Fact) {}
+    fn record(&mut self, _: Metric) {}
 
     fn relay(&mut self, to: Address, note: Note, payload: &[u8]) -> bool {
         self.notes.push_back((to.worker, note, payload.to_vec()));

@@ -12,10 +12,11 @@ use super::lab::{self, Lab};
 use super::ratios::{Build, Spread, Verdict};
 use super::rows::{Row, Subject};
 use super::{markdown_table, measure};
-use crate::cli::{Output, print};
+use crate::interrupt::interrupted;
+use crate::output::{Output, print};
 use crate::report::figures::Figures;
 use crate::report::fixed;
-use crate::run::{Options, interrupted};
+use crate::run::Options;
 use crate::server::process::trestle_program;
 
 /// Builds whose deliveries are further apart than this did not do the same work.

@@ -12,7 +12,7 @@ use std::sync::mpsc::channel;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use tempfile::TempDir;
-use trestle::socket::{Destination, SendBatch};
+use trestle_engine::socket::{Destination, SendBatch};
 use trestle_transport::sdes;
 use trestle_transport::srtp::{MasterKey, Profile, Sealer};
 use trestle_wire::rtp::{self, FIXED_HEADER_LEN};
@@ -53,7 +53,7 @@ fn read_viewer(line: &str) -> Option<(SocketAddr, Sealer)> {
 
 /// Runs until its standard input is closed.
 pub(crate) fn serve(mode: Mode) -> Result<()> {
-    let socket = trestle::socket::bind((Ipv4Addr::LOCALHOST, 0).into())?;
+    let socket = trestle_engine::socket::bind((Ipv4Addr::LOCALHOST, 0).into())?;
     socket.set_nonblocking(false)?;
     println!("{}", socket.local_addr()?);
     let (announce, newcomers) = channel();

@@ -43,14 +43,10 @@ pub(crate) fn ssrcs(first: Ssrc, encoding: usize) -> (Ssrc, Ssrc) {
 
 impl Camera {
     pub(crate) fn new(clips: &'static [Clip], first: Ssrc, start: Instant) -> Self {
-        let encoding = |(index, clip)| Encoding {
-            track: Track::new(
-                clip,
-                ssrcs(first, index),
-                (clips.len() > 1).then(|| RIDS[index]),
-                start,
-            ),
-            last_fir: None,
+        let encoding = |(index, clip)| {
+            let ((ssrc, resend_ssrc), rid) =
+                (ssrcs(first, index), (clips.len() > 1).then(|| RIDS[index]));
+            Encoding { track: Track::new(clip, ssrc, resend_ssrc, rid, start), last_fir: None }
         };
         let encodings = clips.iter().enumerate().map(encoding).collect();
         Self { encodings, limit: None, smoothness: TOP_LAYER }

@@ -42,7 +42,8 @@ pub(super) struct Track {
 impl Track {
     pub(super) fn new(
         clip: &'static Clip,
-        (ssrc, resend_ssrc): (Ssrc, Ssrc),
+        ssrc: Ssrc,
+        resend_ssrc: Ssrc,
         rid: Option<&'static str>,
         start: Instant,
     ) -> Self {

@@ -45,10 +45,7 @@ pub(crate) struct Handshake {
 type Progress = Result<Option<Box<Keys>>, Failure>;
 
 impl Handshake {
-    pub(crate) fn new(
-        (own, remote): (IceCredentials, IceCredentials),
-        dtls: Connection,
-    ) -> Box<Self> {
+    pub(crate) fn new(own: IceCredentials, remote: IceCredentials, dtls: Connection) -> Box<Self> {
         let next_check = Instant::now();
         Box::new(Self { own, remote, dtls, checked: false, next_check })
     }

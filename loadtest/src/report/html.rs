@@ -1,10 +1,9 @@
 //! A report as one HTML file, with no script and nothing to fetch.
 
 use super::figures::{Figures, Phase};
-use super::outcome::Outcome;
+use super::outcome::{Outcome, Ramp};
 use super::plot::{Series, plot};
 use super::{fixed, text};
-use crate::run::ramp::Ramp;
 use crate::scenario::Scenario;
 
 type Measure = (&'static str, fn(&Figures) -> Option<f64>);
@@ -72,7 +71,7 @@ fn plots(axis: &str, shaded: f64, samples: &[(f64, &Figures)]) -> String {
     format!("<div class='plots'>{}</div>", plots.concat())
 }
 
-fn page(scenario: &Scenario, (passed, verdict): (bool, &str), body: &str) -> String {
+fn page(scenario: &Scenario, passed: bool, verdict: &str, body: &str) -> String {
     let settings = toml::to_string(scenario).unwrap_or_default();
     let [name, description, verdict, settings] =
         [&scenario.name, &scenario.description, verdict, &settings].map(escape);
@@ -103,7 +102,7 @@ pub(crate) fn of_run(outcome: &Outcome) -> String {
         plots("seconds", unmeasured.map_or(0.0, |second| second.at_seconds), &samples),
         table(&checks, true),
     );
-    page(&outcome.scenario, (outcome.passed, &outcome.verdict()), &body)
+    page(&outcome.scenario, outcome.passed, &outcome.verdict(), &body)
 }
 
 pub(crate) fn of_ramp(scenario: &Scenario, ramp: &Ramp) -> String {
@@ -112,5 +111,5 @@ pub(crate) fn of_ramp(scenario: &Scenario, ramp: &Ramp) -> String {
     samples.sort_by(|a, b| a.0.total_cmp(&b.0));
     let (steps, plots) = (table(&text::steps(ramp), true), plots(&scenario.grows, 0.0, &samples));
     let body = format!("<h2>Steps</h2>{steps}<h2>By size</h2>{plots}");
-    page(scenario, (ramp.largest_passing.is_some(), &ramp.conclusion), &body)
+    page(scenario, ramp.largest_passing.is_some(), &ramp.conclusion, &body)
 }

@@ -42,7 +42,7 @@ impl Outcome {
         timeline: Vec<Second>,
         socket_drops: u64,
     ) -> Self {
-        let (summary, interrupted) = (Figures::new(measured), crate::run::interrupted());
+        let (summary, interrupted) = (Figures::new(measured), crate::interrupt::interrupted());
         let checks = checks(scenario, &summary);
         let growth = (summary.bridge_resident_bytes - idle.resident_bytes).max(0.0);
         Self {
@@ -108,4 +108,13 @@ fn bottleneck(figures: &Figures, drops: u64) -> Vec<String> {
         (drops > 0).then(|| format!("its sockets dropped {drops} packets")),
     ];
     signs.into_iter().flatten().collect()
+}
+
+/// The runs of a search for the largest size that passes.
+#[derive(Serialize)]
+pub(crate) struct Ramp {
+    /// `None` if not even the smallest passed.
+    pub(crate) largest_passing: Option<usize>,
+    pub(crate) conclusion: String,
+    pub(crate) steps: Vec<Outcome>,
 }

@@ -4,8 +4,7 @@ use std::fmt::Display;
 
 use super::figures::{FlowFigures, Percentiles, Phase, Second, percent};
 use super::fixed;
-use super::outcome::Outcome;
-use crate::run::ramp::Ramp;
+use super::outcome::{Outcome, Ramp};
 
 /// Lines of progress under one heading: about a screen.
 const PAGE: usize = 20;

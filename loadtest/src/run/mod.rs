@@ -5,13 +5,14 @@ pub(crate) mod ramp;
 mod roster;
 mod worker;
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock};
+use std::sync::LazyLock;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use trestle_endpoint::libvpx::Decoder;
 
+use crate::interrupt::interrupted;
 use crate::report::figures::{Figures, Phase, Second, Span};
 use crate::report::outcome::Outcome;
 use crate::scenario::Scenario;
@@ -20,13 +21,6 @@ use roster::{Board, Roster};
 use worker::Handle;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
-
-/// Set by Ctrl-C or SIGTERM. A run then ends at its next sample.
-pub(crate) static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
-
-pub(crate) fn interrupted() -> bool {
-    INTERRUPTED.load(Ordering::Relaxed)
-}
 
 /// How the tester itself runs.
 #[derive(Debug, Clone, Copy, clap::Args)]
@@ -91,11 +85,12 @@ fn measure(roster: &Roster<'_>, idle: Usage, options: Options) -> Result<Outcome
     let Roster { scenario, board, .. } = *roster;
     let (began, warm_up) = (Instant::now(), Duration::from_secs(scenario.warm_up.into()));
     let (mut whole, mut measured, mut timeline) = (Span::default(), Span::default(), Vec::new());
-    let (mut last, mut phase, mut seconds_left) = ((began, idle), Phase::Joining, scenario.seconds);
+    let (mut last, mut phase, mut seconds_left) =
+        (Reading { at: began, usage: idle }, Phase::Joining, scenario.seconds);
     while seconds_left > 0 && !interrupted() && !board.over.load(Ordering::Relaxed) {
-        std::thread::sleep(SAMPLE_INTERVAL.saturating_sub(last.0.elapsed()));
+        std::thread::sleep(SAMPLE_INTERVAL.saturating_sub(last.at.elapsed()));
         let span = sample(roster, &mut last)?;
-        let at_seconds = (last.0 - began).as_secs_f64();
+        let at_seconds = (last.at - began).as_secs_f64();
         let second = Second { at_seconds, phase, figures: Figures::new(&span) };
         if !options.quiet {
             crate::report::text::progress(&second, timeline.len());
@@ -117,14 +112,20 @@ fn measure(roster: &Roster<'_>, idle: Usage, options: Options) -> Result<Outcome
     Ok(Outcome::new(scenario, &measured, idle, timeline, drops::on_own_sockets()))
 }
 
+/// What the server had used at some time.
+struct Reading {
+    at: Instant,
+    usage: Usage,
+}
+
 /// All that happened since `last`, which it moves on.
-fn sample(roster: &Roster<'_>, last: &mut (Instant, Usage)) -> Result<Span> {
+fn sample(roster: &Roster<'_>, last: &mut Reading) -> Result<Span> {
     let mut span = Span::default();
     for worker in roster.workers {
         span.tally.add_thread(&worker.sample()?);
     }
     let (now, usage) = (Instant::now(), roster.server.usage()?);
-    let (then, before) = std::mem::replace(last, (now, usage));
+    let Reading { at: then, usage: before } = std::mem::replace(last, Reading { at: now, usage });
     let mut attendance = roster.board.attendance();
     span.tally.joins.add(&std::mem::take(&mut attendance.joins));
     span.tally.streams_due = attendance.streams_due(&roster.scenario.groups);

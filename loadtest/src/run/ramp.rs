@@ -1,23 +1,15 @@
 //! Finds the largest size of a scenario that stays within its limits.
 
 use anyhow::Result;
-use serde::Serialize;
 
-use super::{Options, interrupted, run};
-use crate::report::outcome::Outcome;
+use super::{Options, run};
+use crate::interrupt::interrupted;
+use crate::report::outcome::Ramp;
 use crate::scenario::Scenario;
 use crate::server::Server;
 
 /// The search ends within a tenth of the answer; runs differ by about that much.
 const RESOLUTION: usize = 10;
-
-#[derive(Serialize)]
-pub(crate) struct Ramp {
-    /// `None` if not even the smallest passed.
-    pub(crate) largest_passing: Option<usize>,
-    pub(crate) conclusion: String,
-    pub(crate) steps: Vec<Outcome>,
-}
 
 /// Doubles until a size fails, and then halves the gap.
 fn next_size(passed: usize, failed: Option<usize>, max: usize) -> Option<usize> {

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg};
 use nix::sys::time::TimeSpec;
 use slab::Slab;
-use trestle::socket::{Poller, Waker};
+use trestle_engine::socket::{Poller, Waker};
 
 use crate::media::stamp::wall_clock;
 use crate::peer::{Peer, Shared};

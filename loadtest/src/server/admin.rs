@@ -51,8 +51,11 @@ impl Bridge {
     /// Any status but success and `tolerated` is an error.
     fn request(
         &self,
-        (address, method, path): (SocketAddr, Method, &str),
-        (content_type, body): (&str, String),
+        address: SocketAddr,
+        method: Method,
+        path: &str,
+        content_type: &str,
+        body: String,
         tolerated: Option<StatusCode>,
     ) -> Result<Response<String>> {
         let request = Request::builder()
@@ -75,7 +78,7 @@ impl Bridge {
     /// The values of each of these metrics, one for each series of each node.
     pub(crate) fn metrics<const N: usize>(&self, names: [&str; N]) -> Result<[Vec<f64>; N]> {
         let scrape = |node: &SocketAddr| {
-            self.request((*node, Method::GET, "/metrics"), ("text/plain", String::new()), None)
+            self.request(*node, Method::GET, "/metrics", "text/plain", String::new(), None)
         };
         let pages = self.addresses.iter().map(scrape).collect::<Result<Vec<_>>>()?;
         Ok(names.map(|name| {
@@ -88,12 +91,8 @@ impl Bridge {
     }
 
     fn json(&self, method: Method, path: &str, body: Value) -> Result<()> {
-        self.request(
-            (self.addresses[0], method, path),
-            ("application/json", body.to_string()),
-            None,
-        )
-        .map(drop)
+        self.request(self.addresses[0], method, path, "application/json", body.to_string(), None)
+            .map(drop)
     }
 }
 
@@ -109,7 +108,7 @@ impl Server for Bridge {
             self.addresses[self.joins.fetch_add(1, Ordering::Relaxed) % self.addresses.len()];
         let full = Some(StatusCode::SERVICE_UNAVAILABLE);
         let response =
-            self.request((node, Method::POST, &path), ("application/sdp", offer.sdp()?), full)?;
+            self.request(node, Method::POST, &path, "application/sdp", offer.sdp()?, full)?;
         if Some(response.status()) == full {
             return Ok(None);
         }
@@ -125,9 +124,8 @@ impl Server for Bridge {
     }
 
     fn leave(&self, leg: &str) -> Result<()> {
-        let nothing = ("application/json", String::new());
-        self.request((self.addresses[0], Method::DELETE, leg), nothing, Some(StatusCode::NOT_FOUND))
-            .map(drop)
+        let (node, gone) = (self.addresses[0], Some(StatusCode::NOT_FOUND));
+        self.request(node, Method::DELETE, leg, "application/json", String::new(), gone).map(drop)
     }
 
     fn delete(&self, conference: &str) -> Result<()> {

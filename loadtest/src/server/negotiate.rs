@@ -42,7 +42,7 @@ impl Network {
     /// A socket that tells when each datagram arrived. It does not use `UDP_GRO`, so the kernel
     /// cuts a train into packets on the sender's time.
     pub(crate) fn bind(&self) -> Result<UdpSocket> {
-        let socket = trestle::socket::bind((self.local, 0).into())
+        let socket = trestle_engine::socket::bind((self.local, 0).into())
             .context("the tester cannot open another socket; see ulimit -n")?;
         setsockopt(&socket, sockopt::ReceiveTimestampns, &true)?;
         Ok(socket)
@@ -57,7 +57,7 @@ impl Network {
         let fingerprint = remote.fingerprints.first().context("the server has no fingerprint")?;
         let active = remote.setup != Some(Setup::Active);
         let dtls = Connection::new(&self.identity, fingerprint.clone(), active, Instant::now());
-        Ok(Handshake::new((own.clone(), remote.ice.clone()), dtls))
+        Ok(Handshake::new(own.clone(), remote.ice.clone(), dtls))
     }
 }
 

@@ -1,7 +1,7 @@
 //! Whatever one leg sends, nothing panics and the others never notice.
 
 use proptest::prelude::*;
-use trestle_conference::{Fact, Settings};
+use trestle_conference::{Metric, Settings};
 use trestle_wire::rtcp::{LayerIndex, Lrr, ReportBlock, SenderInfo, TmmbEntry, TradeOff, Vbcm};
 
 use crate::support::*;
@@ -23,7 +23,7 @@ fn malformed_packets_are_counted_and_dropped() {
     ];
     sim.send(sender, &junk);
     sim.run(ms(1000));
-    assert_eq!(sim.count(Fact::Dropped(DropReason::Malformed)), junk.len() as u64);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::Malformed)), junk.len() as u64);
     assert_eq!(sim[receiver].frames().len(), 30);
 }
 
@@ -34,7 +34,7 @@ fn the_bridges_own_packets_are_not_taken_back_in() {
     let mirror = sim.silent_sender("");
     let own = sim[receiver].rtp[0].bytes.clone();
     sim.send(mirror, [&own]);
-    assert_eq!((sim.count(Fact::Dropped(DropReason::Loop)), sim.source(mirror).live), (1, false));
+    assert_eq!((sim.count(Metric::Dropped(DropReason::Loop)), sim.source(mirror).live), (1, false));
 }
 
 #[test]
@@ -42,7 +42,7 @@ fn a_flood_of_feedback_is_cut_off() {
     let mut sim = Sim::new();
     let (_, receiver) = sim.call_between("", "");
     (0..5000).for_each(|_| sim.tell(receiver, pli));
-    assert_eq!(sim.count(Fact::Dropped(DropReason::FeedbackFlood)), 3000);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::FeedbackFlood)), 3000);
 }
 
 /// Well-formed RTCP about the right streams, with any values in it.

@@ -1,6 +1,6 @@
 //! A browser's m-lines in one session: telling streams apart, RTX, and transport-wide feedback.
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 use trestle_conference::events::Event;
 use trestle_wire::rtcp::{ReportBlock, TransportFeedback};
 use trestle_wire::rtp::{Head, Header};
@@ -166,7 +166,7 @@ fn transport_feedback_covers_every_packet_probes_and_strangers_included() {
     expected.sort_unstable();
     assert_eq!(arrivals(&mut sim, sender), expected);
 
-    let sent = sim.count(Fact::Sent(FeedbackKind::Transport));
+    let sent = sim.count(Metric::Sent(FeedbackKind::Transport));
     assert_eq!(
         crate::dissection::dissect(&sim[sender], "rtcp.rtpfb.fmt==15 && !_ws.malformed", "pt").len()
             as u64,

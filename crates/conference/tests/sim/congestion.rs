@@ -2,7 +2,7 @@
 
 use str0m_netem::LossModel;
 use trestle_conference::view::{Limit, Method, Restraint, SlotState};
-use trestle_conference::{Fact, Repair, ReportEstimator, Settings};
+use trestle_conference::{Metric, Repair, ReportEstimator, Settings};
 use trestle_wire::rtcp::ReportBlock;
 
 use crate::support::*;
@@ -97,12 +97,12 @@ fn a_remb_leg_is_not_padded_for_a_slot_that_its_own_cap_holds_down() {
     let (viewer, _) = (sim.viewer("goog-remb, nack, rtx", 2), sim.sender("ccm fir"));
     let (leg, cap) = (sim[viewer].leg, Some(Bitrate::kbps(600)));
     sim.call(viewer, |conference, io| {
-        conference.wish(leg, 0, |wishes| wishes.caps.max_bitrate = cap, io)
+        conference.set_preferences(leg, 0, |own| own.caps.max_bitrate = cap, io)
     })
     .unwrap();
     sim.run(secs(20));
     assert_eq!(
-        (sim.slot(viewer).temporal_layer, sim.count(Fact::Repair(Repair::Probe))),
+        (sim.slot(viewer).temporal_layer, sim.count(Metric::Repair(Repair::Probe))),
         (Some(0), 0)
     );
 }
@@ -198,7 +198,7 @@ fn a_good_link_is_neither_paced_nor_probed_through_jitter_and_stalls() {
         sim.bottleneck(viewer).stall(ms(200), now);
     }
     assert_eq!(
-        (sim.view(viewer).link.limited_by, sim.count(Fact::Repair(Repair::Probe))),
+        (sim.view(viewer).link.limited_by, sim.count(Metric::Repair(Repair::Probe))),
         (None, 0)
     );
     assert!((1_500_000..2_000_000).contains(&estimate(&sim, viewer)));
@@ -210,9 +210,9 @@ fn audio_passes_a_key_frame_and_frames_stay_whole_where_there_is_room() {
     sim.bottleneck(viewer).rate = 2_200_000;
     sim.run(secs(10));
     let probed = loop {
-        let probes = sim.count(Fact::Repair(Repair::Probe));
+        let probes = sim.count(Metric::Repair(Repair::Probe));
         sim.run(ms(500));
-        if sim.count(Fact::Repair(Repair::Probe)) == probes {
+        if sim.count(Metric::Repair(Repair::Probe)) == probes {
             break sim.elapsed();
         }
     };

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use trestle_conference::{Fact, Host, Io, OutPacket, Path};
+use trestle_conference::{Host, Io, Metric, OutPacket, Path};
 
 use crate::support::*;
 
@@ -20,7 +20,7 @@ impl Host for Counter {
     fn next_transport_number(&mut self, _: Path) -> u16 {
         0
     }
-    fn record(&mut self, _: Fact) {}
+    fn record(&mut self, _: Metric) {}
 }
 
 #[test]

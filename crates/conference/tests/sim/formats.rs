@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use std::os::unix::net::UnixDatagram;
 
 use trestle_conference::negotiate::{self, Rights};
-use trestle_conference::{Fact, VideoCodecs};
+use trestle_conference::{Metric, VideoCodecs};
 use trestle_endpoint::capture::Captured;
 
 use crate::support::*;
@@ -114,7 +114,7 @@ fn switch_between_two(format: &Format, thinned: bool) -> usize {
         }
         assert!(sim.slot(receiver).height.is_none_or(|height| height == [144, 288][turn % 2]));
     }
-    assert_eq!(sim.count(Fact::Dropped(DropReason::Malformed)), 0);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::Malformed)), 0);
     assert!(
         sim[receiver]
             .rtp
@@ -248,10 +248,9 @@ fn an_answer_follows_the_conferences_order_and_echoes_only_what_the_peer_can_dec
         a=fmtp:97 profile-level-id=42e01f; packetization-mode=1;sprop-parameter-sets=Z0LgHw==,aM4=\na=fmtp:98 packetization-mode=2\na=fmtp:34 CIF=1\n";
     let answer = |names: &[&str]| {
         let codecs = VideoCodecs::from_names(names.iter().copied()).unwrap();
-        let agreement = negotiate::answer_with(
+        let agreement = negotiate::Answerer::new(Rights::ALL, codecs).answer(
             &offer(media),
             None,
-            (Rights::ALL, codecs),
             &mut fastrand::Rng::with_seed(1),
         )?;
         let formats = agreement.answer.media[0].formats.iter();

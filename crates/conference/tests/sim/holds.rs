@@ -178,7 +178,7 @@ fn a_mute_a_pin_and_a_cap_outlast_each_style_of_hold() {
         sim.pin(phone.id, camera);
         let leg = sim[phone.id].leg;
         sim.call(phone.id, |conference, io| {
-            conference.wish(leg, 0, |slot| slot.max_height = Some(180), io)
+            conference.set_preferences(leg, 0, |slot| slot.max_height = Some(180), io)
         })
         .unwrap();
         sim[viewer].frames();

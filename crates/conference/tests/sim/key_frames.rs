@@ -1,6 +1,6 @@
 //! FIR, PLI and VBCM, and the one limiter that they all go through.
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 use trestle_wire::rtcp::{Fir, Vbcm};
 
 use crate::support::FeedbackKind as Kind;
@@ -71,7 +71,7 @@ fn repeated_fir_number_asks_the_sender_once() {
     }
     sim.run(ms(2000));
     assert_eq!(kinds(&sim[sender].feedback()), [Kind::Fir]);
-    assert_eq!(sim.count(Fact::Suppressed(Kind::Fir)), 4);
+    assert_eq!(sim.count(Metric::Suppressed(Kind::Fir)), 4);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! LRR, from receivers and to senders.
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 use trestle_wire::rtcp::{LayerIndex, Lrr};
 
 use crate::support::FeedbackKind as Kind;
@@ -110,7 +110,7 @@ fn an_lrr_that_is_no_upgrade_or_not_of_this_stream_is_discarded() {
     }
     sim.run(ms(3000));
     assert_eq!(sim[sender].feedback(), []);
-    assert_eq!(sim.count(Fact::Suppressed(Kind::Lrr)), 5);
+    assert_eq!(sim.count(Metric::Suppressed(Kind::Lrr)), 5);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use proptest::prelude::*;
 use str0m_netem::{LossModel, Probability, RandomLoss};
 use trestle_conference::view::{Restraint, SlotState};
-use trestle_conference::{Fact, Settings, Switch};
+use trestle_conference::{Metric, Settings, Switch};
 
 use crate::support::*;
 
@@ -43,8 +43,8 @@ fn a_higher_cap_waits_for_each_layers_own_sync_frame() {
     sim.send_frames(sender, 13);
     assert_eq!(layers(&sim[receiver].frames()), [0, 0, 0, 2, 1, 2, 0, 2, 1, 2]);
     assert_eq!(sim.slot(receiver).temporal_layer, Some(2));
-    let rose = |fact| matches!(fact, Fact::Switched(Switch::LayerUp, delay) if delay > ms(200));
-    assert!(sim.facts().any(rose));
+    let rose = |metric| matches!(metric, Metric::Switched(Switch::LayerUp, delay) if delay > ms(200));
+    assert!(sim.metrics().any(rose));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! NACK both ways, and what PLI and SLI come to.
 
-use trestle_conference::{Fact, Settings};
+use trestle_conference::{Metric, Settings};
 use trestle_wire::payload::vp8::Descriptor;
 
 use crate::support::FeedbackKind as Kind;
@@ -52,7 +52,11 @@ fn a_flood_of_nacks_at_most_doubles_a_slots_traffic() {
         sim.tell(receiver, nack((0..100).map(|back| newest.wrapping_sub(back)).collect()));
         sim.run(ms(10));
     }
-    assert!((1000..=1500 + 256).contains(&sim.count(Fact::Resent)), "{}", sim.count(Fact::Resent));
+    assert!(
+        (1000..=1500 + 256).contains(&sim.count(Metric::Resent)),
+        "{}",
+        sim.count(Metric::Resent)
+    );
 }
 
 #[test]

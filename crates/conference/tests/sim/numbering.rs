@@ -1,6 +1,6 @@
 //! A slot's numbers run on unbroken through thinning, switching, loss and restarts.
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 
 use trestle_conference::view::SlotState;
 
@@ -269,7 +269,7 @@ fn two_senders_on_one_port_do_not_make_it_flap() {
         frames.len() >= 299
             && frames.iter().all(|f| f.csrc == Some(sim[sender].camera.ssrc) && !f.key)
     );
-    assert_eq!(sim.count(Fact::Dropped(DropReason::Foreign)), 300 * 8);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::Foreign)), 300 * 8);
 }
 
 #[test]
@@ -293,7 +293,7 @@ fn packets_that_outgrow_the_mtu_are_sent_whole_and_counted() {
     assert_eq!(frame[0].len(), 1472);
     sim.send(sender, &frame);
     assert_eq!(sim[receiver].frames()[0].data.len(), 8 * (1460 - 6));
-    assert_eq!(sim.count(Fact::Oversize), 8);
+    assert_eq!(sim.count(Metric::Oversize), 8);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! RTP and RTCP that bends the rules, or keeps to the unusual ones, as real devices send it.
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 use trestle_wire::rtcp::{ReportBlock, SenderInfo};
 
 use crate::support::*;
@@ -243,7 +243,7 @@ fn a_sender_that_sleeps_for_half_the_range_of_its_clock_goes_on() {
 #[test]
 fn a_negative_count_of_lost_packets_is_no_loss_and_duplicates_go_out_once() {
     let (mut sim, sender, receiver) = survives("", |frame, _, _| frame.push(frame[0].clone()));
-    assert_eq!(sim.count(Fact::Dropped(DropReason::Duplicate)), 60);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::Duplicate)), 60);
     for cumulative_lost in [0, -2, 0, -2, 0] {
         let block = ReportBlock { ssrc: sim.ssrc(receiver), cumulative_lost, ..<_>::default() };
         sim.send_rtcp(

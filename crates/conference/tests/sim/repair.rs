@@ -1,7 +1,7 @@
 //! Resends, parity in both directions, and key frames for a leg that cannot ask.
 
 use proptest::prelude::*;
-use trestle_conference::{Fact, Repair, Settings};
+use trestle_conference::{Metric, Repair, Settings};
 use trestle_endpoint::assembler::Assembler;
 use trestle_endpoint::capture;
 use trestle_endpoint::libvpx::Decoder;
@@ -118,7 +118,7 @@ fn a_packet_with_a_send_time_is_never_resent_under_its_own_number() {
     assert!(last.rtp().extensions.get(2).is_some());
     sim.run(ms(10));
     sim.tell(receiver, |media| Feedback::Nack { media, lost: vec![last.number()] });
-    assert_eq!(sim.count(Fact::Resent), 0);
+    assert_eq!(sim.count(Metric::Resent), 0);
 }
 
 #[test]
@@ -275,6 +275,6 @@ proptest! {
         }
         let serials = sim[neighbour].frames().iter().map(Camera::serial_of).collect::<Vec<_>>();
         prop_assert_eq!(serials, Vec::from_iter(62..=sim[sender].camera.serial));
-        prop_assert!(sim.count(Fact::Repair(Repair::ParityReceived)) > 0);
+        prop_assert!(sim.count(Metric::Repair(Repair::ParityReceived)) > 0);
     }
 }

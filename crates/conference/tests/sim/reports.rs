@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 use trestle_wire::rtcp::{Fir, ReportBlock, SenderInfo};
 
 use crate::audio::audio_packet;
@@ -231,7 +231,10 @@ fn entries_are_routed_by_their_own_ssrc_and_odd_members_spoil_nothing() {
         Feedback::Fir(Fir { ssrc: sim[second].camera.ssrc, number: 1 })
     );
     assert_eq!(
-        (sim.count(Fact::Dropped(DropReason::Malformed)), sim.count(Fact::Suppressed(Kind::Fir))),
+        (
+            sim.count(Metric::Dropped(DropReason::Malformed)),
+            sim.count(Metric::Suppressed(Kind::Fir))
+        ),
         (1, 1)
     );
 }

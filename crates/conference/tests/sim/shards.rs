@@ -1,6 +1,6 @@
 //! What is peculiar to a conference on several threads. The module `spread` checks all the rest.
 
-use trestle_conference::Fact;
+use trestle_conference::Metric;
 
 use crate::support::*;
 
@@ -49,7 +49,7 @@ fn a_shard_that_fell_behind_resumes_at_a_key_frame() {
         sim.run(ms(jam));
         sim.jam(false);
         sim.run(ms(2000));
-        assert!(sim.count(Fact::Dropped(DropReason::Overload)) > 0);
+        assert!(sim.count(Metric::Dropped(DropReason::Overload)) > 0);
         assert_eq!(sim[sender].feedback().len(), 1);
         assert!(sim[receiver].frames_despite_loss().iter().any(|frame| frame.key));
         sim.run(ms(1000));

@@ -1,6 +1,6 @@
 //! Several encodings of one source.
 
-use trestle_conference::SlotWishes;
+use trestle_conference::SlotPreferences;
 use trestle_endpoint::capture;
 use trestle_wire::rtcp::{LayerIndex, Lrr, TradeOff};
 
@@ -31,9 +31,9 @@ fn call(feedback: &str) -> (Sim, Id, Id) {
 }
 
 fn limit_height(sim: &mut Sim, receiver: Id, height: u16) {
-    let (leg, wish) =
-        (sim[receiver].leg, |wishes: &mut SlotWishes| wishes.max_height = Some(height));
-    sim.call(receiver, |conference, io| conference.wish(leg, 0, wish, io)).unwrap();
+    let (leg, change) =
+        (sim[receiver].leg, |own: &mut SlotPreferences| own.max_height = Some(height));
+    sim.call(receiver, |conference, io| conference.set_preferences(leg, 0, change, io)).unwrap();
 }
 
 fn showing(sim: &Sim, receiver: Id) -> (u16, u8) {

@@ -1,6 +1,6 @@
 //! What is peculiar to a conference on two nodes. The module `cascaded` checks all the rest.
 
-use trestle_conference::{Fact, Settings};
+use trestle_conference::{Metric, Settings};
 
 use crate::support::*;
 
@@ -91,7 +91,7 @@ fn bytes_that_are_no_note_are_counted_and_dropped() {
     let mut sim = on_two_nodes(1, 0);
     let (_, receiver) = (sim.sender(ALL_FEEDBACK), sim.receiver(""));
     for bytes in [&[][..], &[0xFF; 40], &[0, 0, 1, 1, 99]] {
-        sim.call(receiver, |conference, io| conference.receive_far(0, bytes, io));
+        sim.call(receiver, |conference, io| conference.receive_from_node(0, bytes, io));
     }
-    assert_eq!(sim.count(Fact::Dropped(DropReason::Malformed)), 3);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::Malformed)), 3);
 }

@@ -23,6 +23,13 @@ pub(super) enum Purpose {
     Rtcp = 3,
 }
 
+/// What makes a packet's nonce its own.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct PacketId {
+    pub(super) ssrc: Ssrc,
+    pub(super) index: u64,
+}
+
 pub(super) enum Cipher {
     Gcm { key: LessSafeKey, salt: u128 },
     Counter(Box<Counter>),
@@ -63,12 +70,12 @@ fn derive(profile: Profile, master: &[u8], label: u8, len: usize) -> Vec<u8> {
 
 /// Both suites mix a packet's SSRC and index into the salt in this way.
 #[inline]
-fn salted(salt: u128, (ssrc, index): (Ssrc, u64)) -> u128 {
+fn salted(salt: u128, PacketId { ssrc, index }: PacketId) -> u128 {
     salt ^ u128::from(ssrc.0) << 48 ^ u128::from(index)
 }
 
 #[inline]
-fn nonce(salt: u128, packet: (Ssrc, u64)) -> Nonce {
+fn nonce(salt: u128, packet: PacketId) -> Nonce {
     let [_, _, _, _, nonce @ ..] = salted(salt, packet).to_be_bytes();
     Nonce::assume_unique_for_key(nonce)
 }
@@ -78,7 +85,7 @@ fn rollover_counter(index: u64) -> [u8; 4] {
 }
 
 impl Counter {
-    fn apply(&self, packet: (Ssrc, u64), bytes: &mut [u8]) {
+    fn apply(&self, packet: PacketId, bytes: &mut [u8]) {
         apply_keystream(&self.key, salted(self.salt, packet) << 16, bytes);
     }
 
@@ -170,7 +177,7 @@ impl Cipher {
         buffer: &mut Vec<u8>,
         start: usize,
         header_len: usize,
-        packet: (Ssrc, u64),
+        packet: PacketId,
     ) {
         let (header, payload) = buffer[start..].split_at_mut(header_len);
         match self {
@@ -184,7 +191,7 @@ impl Cipher {
             }
             Self::Counter(counter) => {
                 counter.apply(packet, payload);
-                let tag = counter.tag(&buffer[start..], &rollover_counter(packet.1));
+                let tag = counter.tag(&buffer[start..], &rollover_counter(packet.index));
                 buffer.extend_from_slice(&tag.as_ref()[..counter.tag_len]);
             }
         }
@@ -194,7 +201,7 @@ impl Cipher {
         &self,
         datagram: &[u8],
         header_len: usize,
-        packet: (Ssrc, u64),
+        packet: PacketId,
         plain: &mut Vec<u8>,
     ) -> Option<()> {
         match self {
@@ -205,7 +212,7 @@ impl Cipher {
                 plain.truncate(datagram.len() - GCM_TAG_LEN);
             }
             Self::Counter(counter) => {
-                replace(plain, counter.verified(datagram, &rollover_counter(packet.1))?);
+                replace(plain, counter.verified(datagram, &rollover_counter(packet.index))?);
                 counter.apply(packet, plain.get_mut(header_len..)?);
             }
         }
@@ -214,7 +221,8 @@ impl Cipher {
 
     /// `word` is the E flag and the index. With the flag clear, the packet is only authenticated.
     pub(super) fn seal_rtcp(&self, buffer: &mut Vec<u8>, start: usize, ssrc: Ssrc, word: u32) {
-        let (packet, trailer) = ((ssrc, (word & !ENCRYPTED).into()), word.to_be_bytes());
+        let (packet, trailer) =
+            (PacketId { ssrc, index: (word & !ENCRYPTED).into() }, word.to_be_bytes());
         let clear_len = if word & ENCRYPTED != 0 { RTCP_CLEAR } else { buffer.len() - start };
         let (clear, rest) = buffer[start..].split_at_mut(clear_len);
         match self {
@@ -246,7 +254,7 @@ impl Cipher {
         };
         let word = u32::from_be_bytes(*trailer);
         let (encrypted, index) = (word & ENCRYPTED != 0, word & !ENCRYPTED);
-        let packet = (ssrc, index.into());
+        let packet = PacketId { ssrc, index: index.into() };
         replace(plain, message);
         match self {
             Self::Gcm { key, salt } => {

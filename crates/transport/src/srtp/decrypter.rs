@@ -2,7 +2,7 @@
 
 use trestle_wire::{Ssrc, rtp};
 
-use super::cipher::{Cipher, Purpose};
+use super::cipher::{Cipher, PacketId, Purpose};
 use super::{MasterKey, Secret};
 
 /// An SRTP packet, and what it says in the clear.
@@ -52,7 +52,12 @@ impl Decrypter {
     ) -> Option<()> {
         self.0.iter().find_map(|keys| {
             let datagram = keys.rtp.marked_with(&keys.mki, packet.datagram)?;
-            keys.rtp.open_rtp(datagram, packet.header_len, (packet.ssrc, index), plain)
+            keys.rtp.open_rtp(
+                datagram,
+                packet.header_len,
+                PacketId { ssrc: packet.ssrc, index },
+                plain,
+            )
         })
     }
 

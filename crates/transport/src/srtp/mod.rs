@@ -85,7 +85,7 @@ impl Sealer {
         ssrc: Ssrc,
         index: u64,
     ) {
-        self.rtp.seal_rtp(buffer, start, header_len, (ssrc, index));
+        self.rtp.seal_rtp(buffer, start, header_len, cipher::PacketId { ssrc, index });
         self.add_mki(&self.rtp, buffer);
     }
 

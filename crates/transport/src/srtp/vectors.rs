@@ -17,7 +17,7 @@ fn rfc_3711_keystream() {
         &mut packet,
         0,
         12,
-        (Ssrc(0), 0),
+        PacketId { ssrc: Ssrc(0), index: 0 },
     );
     let expected = "E03EAD0935C95E80E166B16DD92B4EB4 D23513162B02D0F72A43A2FE4A5F97AB 41E95B3BB0A2E8DD477901E4FCA894C0";
     assert_eq!(packet[12..60], hex(expected));
@@ -39,7 +39,8 @@ fn gcm(profile: Profile) -> Cipher {
 
 #[test]
 fn rfc_7714_rtp() {
-    let (header, packet) = (hex("8040f17b 8041f8d3 5501a0b2"), (Ssrc(0x5501_A0B2), 0xF17B));
+    let (header, packet) =
+        (hex("8040f17b 8041f8d3 5501a0b2"), PacketId { ssrc: Ssrc(0x5501_A0B2), index: 0xF17B });
     let plain = [&header[..], b"Gallia est omnis divisa in partes tres"].concat();
     for (profile, sealed) in [
         (

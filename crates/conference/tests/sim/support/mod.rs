@@ -32,8 +32,8 @@ use trestle_conference::events::Event;
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
 use trestle_conference::{
-    Address, Caps, Conference, Exit, Fact, Host, Io, NoPicture, Note, OutPacket, Path, RatePolicy,
-    Settings, SlotWishes, WallClock, negotiate,
+    Address, Caps, Conference, Exit, Host, Io, Metric, NoPicture, Note, OutPacket, Path,
+    RatePolicy, Settings, SlotPreferences, WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
 use trestle_mix::{FRAME, Mixer, Order};
@@ -82,7 +82,7 @@ struct Wire {
     /// For another node, with the shard that each is for.
     trunk: VecDeque<(Address, Vec<u8>)>,
     trunk_bytes: usize,
-    facts: HashMap<Fact, u64>,
+    metrics: HashMap<Metric, u64>,
     no_picture: HashMap<NoPicture, Duration>,
     /// For each shard.
     mixers: [Mixer; 3],
@@ -117,7 +117,12 @@ impl Host for Wire {
         taken
     }
 
-    fn relay_far(&mut self, to: &[Address], may_drop: bool, write: &dyn Fn(&mut Vec<u8>)) -> bool {
+    fn relay_to_node(
+        &mut self,
+        to: &[Address],
+        may_drop: bool,
+        write: &dyn Fn(&mut Vec<u8>),
+    ) -> bool {
         let (taken, mut bytes) = (!(may_drop && self.jammed), Vec::new());
         if taken {
             write(&mut bytes);
@@ -136,9 +141,9 @@ impl Host for Wire {
         *self.no_picture.entry(reason).or_default() += span;
     }
 
-    fn record(&mut self, fact: Fact) {
-        if !matches!(fact, Fact::Link(_)) {
-            *self.facts.entry(fact).or_default() += 1;
+    fn record(&mut self, metric: Metric) {
+        if !matches!(metric, Metric::Link(_)) {
+            *self.metrics.entry(metric).or_default() += 1;
         }
     }
 }
@@ -279,7 +284,7 @@ impl Sim {
             } else if self.crossing.front().is_some_and(|(at, ..)| *at <= self.now)
                 && let Some((_, to, bytes)) = self.crossing.pop_front()
             {
-                self.shards[to.worker].receive_far(
+                self.shards[to.worker].receive_from_node(
                     1 - to.node,
                     &bytes,
                     &mut Io { now: self.now, host: &mut self.wire },
@@ -399,8 +404,9 @@ impl Sim {
     pub(crate) fn pin(&mut self, viewer: Id, source: Id) {
         let (leg, pin, line) =
             (self[viewer].leg, Some(self.source(source).id), self.slot(viewer).index);
-        let wish = |wishes: &mut SlotWishes| wishes.pin = pin;
-        self.call(viewer, |conference, io| conference.wish(leg, line, wish, io)).unwrap();
+        let change = |own: &mut SlotPreferences| own.pin = pin;
+        self.call(viewer, |conference, io| conference.set_preferences(leg, line, change, io))
+            .unwrap();
     }
 
     pub(crate) fn view(&self, id: Id) -> LegView {
@@ -420,8 +426,8 @@ impl Sim {
         Ssrc(self.slot(id).ssrc)
     }
 
-    pub(crate) fn count(&self, fact: Fact) -> u64 {
-        self.wire.facts.get(&fact).copied().unwrap_or(0)
+    pub(crate) fn count(&self, metric: Metric) -> u64 {
+        self.wire.metrics.get(&metric).copied().unwrap_or(0)
     }
 
     /// The time that has been counted for want of a picture, by its reasons' labels.
@@ -433,8 +439,8 @@ impl Sim {
             .collect()
     }
 
-    pub(crate) fn facts(&self) -> impl Iterator<Item = Fact> {
-        self.wire.facts.keys().copied()
+    pub(crate) fn metrics(&self) -> impl Iterator<Item = Metric> {
+        self.wire.metrics.keys().copied()
     }
 
     /// Sends datagrams in the peer's first session, and lets all that is due at this instant happen.
