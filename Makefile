@@ -8,7 +8,7 @@ SCENARIO ?= webinar
 AGAINST ?=
 
 run:
-	cargo build --release --locked --bin trestle
+	cargo build --release --locked --bin trestle --config .cargo/quick.toml
 	target/release/trestle serve --demo $(ARGS)
 
 build:

@@ -104,9 +104,11 @@ impl LineTerms {
     /// How ULPFEC is sent both ways, if it was agreed.
     #[inline]
     pub(crate) fn parity_format(&self) -> Option<ParityFormat> {
-        let stamps =
-            || Extension::STAMPS.map(|stamp| self.extension(stamp).filter(|_| self.webrtc));
-        self.fec.map(|types| ParityFormat::new(types, stamps()))
+        let types = self.fec?;
+        let stamps = std::array::from_fn(|at| {
+            self.extension(Extension::STAMPS[at]).filter(|_| self.webrtc)
+        });
+        Some(ParityFormat::new(types, stamps))
     }
 
     /// The first format that takes a stream, or how near any came.

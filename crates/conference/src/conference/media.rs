@@ -46,8 +46,9 @@ impl Conference {
         }
         leg.hear(session, now);
         let found = find_encoding(leg.sources_of(session), &mut self.sources, &packet);
-        if leg.note_arrival(session, &packet, found.map(|found| found.source), &self.sources, now) {
-            self.schedule(key, now);
+        let source = found.map(|found| found.source);
+        if let Some(due) = leg.note_arrival(session, &packet, source, &self.sources, now) {
+            self.legs.wake_by(key, due);
         }
         match found {
             Some(encoding) => Ok(Some((encoding, packet))),

@@ -180,6 +180,11 @@ impl Legs {
         }
     }
 
+    /// The same for one deadline, which spares a look at all the others.
+    pub(crate) fn wake_by(&mut self, key: LegKey, at: Instant) {
+        self.timers.arm(&mut self.all[key].upkeep, LegTimer::Upkeep(key), at);
+    }
+
     /// The same for its pacer alone.
     pub(crate) fn schedule_pacer(&mut self, key: LegKey, now: Instant) {
         self.all[key].schedule_pacer(&mut self.timers, now);

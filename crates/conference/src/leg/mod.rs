@@ -215,7 +215,7 @@ impl Leg {
     }
 
     /// Notes a packet for transport-wide feedback. Probes and packets of no `source` count too, or the sender
-    /// would take them for lost. Returns whether that made a report due.
+    /// would take them for lost. If that made a report due, returns when.
     #[inline]
     pub(crate) fn note_arrival(
         &mut self,
@@ -224,13 +224,12 @@ impl Leg {
         source: Option<SourceKey>,
         sources: &Sources,
         now: Instant,
-    ) -> bool {
+    ) -> Option<Instant> {
         let id = (source.into_iter().chain(self.sources_of(session)))
-            .find_map(|source| sources[source].terms().extension(Extension::TransportNumber));
-        let number = id.and_then(|id| packet.extensions.get(id)?.first_chunk().copied());
-        number.zip(self.session_mut(session)).is_some_and(|(number, session)| {
-            session.note_arrival(u16::from_be_bytes(number), packet.header.ssrc, now)
-        })
+            .find_map(|source| sources[source].terms().extension(Extension::TransportNumber))?;
+        let number = u16::from_be_bytes(*packet.extensions.get(id)?.first_chunk()?);
+        let session = self.session_mut(session)?;
+        session.note_arrival(number, packet.header.ssrc, now).then(|| session.arrivals_due())?
     }
 
     /// When and why it ends if nothing more is heard from it.
