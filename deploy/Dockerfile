@@ -7,7 +7,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,targe
     && install -s target/dist/trestle /usr/local/bin/
 
 FROM debian:bookworm-slim
-# curl is for the health check, and the certificates are for webhooks.
+# curl is for operators' own health checks, and the certificates are for webhooks.
 # hadolint ignore=DL3008
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates curl \
@@ -17,6 +17,6 @@ COPY --from=build /usr/local/bin/trestle /usr/local/bin/
 USER 10000:10000
 ENV TRESTLE_STATE_DIR=/var/lib/trestle
 VOLUME /var/lib/trestle
-HEALTHCHECK --interval=10s --timeout=3s CMD ["sh", "-c", "curl -fsS http://${TRESTLE_ADMIN:-127.0.0.1:8081}/healthz"]
+HEALTHCHECK --interval=10s --timeout=3s CMD ["trestle", "health"]
 ENTRYPOINT ["trestle"]
 CMD ["serve"]

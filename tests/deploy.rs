@@ -167,6 +167,27 @@ fn the_sample_configs_are_valid() {
     for name in ["config/trestle.toml", "kubernetes/trestle.toml"] {
         let mut check = trestle();
         check.args(["check", "--config"]).arg(deployed(name));
+        check.args(["--admin", "localhost:0", "--http", "localhost:0", "--media", ":0"]);
         passes(check.arg("--state-dir").arg(state.path()));
     }
+}
+
+#[test]
+fn the_dashboard_counts_a_clusters_conferences_once_and_each_lone_bridges() {
+    let dashboard: Value = serde_json::from_str(&read("grafana/dashboard.json")).unwrap();
+    let panel = list(&dashboard["panels"]).iter().find(|panel| panel["title"] == "Conferences");
+    let query = panel.unwrap()["targets"][0]["expr"].as_str().unwrap();
+    let bridges = [("node1", 1, 3), ("node2", 1, 3), ("lone1", 0, 10), ("lone2", 0, 10)];
+    let series = bridges.into_iter().flat_map(|(name, clustered, conferences)| {
+        [("cluster_enabled", clustered), ("conferences", conferences)].map(|(metric, value)| {
+            json!({"series": format!("trestle_{metric}{{instance='{name}'}}"), "values": value.to_string()})
+        })
+    });
+    let cases = [("node.", 3), ("lone.", 20), (".*", 23)].map(|(chosen, value)| {
+        json!({"expr": query.replace("$instance", chosen), "exp_samples": [{"labels": "{}", "value": value}]})
+    });
+    let test = json!({"interval": "1m", "input_series": Vec::from_iter(series), "promql_expr_test": cases});
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, json!({"tests": [test]}).to_string()).unwrap();
+    passes(Command::new("promtool").args(["test", "rules"]).arg(file.path()));
 }

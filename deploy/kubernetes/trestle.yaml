@@ -14,6 +14,8 @@ spec:
   # More replicas need `redis` in trestle.toml, and each its own public_ip.
   replicas: 1
   serviceName: trestle-admin
+  # Under the default, a pod that never gets ready is not replaced by a corrected one.
+  podManagementPolicy: Parallel
   selector:
     matchLabels: {app.kubernetes.io/name: trestle}
   template:
@@ -74,7 +76,8 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 2
           resources:
-            requests: {cpu: "2", memory: 1Gi}
+            # Rounded up, two workers. A node keeps some CPU for itself, so "2" would not fit one of two cores.
+            requests: {cpu: 1500m, memory: 1Gi}
             # None for the CPU: throttling stalls every call for tens of milliseconds.
             limits: {memory: 2Gi}
           securityContext:

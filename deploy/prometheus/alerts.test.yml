@@ -209,3 +209,14 @@ tests:
       - expr: count without (alertstate, severity) (ALERTS{alertstate="firing", alertname="TrestleTrunkDown"})
         eval_time: 5m
         exp_samples: [{labels: '{alertname="TrestleTrunkDown", instance="bad"}', value: 1}]
+
+  - name: a certificate near its end, one far from it, and none
+    interval: 1m
+    input_series:
+      - {series: 'trestle_tls_certificate_expiry_timestamp_seconds{instance="bad"}', values: 518400x5}
+      - {series: 'trestle_tls_certificate_expiry_timestamp_seconds{instance="good"}', values: 691200x5}
+      - {series: 'trestle_tls_certificate_expiry_timestamp_seconds{instance="plain"}', values: 0x5}
+    promql_expr_test:
+      - expr: count without (alertstate, severity) (ALERTS{alertstate="firing", alertname="TrestleCertificateExpiring"})
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="TrestleCertificateExpiring", instance="bad"}', value: 1}]

@@ -106,6 +106,13 @@ groups:
         annotations:
           summary: Events did not reach a webhook. Check its receiver.
 
+      - alert: TrestleCertificateExpiring
+        # Shorten the week if your certificates last less than a month.
+        expr: (trestle_tls_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The HTTPS certificate expires within a week, or has. Renew it, and send SIGHUP.
+
       - alert: TrestleLeftDraining
         expr: trestle_draining == 1 and trestle_legs == 0
         for: 15m

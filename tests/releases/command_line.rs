@@ -62,6 +62,8 @@ fn note<'a>(line: &'a str, title: &str) -> impl Iterator<Item = &'a str> {
 /// Adds what the help of one subcommand lists, and then that of those below it.
 fn read_help(program: &Path, words: &[&str], names: &mut Names) {
     let help = says(Command::new(program).env_clear().args(words).arg("-h"));
+    // Beside a long flag, each description moves to the next line.
+    let help = help.replace(&format!("\n{:10}", ""), "  ");
     let command = [&["trestle"], words].concat().join(" ");
     let mut section = "";
     for line in help.lines() {

@@ -105,9 +105,8 @@ impl LineTerms {
     #[inline]
     pub(crate) fn parity_format(&self) -> Option<ParityFormat> {
         let types = self.fec?;
-        let stamps = std::array::from_fn(|at| {
-            self.extension(Extension::STAMPS[at]).filter(|_| self.webrtc)
-        });
+        let stamps =
+            std::array::from_fn(|at| self.extension(Extension::STAMPS[at]).filter(|_| self.webrtc));
         Some(ParityFormat::new(types, stamps))
     }
 

@@ -18,6 +18,9 @@ pub struct LegView {
     /// The node that it is on, in a cluster.
     #[serde(default)]
     pub node: Option<String>,
+    /// The id of the join token that made it. Null if an admin did.
+    #[serde(default)]
+    pub token: Option<String>,
     /// The participant's name. It is the user's own text.
     pub name: Option<String>,
     /// What the leg sends: one for each m-line on which it may.

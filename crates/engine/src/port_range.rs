@@ -37,9 +37,10 @@ impl FromStr for PortRange {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let port = |text: &str| text.trim().parse().ok().filter(|port| *port > 0);
-        let ports = text.split_once('-').and_then(|(first, last)| port(first).zip(port(last)));
-        let (first, last) = ports.ok_or("expected two ports from 1 to 65535, as in 20000-29999")?;
-        let range = Self { first, last };
+        let ends = ["-", "–", ":", "..", ","].into_iter().find_map(|sign| text.split_once(sign));
+        let ports: Option<(u16, u16)> = ends.and_then(|(one, other)| port(one).zip(port(other)));
+        let (one, other) = ports.ok_or("expected two ports from 1 to 65535, as in 20000-29999")?;
+        let range = Self { first: one.min(other), last: one.max(other) };
         range
             .pairs()
             .next()

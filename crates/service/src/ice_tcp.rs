@@ -6,8 +6,9 @@ use std::time::Duration;
 use socket2::SockRef;
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 use trestle_engine::{Engine, worker_of_check};
+
+use crate::shares::{GivesUp, Shares, network_of};
 
 /// Connections that have yet to send their first check, and the time that they have for it.
 const MAX_UNCLAIMED: usize = 1024;
@@ -20,17 +21,23 @@ const MAX_CHECK: u16 = 1500;
 const UNSENT_BYTES: u32 = 32 << 10;
 
 pub(crate) async fn accept(listener: TcpListener, engine: Arc<Engine>) {
-    let unclaimed = Arc::new(Semaphore::new(MAX_UNCLAIMED));
-    while let Ok(permit) = unclaimed.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
+    let unclaimed = Shares::new(MAX_UNCLAIMED, GivesUp::Oldest);
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
             // Mostly for lack of descriptors, which takes a while to pass.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
+        let Some((share, eviction)) = unclaimed.claim(vec![network_of(peer.ip())], 1) else {
+            continue;
+        };
         let engine = engine.clone();
         tokio::spawn(async move {
-            _ = tokio::time::timeout(FIRST_CHECK_WITHIN, hand_over(stream, &engine)).await;
-            drop(permit);
+            tokio::select! {
+                _ = tokio::time::timeout(FIRST_CHECK_WITHIN, hand_over(stream, &engine)) => {}
+                _ = eviction => {}
+            }
+            drop(share);
         });
     }
 }

@@ -43,9 +43,9 @@ impl Publisher {
                     json: json.clone(),
                     entry: changed.map(|leg| leg.entry(conference)),
                 });
-                self.webhooks.send(&mut published);
+                self.webhooks.send(conference, &mut published);
             }
-            (None, _) => self.webhooks.send(&mut published),
+            (None, _) => self.webhooks.send(conference, &mut published),
         }
         self.send_to_listeners(&mut state.listeners, audience, published);
     }
@@ -64,7 +64,7 @@ impl Publisher {
     }
 
     pub(crate) fn send_to_webhook(&self, conference: &str, event: &Event) {
-        self.webhooks.send(|| event.publish(conference));
+        self.webhooks.send(conference, || event.publish(conference));
     }
 
     /// Gives the webhook a moment for the events that still wait.

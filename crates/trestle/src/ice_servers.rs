@@ -3,7 +3,7 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde::Serialize;
-use trestle_service::unix_time;
+use trestle_service::{random, unix_time};
 use trestle_transport::ice::hmac_sha1;
 
 /// Outlasts any meeting, since a TURN server checks the credential again at each refresh.
@@ -41,7 +41,9 @@ impl IceServers {
         let login = self.login.clone().map(|login| match login {
             Login::Fixed { username, password } => (username, password),
             Login::Secret(secret) => {
-                let username = format!("{}:trestle", unix_time() + CREDENTIAL_SECONDS);
+                // coturn counts its `user-quota` by what follows the colon.
+                let username =
+                    format!("{}:{}", unix_time() + CREDENTIAL_SECONDS, random::hex::<8>());
                 let password =
                     STANDARD.encode(hmac_sha1(secret.as_bytes(), &[username.as_bytes()]));
                 (username, password)

@@ -10,6 +10,7 @@ mod http;
 mod ice_servers;
 mod logging;
 mod output;
+mod proxies;
 mod serve;
 mod text;
 mod tls;

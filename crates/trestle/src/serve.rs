@@ -35,13 +35,17 @@ pub(crate) fn serve(config: Config) -> Result<()> {
 async fn run(config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let admin = listen("admin", config.admin)?;
+    // Without a certificate too, since the signal would otherwise end the process.
+    let hangups = signal(SignalKind::hangup())?;
+    let admin = listen("admin", config.admin.address)?;
     let participants = listen("http", config.http)?;
-    let tls = tls::load(&config).await?;
-    let token = admin_token::find_or_make(&config)?;
+    let certificate = tls::Certificate::load(&config).await?;
+    let tls = certificate.as_ref().map(tls::Certificate::tls);
+    let token = admin_token::find_or_make(&config.admin)?;
     let url = config.public_url.clone().map_or_else(|| own_url(&config, &participants), Ok)?;
     let bridge = Bridge::start(&config.bridge, url.clone()).await?;
-    let site = Site::new(url, config.ice_servers.clone(), config.http_limits);
+    tls::watch(certificate, hangups, bridge.registry());
+    let site = Site::new(url, &config);
     let admin_routes = http::admin(bridge.clone(), site.clone());
     let routes = http::participants(bridge.clone(), site.clone());
     bridge.join_cluster(CallServer::new(admin_routes.clone(), routes.clone())).await?;
@@ -69,8 +73,8 @@ async fn run(config: Config) -> Result<()> {
         }
     };
     tokio::select! {
-        result = http::serve(admin, admin_routes, None, http::ADMIN_CONNECTIONS, timeout) => result?,
-        result = http::serve(participants, routes, tls, max_connections, timeout) => result?,
+        result = http::serve(admin, admin_routes, None, http::ADMIN_CONNECTIONS, config.proxies.clone(), timeout) => result?,
+        result = http::serve(participants, routes, tls, max_connections, config.proxies.clone(), timeout) => result?,
         () = bridge.worker_failed() => bail!("a media worker has failed"),
         () = terminated => {}
         _ = interrupt.recv() => {}

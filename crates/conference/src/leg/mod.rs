@@ -301,6 +301,7 @@ impl Leg {
         LegView {
             id: self.id.clone(),
             node: None,
+            token: None,
             name: self.name.clone(),
             sources: Vec::new(),
             slots: Vec::new(),

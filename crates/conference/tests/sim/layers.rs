@@ -43,7 +43,8 @@ fn a_higher_cap_waits_for_each_layers_own_sync_frame() {
     sim.send_frames(sender, 13);
     assert_eq!(layers(&sim[receiver].frames()), [0, 0, 0, 2, 1, 2, 0, 2, 1, 2]);
     assert_eq!(sim.slot(receiver).temporal_layer, Some(2));
-    let rose = |metric| matches!(metric, Metric::Switched(Switch::LayerUp, delay) if delay > ms(200));
+    let rose =
+        |metric| matches!(metric, Metric::Switched(Switch::LayerUp, delay) if delay > ms(200));
     assert!(sim.metrics().any(rose));
 }
 

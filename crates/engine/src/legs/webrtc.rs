@@ -12,18 +12,29 @@ use crate::wakeup::Timer;
 
 /// Counts as a handshake under way for as long as it exists.
 #[non_exhaustive]
-pub struct Handshake(IntGauge);
+pub struct Handshake {
+    under_way: IntGauge,
+    held: Option<Box<dyn Send + Sync>>,
+}
 
 impl Handshake {
-    pub(crate) fn begin(gauge: &IntGauge) -> Self {
-        gauge.inc();
-        Self(gauge.clone())
+    pub(crate) fn begin(under_way: &IntGauge) -> Self {
+        under_way.inc();
+        Self { under_way: under_way.clone(), held: None }
+    }
+
+    /// Has it keep `guard` until it is over.
+    pub fn holding(mut self, guard: impl Send + Sync + 'static) -> Self {
+        self.held = Some(Box::new(guard));
+        self
     }
 }
 
 impl Drop for Handshake {
     fn drop(&mut self) {
-        self.0.dec();
+        // First, so that whoever sees the count fall finds its place free.
+        drop(self.held.take());
+        self.under_way.dec();
     }
 }
 

@@ -45,7 +45,9 @@ impl Bridge {
         // The token may have been revoked while its offer was on the way.
         applicant.proof().map_or(Ok(()), |proof| conference.keys().verify(proof.token()))?;
         let kind = draft.kind();
-        let worker = self.place_leg(state, kind)?;
+        let worker = self.place_leg(state)?;
+        let begin = || self.handshakes.begin(conference.id(), &applicant, offer);
+        let (handshake, eviction) = (kind == LegKind::WebRtc).then(begin).transpose()?.unzip();
         let answered = self.negotiator.complete(draft, offer, None, worker)?;
 
         let (id, order, negotiated) =
@@ -57,8 +59,7 @@ impl Bridge {
             SavedLeg::new(conference.id(), &id, record, <_>::default())
         });
         let ice = negotiated.ice.as_ref();
-        let transport =
-            ice.map(|ice| (self.negotiator.transport(ice), self.engine.begin_handshake()));
+        let transport = ice.map(|ice| self.negotiator.transport(ice)).zip(handshake);
         let admission = Admission {
             id: id.clone(),
             order,
@@ -70,18 +71,18 @@ impl Bridge {
             restored: false,
         };
         self.admit(state, admission).await?;
+        if let Some(eviction) = eviction {
+            self.handshakes.watch(state.roster.leg(&id)?.reference(), eviction);
+        }
         Ok((id, answer))
     }
 
     /// The worker for a new leg, or why the bridge cannot take one.
-    fn place_leg(&self, state: &ConferenceState, kind: LegKind) -> Result<usize, Error> {
+    fn place_leg(&self, state: &ConferenceState) -> Result<usize, Error> {
         self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.check_online())?;
         let limits = &self.limits;
         let why = if self.drain.is_active() {
             "the bridge is draining; try another, or try again later".into()
-        } else if kind == LegKind::WebRtc && self.engine.handshakes() >= limits.max_handshakes {
-            let most = limits.max_handshakes;
-            format!("the bridge has its max_handshakes of {most} under way; try again")
         } else if self.leg_count() >= limits.max_legs {
             format!("the bridge has its max_legs of {}", limits.max_legs)
         } else if state.roster.local_count() >= limits.max_conference_legs as usize {

@@ -65,19 +65,24 @@ impl Bridge {
     ) -> Result<HashMap<String, LegView>, Error> {
         let conference = self.conference(conference)?;
         let state = conference.lock().await?;
-        let local =
-            listed.iter().filter_map(|leg| Some(state.roster.leg(&leg.id).ok()?.reference()));
-        let local = local.collect();
+        let local = listed.iter().filter_map(|leg| state.roster.leg(&leg.id).ok());
+        let (references, mut tokens): (_, HashMap<_, _>) =
+            local.map(|leg| (leg.reference(), (leg.id().to_owned(), leg.token_id()))).unzip();
         drop(state);
-        let views = roster::views(&self.engine, local).await?;
-        Ok(views.into_iter().map(|view| (view.id.clone(), self.with_node(view))).collect())
+        let complete = |view: LegView| {
+            let token = tokens.remove(&view.id).flatten();
+            (view.id.clone(), self.completed(view, token))
+        };
+        Ok(roster::views(&self.engine, references).await?.into_iter().map(complete).collect())
     }
 
     /// The state and statistics of a leg.
     pub async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
-        let leg = self.leg_reference(conference, id).await?;
+        let conference = self.conference(conference)?;
+        let (leg, token) =
+            conference.lock().await?.roster.leg(id).map(|it| (it.reference(), it.token_id()))?;
         let view = self.engine.with_leg(leg, |conference, leg, io| conference.view(leg, io.now));
-        view.await?.flatten().map(|view| self.with_node(view)).ok_or_else(|| Error::no_leg(id))
+        Ok(self.completed(view.await?.flatten().ok_or_else(|| Error::no_leg(id))?, token))
     }
 
     /// A leg's recent RTCP feedback in both directions, newest first.
@@ -93,8 +98,9 @@ impl Bridge {
         Ok(self.conference(conference)?.lock().await?.roster.leg(leg)?.reference())
     }
 
-    fn with_node(&self, view: LegView) -> LegView {
-        LegView { node: self.cluster.is_some().then(|| self.node.id.clone()), ..view }
+    /// Adds what a worker does not know.
+    fn completed(&self, view: LegView, token: Option<String>) -> LegView {
+        LegView { node: self.cluster.is_some().then(|| self.node.id.clone()), token, ..view }
     }
 
     /// Changes the caps on all that a leg receives.
@@ -159,8 +165,8 @@ impl Bridge {
     ) -> Result<LegView, Error> {
         let conference = self.conference(conference)?;
         let state = conference.lock().await?;
-        let (leg, is_saved) =
-            state.roster.leg(id).map(|it| (it.reference(), it.saved().is_some()))?;
+        let found = state.roster.leg(id)?;
+        let (leg, token, is_saved) = (found.reference(), found.token_id(), found.saved().is_some());
         // The store and the worker must see a stored leg's changes in one order. Other legs need no lock.
         let held = is_saved.then_some(state);
         let changed = self.engine.with_leg(leg, move |conference, leg, io| {
@@ -177,7 +183,7 @@ impl Bridge {
                 .save_change(&before, &after, &self.store, &self.engine)
                 .await?;
         }
-        Ok(self.with_node(after))
+        Ok(self.completed(after, token))
     }
 
     /// The events of all conferences.

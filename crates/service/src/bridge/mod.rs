@@ -26,6 +26,7 @@ use crate::config::{Config, Limits};
 use crate::directory::Directory;
 use crate::drain::Drain;
 use crate::error::Error;
+use crate::handshakes::Handshakes;
 use crate::metrics::Metrics;
 use crate::negotiation::{Negotiator, ice_candidates};
 use crate::placement::Placement;
@@ -49,6 +50,7 @@ pub struct Bridge {
     engine: Arc<Engine>,
     directory: Directory,
     placement: Placement,
+    handshakes: Handshakes,
     negotiator: Negotiator,
     publisher: Publisher,
     store: Store,
@@ -92,6 +94,7 @@ impl Bridge {
             engine: engine.clone(),
             directory: Directory::new(limits.max_conferences),
             placement: Placement::new(engine.clone(), limits.spread_after),
+            handshakes: Handshakes::new(engine.clone(), limits.max_handshakes),
             negotiator: Negotiator::new(config, media_address, identity, &registry),
             publisher: Publisher::new(limits.event_backlog, webhooks, cluster.clone()),
             store,
@@ -161,6 +164,11 @@ impl Bridge {
     /// How many legs this node has.
     pub fn leg_count(&self) -> u32 {
         self.metrics.legs.get() as u32
+    }
+
+    /// Where whoever runs the bridge registers metrics of its own.
+    pub fn registry(&self) -> &Registry {
+        &self.registry
     }
 
     /// All metrics, in Prometheus's text format.

@@ -11,7 +11,7 @@ use std::time::Duration;
 use dashmap::DashSet;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 use trestle_engine::trunk::{HEARTBEAT, TrunkInlet, TrunkOutlet};
 
@@ -22,6 +22,7 @@ use super::replica::{Replica, TrunkEvent};
 use super::tls::{Purpose, Stream, Tls};
 use super::trunks::Trunks;
 use crate::log;
+use crate::shares::{GivesUp, Shares, network_of};
 
 const REDIAL: Duration = Duration::from_millis(200);
 
@@ -82,17 +83,22 @@ impl TrunkThread {
     }
 
     async fn accept_all(self: Arc<Self>, listener: TcpListener, calls: CallServer) {
-        let unverified = Arc::new(Semaphore::new(MAX_UNVERIFIED));
+        let unverified = Shares::new(MAX_UNVERIFIED, GivesUp::Oldest);
         loop {
             let Ok((stream, from)) = listener.accept().await else {
                 sleep(REDIAL).await;
                 continue;
             };
-            let Ok(permit) = unverified.clone().try_acquire_owned() else { continue };
+            let Some((share, eviction)) = unverified.claim(vec![network_of(from.ip())], 1) else {
+                continue;
+            };
             let (this, calls) = (self.clone(), calls.clone());
             tokio::spawn(async move {
-                let accepted = this.tls.accept(stream).await;
-                drop(permit);
+                let accepted = tokio::select! {
+                    accepted = this.tls.accept(stream) => accepted,
+                    _ = eviction => return,
+                };
+                drop(share);
                 match accepted {
                     Ok((node, Purpose::Trunk, stream)) => this.carry(&node, stream).await,
                     Ok((_, Purpose::Calls, stream)) => calls.serve(stream),

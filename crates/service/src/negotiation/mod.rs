@@ -38,6 +38,11 @@ impl Offer {
         Self { description, text }
     }
 
+    /// How many formats each m-line has.
+    pub(crate) fn formats_by_line(&self) -> impl Iterator<Item = usize> {
+        self.description.media.iter().map(|media| media.formats.len())
+    }
+
     /// The offer as it was written.
     pub fn text(&self) -> &str {
         &self.text

@@ -2,6 +2,7 @@
 //! worker and the store.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -17,6 +18,7 @@ use crate::error::Error;
 use crate::events::{Event, LegSeat, Member};
 use crate::negotiation::{Answered, IceSession, Negotiated, Negotiator, Offer, Policy};
 use crate::persistence::{SavedLeg, enforce_controls};
+use crate::shares::network_of;
 use crate::store::Store;
 use crate::tokens::Proof;
 
@@ -33,6 +35,8 @@ pub struct Applicant {
     rights: Rights,
     latch: bool,
     proof: Option<Proof>,
+    /// Where the request came from, if that is known.
+    pub address: Option<IpAddr>,
     /// Refuse the offer rather than reject some of its audio or video.
     pub all_or_nothing: bool,
 }
@@ -41,12 +45,27 @@ impl Applicant {
     /// An admin, who may also add plain RTP legs. With `latch`, the address of such a leg is learnt
     /// from its first valid packet.
     pub fn admin(name: Option<String>, latch: bool) -> Self {
-        Self { name, rights: Rights::ALL, latch, proof: None, all_or_nothing: false }
+        Self { name, rights: Rights::ALL, latch, proof: None, address: None, all_or_nothing: false }
     }
 
     /// The bearer of a join token, who will show `proof` to act on its leg.
     pub fn participant(name: Option<String>, rights: Rights, proof: Proof) -> Self {
-        Self { name, rights, latch: false, proof: Some(proof), all_or_nothing: false }
+        Self {
+            name,
+            rights,
+            latch: false,
+            proof: Some(proof),
+            address: None,
+            all_or_nothing: false,
+        }
+    }
+
+    pub(crate) fn token_id(&self) -> Option<String> {
+        self.proof.as_ref()?.token_id()
+    }
+
+    pub(crate) fn network(&self) -> Option<IpAddr> {
+        self.address.map(network_of)
     }
 
     pub(crate) fn proof(&self) -> Option<&Proof> {
@@ -114,6 +133,11 @@ impl Leg {
     /// `None` for a leg that an admin added.
     pub(crate) fn proof(&self) -> Option<&Proof> {
         self.proof.as_ref()
+    }
+
+    /// The id of the token that it joined with.
+    pub(crate) fn token_id(&self) -> Option<String> {
+        self.proof.as_ref()?.token_id()
     }
 
     pub(crate) fn sees_others(&self) -> bool {

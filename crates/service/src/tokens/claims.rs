@@ -87,6 +87,10 @@ impl Proof {
         &self.token
     }
 
+    pub(crate) fn token_id(&self) -> Option<String> {
+        Claims::read_unverified(&self.token).map(|claims| claims.id)
+    }
+
     pub(crate) fn can_join_again(&self) -> bool {
         let claims = Claims::read_unverified(&self.token);
         claims.is_some_and(|claims| claims.expires_at > unix_time() + TIME_TO_JOIN)

@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use trestle_engine::socket;
 use trestle_service::{StoreSummary, ice_candidates, inspect_store, unimported_warning};
 
-use super::block_on;
-use crate::config::{Config, SECRET_VARIABLES, did_you_mean};
+use super::{block_on, rehearsal};
+use crate::config::{Config, did_you_mean, secret_variables};
 use crate::output::print;
 use crate::{logging, tls};
 
@@ -17,16 +17,20 @@ const LEAST_TOKEN_LEN: usize = 16;
 
 pub(super) fn run(config: &Config, command: &clap::Command, strict: bool) -> Result<()> {
     logging::filter(config)?;
-    block_on(tls::load(config))?;
+    let certificate = block_on(tls::Certificate::load(config))?;
     let store = inspect_store(&config.bridge)?;
-    let warnings: Vec<_> = [reach(config), exposure(config), machine(config), variables(command)]
-        .into_iter()
-        .flatten()
-        .flatten()
-        .collect();
+    let mut warnings: Vec<_> =
+        [reach(config), exposure(config), machine(config), variables(command)]
+            .into_iter()
+            .flatten()
+            .flatten()
+            .chain(certificate.and_then(|certificate| certificate.warning()))
+            .collect();
+    let rehearsed = rehearsal::run(config, &mut warnings);
     for warning in &warnings {
         print(format_args!("warning: {warning}"))?;
     }
+    rehearsed?;
     if let Some(StoreSummary { path, conferences, legs, .. }) = store {
         print(format_args!(
             "{} is sound. Conferences: {conferences}; plain legs: {legs}",
@@ -69,6 +73,10 @@ fn reach(config: &Config) -> Vec<Option<String>> {
             "no TLS: browsers give no camera to a page on another machine without it; set tls_cert and tls_key, or the https:// public_url of a proxy",
         ),
         warn(
+            behind_proxy && config.tls.is_none() && config.proxies.is_empty(),
+            "all who come through the proxy count as one address; set trusted_proxy",
+        ),
+        warn(
             local && !behind_proxy,
             format!("http is {}, which no other machine can reach", config.http),
         ),
@@ -94,11 +102,14 @@ fn exposure(config: &Config) -> Vec<Option<String>> {
     };
     vec![
         warn(
-            !is_private(config.admin.ip()),
-            format!("admin is {}, and speaks plain HTTP; keep it from the internet", config.admin),
+            !is_private(config.admin.address.ip()),
+            format!(
+                "admin is {}, and speaks plain HTTP; keep it from the internet",
+                config.admin.address
+            ),
         ),
         warn(
-            config.admin_token.as_ref().is_some_and(|token| token.len() < LEAST_TOKEN_LEN),
+            config.admin.token.as_ref().is_some_and(|token| token.len() < LEAST_TOKEN_LEN),
             format!("the admin token has fewer than {LEAST_TOKEN_LEN} characters"),
         ),
         config.file_with_secrets.as_ref().filter(|path| is_open(path)).map(|path| {
@@ -147,6 +158,14 @@ fn machine(config: &Config) -> Vec<Option<String>> {
             format!("workers is {}, on {cores} cores", config.bridge.workers),
         ),
         unimported_warning(&config.bridge),
+        warn(
+            legs == 0 || config.bridge.limits.max_conference_legs == 0,
+            "max_legs or max_conference_legs is 0, which lets nobody join",
+        ),
+        warn(
+            config.bridge.trunk.is_some() && config.bridge.redis.is_none(),
+            "trunk is set and redis is not, so this bridge runs alone",
+        ),
         warn(!config.bridge.store, "store is false: a restart loses every conference and token"),
     ]
 }
@@ -157,9 +176,10 @@ fn variables(command: &clap::Command) -> Vec<Option<String>> {
         .get_subcommands()
         .flat_map(|sub| sub.get_arguments())
         .chain(command.get_arguments());
+    let secrets = Vec::from_iter(secret_variables());
     let known: Vec<_> = arguments
         .filter_map(|argument| argument.get_env()?.to_str())
-        .chain(SECRET_VARIABLES)
+        .chain(secrets.iter().map(String::as_str))
         .collect();
     let set = std::env::vars_os().filter_map(|(name, _)| name.into_string().ok());
     let unknown = |name: String| {

@@ -9,9 +9,10 @@ use serde_json::Value;
 use ureq::http::{Method, Request, Response, header};
 
 use crate::admin_token;
-use crate::config::Config;
+use crate::config::Admin;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The list of a conference with thousands of legs runs to many megabytes.
 const MAX_RESPONSE: u64 = 1 << 30;
@@ -23,27 +24,37 @@ pub(super) struct Client {
 }
 
 impl Client {
-    pub(super) fn new(config: &Config) -> Result<Self> {
-        let token = admin_token::find(config)?.with_context(|| {
-            let path = admin_token::path(config);
+    pub(super) fn new(admin: &Admin) -> Result<Self> {
+        let token = admin_token::find(admin)?.with_context(|| {
+            let path = admin_token::path(admin);
             format!(
                 "no admin token in {}; set TRESTLE_ADMIN_TOKEN, or give the bridge's --state-dir",
                 path.display()
             )
         })?;
+        Ok(Self::with_token(admin.address, token, TIMEOUT))
+    }
+
+    /// Fails unless a bridge answers there, and its workers do. It needs no token.
+    pub(super) fn check_health(address: SocketAddr) -> Result<()> {
+        let client = Self::with_token(address, String::new(), HEALTH_TIMEOUT);
+        client.send(Method::GET, "/healthz", "text/plain", String::new()).map(drop)
+    }
+
+    fn with_token(address: SocketAddr, token: String, timeout: Duration) -> Self {
         // A bridge that listens everywhere is reached here on loopback.
-        let ip = match config.admin.ip() {
+        let ip = match address.ip() {
             IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
             IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
             ip => ip,
         };
         let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
         let agent = agent
-            .timeout_connect(Some(TIMEOUT))
-            .timeout_recv_response(Some(TIMEOUT))
+            .timeout_connect(Some(timeout))
+            .timeout_recv_response(Some(timeout))
             .build()
             .into();
-        Ok(Self { agent, address: SocketAddr::new(ip, config.admin.port()), token })
+        Self { agent, address: SocketAddr::new(ip, address.port()), token }
     }
 
     pub(super) fn address(&self) -> SocketAddr {

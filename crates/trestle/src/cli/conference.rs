@@ -41,16 +41,16 @@ pub(super) struct Settings {
     #[arg(long, value_parser = ["layered", "slowest"])]
     rate_policy: Option<String>,
     /// No video sender is asked below this many bit/s; `none` is the policy's default
-    #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
+    #[arg(long, value_name = "RATE", value_parser = super::bitrate_or_none)]
     min_sender_bitrate: Option<Value>,
     /// How the rate of a leg that gives only receiver reports is found
     #[arg(long, value_parser = ["aimd", "tfrc"])]
     report_estimator: Option<String>,
     /// The least that it comes to, in bit/s
-    #[arg(long, value_name = "RATE")]
+    #[arg(long, value_name = "RATE", value_parser = crate::config::values::bitrate)]
     min_estimate: Option<u64>,
     /// The most that it comes to, in bit/s, or `none`
-    #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
+    #[arg(long, value_name = "RATE", value_parser = super::bitrate_or_none)]
     max_estimate: Option<Value>,
     /// How late a packet may be and still be played
     #[arg(long, value_name = "MS")]

@@ -102,7 +102,7 @@ pub(super) struct Caps {
     #[arg(long, value_name = "LAYER", value_parser = or_none::<u8>)]
     max_temporal_layer: Option<Value>,
     /// The highest rate in bit/s, or `none`
-    #[arg(long, value_name = "RATE", value_parser = or_none::<u64>)]
+    #[arg(long, value_name = "RATE", value_parser = super::bitrate_or_none)]
     max_bitrate: Option<Value>,
 }
 

@@ -7,17 +7,18 @@ mod import;
 mod leg;
 mod paths;
 mod plain_peer;
+mod rehearsal;
 mod token;
 
 use std::process::ExitCode;
 use std::str::FromStr;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use serde_json::{Map, Value};
 use ureq::http::Method;
 
-use crate::config::{Config, Location, Options};
+use crate::config::{Admin, Config, Location, Options, values, without_empty_variables};
 use crate::output::{print, print_json};
 use client::Client;
 
@@ -48,10 +49,12 @@ enum Command {
     Token(token::Command),
     /// Prints the events of all conferences as they happen, one JSON object a line
     Events,
+    /// Fails unless the bridge and its workers answer, for a container's health check
+    Health,
     /// Has the bridge refuse new legs, and end those that are left at a deadline
     Drain {
         /// How long calls may run on [default: the bridge's drain_timeout]
-        #[arg(long, value_name = "SECONDS")]
+        #[arg(long, value_name = "SECONDS", value_parser = values::seconds)]
         deadline_seconds: Option<u32>,
         /// Put it back in service instead
         #[arg(long, conflicts_with = "deadline_seconds")]
@@ -82,9 +85,11 @@ enum ClusterCommand {
 
 /// Runs the program with the arguments of the process.
 pub fn run() -> ExitCode {
-    let Cli { command, location } = Cli::parse();
-    let client = |location| Client::new(&Config::load(location, Options::default())?);
+    let matches = without_empty_variables(Cli::command()).get_matches();
+    let Cli { command, location } = Cli::from_arg_matches(&matches).unwrap_or_else(|e| e.exit());
+    let client = |location| Client::new(&Admin::load(&location)?);
     let result = match command {
+        Command::Health => Admin::load(&location).and_then(|it| Client::check_health(it.address)),
         Command::Serve(options) => Config::load(location, *options).and_then(crate::serve::serve),
         Command::Conference(command) => client(location).and_then(|client| command.run(&client)),
         Command::Token(command) => client(location).and_then(|client| command.run(&client)),
@@ -129,6 +134,13 @@ fn block_on<T>(task: impl Future<Output = Result<T>>) -> Result<T> {
 fn object<const N: usize>(fields: [(&str, Option<Value>); N]) -> Value {
     let given = fields.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?)));
     Value::Object(Map::from_iter(given))
+}
+
+fn bitrate_or_none(text: &str) -> Result<Value, String> {
+    match text {
+        "none" => Ok(Value::Null),
+        _ => values::bitrate(text).map(Value::from).map_err(|error| error + "; or give `none`"),
+    }
 }
 
 /// Parses a flag's value, where `none` stands for JSON's `null`.

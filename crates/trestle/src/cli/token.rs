@@ -25,7 +25,7 @@ pub(super) enum Command {
         #[arg(long)]
         no_subscribe: bool,
         /// How long it can be used to join [default: 3600]
-        #[arg(long, value_name = "SECONDS")]
+        #[arg(long, value_name = "SECONDS", value_parser = crate::config::values::seconds)]
         ttl_seconds: Option<u32>,
     },
     /// Revokes a token, and ends the legs that joined with it

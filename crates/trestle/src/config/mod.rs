@@ -3,6 +3,7 @@
 mod file;
 mod limits;
 mod options;
+pub(crate) mod values;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -15,15 +16,31 @@ pub(crate) use limits::HttpLimits;
 pub(crate) use options::{Location, LogFormat, Options};
 
 use crate::ice_servers::{IceServers, Login};
+use crate::proxies::TrustedProxies;
+use file::File;
 use limits::Given;
 
 /// The variables that have no flag.
-pub(crate) const SECRET_VARIABLES: [&str; 4] = [
-    "TRESTLE_ADMIN_TOKEN",
-    "TRESTLE_TURN_PASSWORD",
-    "TRESTLE_TURN_SECRET",
-    "TRESTLE_WEBHOOK_SECRET",
-];
+pub(crate) fn secret_variables() -> impl Iterator<Item = String> {
+    file::SECRETS.into_iter().map(variable_of)
+}
+
+fn variable_of(key: &str) -> String {
+    format!("TRESTLE_{}", key.to_uppercase())
+}
+
+/// Has a command overlook empty variables, which is what Compose and Helm make of unset ones.
+pub(crate) fn without_empty_variables(command: clap::Command) -> clap::Command {
+    let unless_empty = |flag: clap::Arg| match flag.get_env().and_then(variable_is_empty) {
+        Some(true) => flag.env(None),
+        _ => flag,
+    };
+    command.mut_args(unless_empty).mut_subcommands(without_empty_variables)
+}
+
+fn variable_is_empty(name: &std::ffi::OsStr) -> Option<bool> {
+    Some(values::bare(&std::env::var(name).ok()?).is_empty())
+}
 
 /// More workers than any machine has cores is a typing mistake.
 const MAX_WORKERS: usize = 1024;
@@ -35,14 +52,38 @@ pub(crate) struct TlsFiles {
     pub(crate) key: PathBuf,
 }
 
+/// How the admin API is reached, which is all that a client needs. It has no `Debug`, since it holds the token.
+pub(crate) struct Admin {
+    pub(crate) address: SocketAddr,
+    /// If none is given, it is in `state_dir`.
+    pub(crate) token: Option<String>,
+    pub(crate) state_dir: PathBuf,
+}
+
+impl Admin {
+    pub(crate) fn load(location: &Location) -> Result<Self> {
+        let wanted = |key: &str| ["admin", "admin_token", "state_dir"].contains(&key);
+        Ok(Self::merge(location, &File::read(location.config.as_deref(), wanted)?))
+    }
+
+    fn merge(flags: &Location, file: &File) -> Self {
+        let state_dir = flags.state_dir.as_ref().or(file.location.state_dir.as_ref());
+        Self {
+            address: flags.admin.or(file.location.admin).unwrap_or(([127, 0, 0, 1], 8081).into()),
+            token: secret("admin_token", file),
+            state_dir: state_dir.cloned().unwrap_or_else(default_state_dir),
+        }
+    }
+}
+
 /// The options, merged and checked. It has no `Debug`, since it holds the token.
 pub(crate) struct Config {
     pub(crate) bridge: trestle_service::Config,
-    pub(crate) admin: SocketAddr,
-    pub(crate) admin_token: Option<String>,
+    pub(crate) admin: Admin,
     pub(crate) http: SocketAddr,
     pub(crate) http_limits: HttpLimits,
     pub(crate) public_url: Option<String>,
+    pub(crate) proxies: TrustedProxies,
     pub(crate) tls: Option<TlsFiles>,
     pub(crate) ice_servers: IceServers,
     pub(crate) demo: bool,
@@ -53,67 +94,62 @@ pub(crate) struct Config {
 
 impl Config {
     pub(crate) fn load(location: Location, flags: Options) -> Result<Self> {
-        let file = location.config.as_deref().map(file::read).transpose()?.unwrap_or_default();
+        let whole = File::read(location.config.as_deref(), |_| true)?;
+        let (admin, file) = (Admin::merge(&location, &whole), whole.options.clone());
         let given = Given { flags: &flags, file: &file };
         let (limits, http_limits) = (given.limits()?, given.http_limits()?);
         let settings = given.settings()?;
-        let secrets =
-            [&file.admin_token, &file.turn_password, &file.turn_secret, &file.webhook_secret];
-        let file_with_secrets =
-            location.config.filter(|_| secrets.iter().any(|secret| secret.is_some()));
+        let file_with_secrets = location.config.filter(|_| !whole.secrets.is_empty());
         let (certificate, key) = (flags.tls_cert.or(file.tls_cert), flags.tls_key.or(file.tls_key));
         ensure!(
             certificate.is_some() == key.is_some(),
             "tls_cert and tls_key go together; give both"
         );
         let webhook = flags.webhook_url.or(file.webhook_url).map(|url| {
-            let secret = secret("TRESTLE_WEBHOOK_SECRET", file.webhook_secret);
-            WebhookEndpoint::new(&url, secret, flags.webhook_events.or(file.webhook_events))
+            let events = flags.webhook_events.or(file.webhook_events).map(|lists| lists.concat());
+            WebhookEndpoint::new(&url, secret("webhook_secret", &whole), events)
         });
 
-        let state_dir = location.state_dir.or(file.state_dir);
-        let mut bridge =
-            trestle_service::Config::new(state_dir.clone().unwrap_or_else(default_state_dir));
+        let mut bridge = trestle_service::Config::new(admin.state_dir.clone());
         // A bridge that was given no `state_dir` runs even where it cannot have the usual one.
-        bridge.store_required = state_dir.is_some();
+        bridge.store_required = location.state_dir.is_some() || whole.location.state_dir.is_some();
         bridge.store = flags.store.or(file.store).unwrap_or(bridge.store);
         bridge.redis = flags.redis.or(file.redis).filter(|url| !url.is_empty());
         bridge.trunk = flags.trunk.or(file.trunk);
         bridge.webhook = webhook.transpose()?;
         bridge.media = flags.media.or(file.media).unwrap_or(bridge.media);
         bridge.rtp_ports = flags.rtp_ports.or(file.rtp_ports).unwrap_or(bridge.rtp_ports);
-        bridge.public_ips = flags.public_ip.or(file.public_ip).unwrap_or_default();
+        bridge.public_ips = flags.public_ip.or(file.public_ip).unwrap_or_default().concat();
         bridge.workers = flags.workers.or(file.workers).unwrap_or(bridge.workers);
         bridge.gso = flags.gso.or(file.gso).unwrap_or(bridge.gso);
         (bridge.limits, bridge.settings) = (limits, settings);
 
-        let fixed_login = flags
-            .turn_username
-            .or(file.turn_username)
-            .zip(secret("TRESTLE_TURN_PASSWORD", file.turn_password));
+        let fixed_login =
+            flags.turn_username.or(file.turn_username).zip(secret("turn_password", &whole));
         let fixed_login =
             fixed_login.map(|(username, password)| Login::Fixed { username, password });
         let config = Self {
-            admin: location.admin.or(file.admin).unwrap_or(([127, 0, 0, 1], 8081).into()),
+            admin,
             bridge,
             file_with_secrets,
-            admin_token: secret("TRESTLE_ADMIN_TOKEN", file.admin_token),
-            public_url: flags
-                .public_url
-                .or(file.public_url)
-                .map(|url| url.trim_end_matches('/').to_owned()),
+            public_url: flags.public_url.or(file.public_url),
+            proxies: TrustedProxies::new(
+                flags.trusted_proxy.or(file.trusted_proxy).unwrap_or_default().concat(),
+            ),
             tls: certificate.zip(key).map(|(certificate, key)| TlsFiles { certificate, key }),
             ice_servers: IceServers {
-                urls: flags.turn_url.or(file.turn_url).unwrap_or_default(),
-                login: secret("TRESTLE_TURN_SECRET", file.turn_secret)
-                    .map(Login::Secret)
-                    .or(fixed_login),
+                urls: flags.turn_url.or(file.turn_url).unwrap_or_default().concat(),
+                login: secret("turn_secret", &whole).map(Login::Secret).or(fixed_login),
             },
             demo: flags.demo.or(file.demo).unwrap_or(false),
             http_limits,
             http: flags.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8080).into()),
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
-            log_level: flags.log_level.or(file.log_level).unwrap_or_else(|| "info".into()),
+            log_level: [flags.log_level, file.log_level]
+                .into_iter()
+                .flatten()
+                .find(|level| !level.is_empty())
+                .unwrap_or_else(|| "info".into()),
         };
         config.check()?;
         Ok(config)
@@ -126,26 +162,10 @@ impl Config {
             (1..=MAX_WORKERS).contains(&workers),
             "workers is {workers}; give 1 to {MAX_WORKERS}"
         );
-        let is_url = |url: &str, schemes: &[&str]| {
-            schemes.iter().any(|scheme| url.starts_with(scheme))
-                && url.bytes().all(|b| b.is_ascii_graphic() && b != b'>')
-        };
-        if let Some(url) = &self.public_url {
-            ensure!(
-                is_url(url, &["http://", "https://"]),
-                "public_url is {url:?}; give one such as https://call.example.com"
-            );
-        }
-        for url in &self.ice_servers.urls {
-            ensure!(
-                is_url(url, &["turn:", "turns:"]),
-                "turn_url is {url:?}; give one such as turn:turn.example.com:3478"
-            );
-            ensure!(
-                self.ice_servers.login.is_some(),
-                "turn_url needs turn_secret, or turn_username and turn_password"
-            );
-        }
+        ensure!(
+            self.ice_servers.urls.is_empty() || self.ice_servers.login.is_some(),
+            "turn_url needs turn_secret, or turn_username and turn_password"
+        );
         for ip in &self.bridge.public_ips {
             ensure!(
                 !ip.is_unspecified() && !ip.is_multicast(),
@@ -156,9 +176,11 @@ impl Config {
     }
 }
 
-fn secret(variable: &str, from_file: Option<String>) -> Option<String> {
-    let secret = std::env::var(variable).ok().or(from_file)?;
-    Some(secret.trim().to_owned()).filter(|secret| !secret.is_empty())
+/// Quotes are kept, since they may be part of it.
+fn secret(key: &str, file: &File) -> Option<String> {
+    let given = [std::env::var(variable_of(key)).ok(), file.secrets.get(key).cloned()];
+    let mut given = given.iter().flatten().map(|secret| secret.trim());
+    given.find(|secret| !values::bare(secret).is_empty()).map(str::to_owned)
 }
 
 fn default_state_dir() -> PathBuf {

@@ -69,7 +69,19 @@ impl<S: Sync, T: DeserializeOwned> FromRequest<S> for Body<T> {
         }
         serde_path_to_error::deserialize(serde_json::Value::Object(object))
             .map(Self)
-            .map_err(|error| Problem::bad_request(error.to_string()))
+            .map_err(|error| Problem::bad_request(with_example(&error)))
+    }
+}
+
+/// People write rates with units, which JSON's numbers do not have.
+fn with_example(error: &serde_path_to_error::Error<serde_json::Error>) -> String {
+    let (field, said) = (error.path().to_string(), error.to_string());
+    let is_rate = field.ends_with("_bitrate") || field.ends_with("_estimate");
+    match said.split_once(", expected u64").filter(|_| is_rate) {
+        Some((cause, _)) => {
+            format!("{cause}; give bits a second as a number, such as 500000 for 500k")
+        }
+        None => said,
     }
 }
 

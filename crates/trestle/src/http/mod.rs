@@ -2,6 +2,7 @@
 
 mod auth;
 mod conferences;
+mod connections;
 mod cors;
 mod drain;
 mod events;
@@ -34,8 +35,9 @@ use utoipa_axum::routes;
 pub(crate) use extract::segment;
 pub(crate) use server::{ADMIN_CONNECTIONS, max_connections, serve};
 
-use crate::config::HttpLimits;
+use crate::config::{Config, HttpLimits};
 use crate::ice_servers::IceServers;
+use crate::proxies::TrustedProxies;
 use problem::Problem;
 use relay::Relay;
 
@@ -46,12 +48,14 @@ pub(crate) struct Site {
     /// Where the participants' port is, with no slash at the end.
     url: String,
     ice_servers: IceServers,
+    proxies: TrustedProxies,
     limits: HttpLimits,
 }
 
 impl Site {
-    pub(crate) fn new(url: String, ice_servers: IceServers, limits: HttpLimits) -> Arc<Self> {
-        Arc::new(Self { url, ice_servers, limits })
+    pub(crate) fn new(url: String, config: &Config) -> Arc<Self> {
+        let (ice_servers, proxies) = (config.ice_servers.clone(), config.proxies.clone());
+        Arc::new(Self { url, ice_servers, proxies, limits: config.http_limits })
     }
 
     /// The path of [`Self::url`]: empty, or with a slash at its start and none at its end.

@@ -2,20 +2,15 @@
 //!
 //! Nothing limits how long a response lasts, since an event stream lasts as long as its call.
 
-use std::future::{Ready, ready};
 use std::io;
 use std::net::TcpListener;
-use std::sync::Arc;
 use std::time::Duration;
 
-use axum::middleware::AddExtension;
-use axum::{Extension, Router};
-use axum_server::accept::Accept;
+use axum::Router;
 use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
-use socket2::SockRef;
-use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tower_layer::Layer;
+
+use super::connections::Connections;
+use crate::proxies::TrustedProxies;
 
 /// For the TLS handshake, and again for the first request: a few round trips with losses.
 const OPENING_TIMEOUT: Duration = Duration::from_secs(10);
@@ -42,7 +37,7 @@ fn descriptor_limit() -> Option<usize> {
     values.split_whitespace().next()?.parse().ok()
 }
 
-/// Serves `router`. A connection past `max_connections` is closed at once.
+/// Serves `router`. Past `max_connections`, the address that has most loses its newest.
 ///
 /// The `timeout` is for the headers of each HTTP/1 request, from the end of the last response, and so also how
 /// long an idle connection is kept. A quiet HTTP/2 peer is pinged after it, and has as long again to reply. A
@@ -52,6 +47,7 @@ pub(crate) async fn serve(
     router: Router,
     tls: Option<RustlsConfig>,
     max_connections: usize,
+    proxies: TrustedProxies,
     timeout: Duration,
 ) -> io::Result<()> {
     let mut server =
@@ -59,43 +55,13 @@ pub(crate) async fn serve(
     let builder = server.http_builder();
     builder.http1().header_read_timeout(timeout);
     builder.http2().keep_alive_interval(timeout).keep_alive_timeout(timeout);
-    let places = Semaphore::new(max_connections);
-    let (limiter, service) = (
-        ConnectionLimiter { places: Arc::new(places), send_timeout: 2 * timeout },
-        router.into_make_service(),
-    );
+    let limiter = Connections::new(max_connections, proxies, 2 * timeout);
+    let service = router.into_make_service();
     match tls {
         Some(tls) => {
             let acceptor = RustlsAcceptor::new(tls).handshake_timeout(OPENING_TIMEOUT.min(timeout));
             server.acceptor(acceptor.acceptor(limiter)).serve(service).await
         }
         None => server.acceptor(limiter).serve(service).await,
-    }
-}
-
-/// Admits a connection if the limit allows, before any work is spent on TLS.
-#[derive(Clone)]
-struct ConnectionLimiter {
-    places: Arc<Semaphore>,
-    send_timeout: Duration,
-}
-
-impl ConnectionLimiter {
-    fn admit(&self, stream: &TcpStream) -> io::Result<OwnedSemaphorePermit> {
-        let place = self.places.clone().try_acquire_owned().map_err(io::Error::other)?;
-        stream.set_nodelay(true)?;
-        SockRef::from(stream).set_tcp_user_timeout(Some(self.send_timeout))?;
-        Ok(place)
-    }
-}
-
-impl<S> Accept<TcpStream, S> for ConnectionLimiter {
-    type Stream = TcpStream;
-    /// The service is dropped with its connection, so it holds the permit.
-    type Service = AddExtension<S, Arc<OwnedSemaphorePermit>>;
-    type Future = Ready<io::Result<(TcpStream, Self::Service)>>;
-
-    fn accept(&self, stream: TcpStream, service: S) -> Self::Future {
-        ready(self.admit(&stream).map(|place| (stream, Extension(Arc::new(place)).layer(service))))
     }
 }

@@ -1,5 +1,6 @@
 //! What a participant does before it has a leg: load the call page, read its token, and make an offer.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::body::Body;
@@ -17,10 +18,12 @@ use utoipa::{IntoParams, ToSchema};
 use super::credentials::TokenHolder;
 use super::endpoint::Endpoint;
 use super::leg::entity_tag;
+use crate::http::connections::Peer;
 use crate::http::extract::{Fragment, Query, Sdp, SdpOffer, checked_name, segment};
 use crate::http::problem::Problem;
 use crate::http::{Shared, Site, page, relay};
 use crate::ice_servers::IceServer;
+use crate::proxies::{FORWARDED_FOR, forwarded_for};
 
 /// Under `/join`, the call page. The other doors have no content (RFC 9725 section 4.1).
 #[utoipa::path(
@@ -90,6 +93,8 @@ pub(super) struct JoinRequest {
     holder: TokenHolder,
     name: Option<String>,
     uri: Uri,
+    /// Unknown if a node of an earlier release has passed the request on.
+    client: Option<IpAddr>,
     is_forwarded: bool,
 }
 
@@ -100,7 +105,12 @@ impl FromRequestParts<Arc<Bridge>> for JoinRequest {
         let holder = parts.extract_with_state(bridge).await?;
         let Query(JoinOptions { name }) = parts.extract().await?;
         let Ok(OriginalUri(uri)) = parts.extract().await;
-        Ok(Self { holder, name, uri, is_forwarded: parts.extensions.get::<Forwarded>().is_some() })
+        let is_forwarded = parts.extensions.get::<Forwarded>().is_some();
+        let client = match parts.extensions.get::<Peer>().zip(parts.extensions.get::<Arc<Site>>()) {
+            Some((Peer(peer), site)) => Some(site.proxies.client(*peer, &parts.headers)),
+            None => forwarded_for(&parts.headers).next().flatten().filter(|_| is_forwarded),
+        };
+        Ok(Self { holder, name, uri, client, is_forwarded })
     }
 }
 
@@ -119,6 +129,7 @@ impl JoinRequest {
             None => checked_name(self.name.clone())?,
         };
         let mut applicant = Applicant::participant(name, rights, Proof::new(token, &secret));
+        applicant.address = self.client;
         // A publisher should not be left to think that it sends what it does not (RFC 9725 section 4.4.3).
         applicant.all_or_nothing = endpoint == Endpoint::Whip;
         let (leg, answer) = bridge.join(conference, offer, applicant).await?;
@@ -141,6 +152,7 @@ impl JoinRequest {
         Request::post(&self.uri)
             .header(header::CONTENT_TYPE, "application/sdp")
             .header(header::AUTHORIZATION, format!("Bearer {}", self.holder.token))
+            .header(FORWARDED_FOR, self.client.map(|ip| ip.to_string()).unwrap_or_default())
             .body(offer.text().to_owned().into())
             .map_err(|error| Problem::bad_request(error.to_string()))
     }

@@ -1,0 +1,66 @@
+//! Shares `max_handshakes` out by conference, token and address.
+
+use std::sync::Arc;
+
+use trestle_conference::Exit;
+use trestle_engine::{Engine, Handshake, LegRef};
+
+use crate::error::Error;
+use crate::negotiation::Offer;
+use crate::roster::Applicant;
+use crate::shares::{Eviction, GivesUp, Shares};
+
+/// A leg's memory grows with its offer, in which an m-line costs as much as this many formats.
+const FORMATS_PER_LINE: usize = 64;
+
+/// An offer counts as one more handshake for each this many. Twenty of a browser's m-lines are less.
+const FORMATS_PER_HANDSHAKE: usize = 2048;
+
+pub(crate) struct Handshakes {
+    engine: Arc<Engine>,
+    shares: Shares<String>,
+    most: u32,
+}
+
+impl Handshakes {
+    pub(crate) fn new(engine: Arc<Engine>, most: u32) -> Self {
+        Self { engine, shares: Shares::new(most as usize, GivesUp::Oldest), most }
+    }
+
+    /// The eviction is for [`Self::watch`].
+    pub(crate) fn begin(
+        &self,
+        conference: &str,
+        applicant: &Applicant,
+        offer: &Offer,
+    ) -> Result<(Handshake, Eviction), Error> {
+        let address = applicant.network().map(|network| network.to_string());
+        let holder = [Some(conference.to_owned()), applicant.token_id(), address];
+        let formats: usize = offer.formats_by_line().map(|count| FORMATS_PER_LINE + count).sum();
+        let claimed = (self.shares).claim(
+            holder.map(Option::unwrap_or_default).into(),
+            1 + formats / FORMATS_PER_HANDSHAKE,
+        );
+        let (share, eviction) = claimed.ok_or_else(|| {
+            let most = self.most;
+            Error::Exhausted(format!(
+                "the bridge has its max_handshakes of {most} under way; try again"
+            ))
+        })?;
+        Ok((self.engine.begin_handshake().holding(share), eviction))
+    }
+
+    /// Ends the leg if it must give way before it has connected.
+    pub(crate) fn watch(&self, leg: LegRef, eviction: Eviction) {
+        let engine = self.engine.clone();
+        tokio::spawn(async move {
+            if eviction.await.is_ok() {
+                // Its worker reports that it has left.
+                let ended = engine.with_leg(leg, |conference, leg, io| {
+                    conference.leave(leg, Exit::NeverConnected, io);
+                });
+                _ = ended.await;
+            }
+        });
+    }
+}
