@@ -56,6 +56,24 @@ fn on_one_link_addresses_are_told_apart_only_by_a_trusted_proxys_word() {
     }
 }
 
+#[test]
+fn an_offer_of_many_lines_counts_as_several_handshakes() {
+    let bridge = Bridge::with(&[("TRESTLE_MAX_HANDSHAKES", "8")]);
+    let mids = Vec::from_iter((0..60).map(|mid| mid.to_string()));
+    let line = |mid| {
+        format!(
+            "m=video 9 UDP/TLS/RTP/SAVPF 96\na=mid:{mid}\na=rtpmap:96 VP8/90000\na=rtcp-mux\na=recvonly\n             a=setup:actpass\na=ice-ufrag:abcd\na=ice-pwd:{:x<24}\na=fingerprint:sha-256 {}\n",
+            "",
+            ["AB"; 32].join(":")
+        )
+    };
+    let lines =
+        format!("a=group:BUNDLE {}\n{}", mids.join(" "), String::from_iter(mids.iter().map(line)));
+    let post =
+        || bridge.sdp("POST", "/v1/conferences/a/legs", &offer([127, 0, 0, 1].into(), &lines));
+    assert_eq!([(); 3].map(|()| post().status), [201, 201, 503]);
+}
+
 fn connect_from(host: [u8; 4], address: &str) -> TcpStream {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.bind(&SocketAddr::from((host, 0)).into()).unwrap();

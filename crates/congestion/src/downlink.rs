@@ -141,6 +141,15 @@ impl Downlink {
         }
     }
 
+    /// Loads what sending a packet will need into the CPU's cache. Done for several receivers before any
+    /// is sent to, their cache misses overlap.
+    #[inline]
+    pub fn prefetch(&self) {
+        self.log.prefetch();
+        let pacing = (self.is_paced(), self.protection.is_on());
+        std::hint::black_box((pacing, self.traffic.total(), self.counted_session, self.epoch));
+    }
+
     /// The value of the abs-send-time extension: seconds in 6.18 fixed point.
     #[inline]
     pub fn send_time(&self, now: Instant) -> [u8; 3] {

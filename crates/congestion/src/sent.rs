@@ -65,6 +65,12 @@ impl SentLog {
         self.unnumbered = self.unnumbered.saturating_add(size).min(u16::MAX.into());
     }
 
+    /// Reads where the next packet will be written.
+    #[inline]
+    pub(crate) fn prefetch(&self) {
+        std::hint::black_box((self.packets.back().map(|sent| sent.size), self.unnumbered));
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.packets.is_empty()
     }

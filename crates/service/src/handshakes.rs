@@ -6,15 +6,15 @@ use trestle_conference::Exit;
 use trestle_engine::{Engine, Handshake, LegRef};
 
 use crate::error::Error;
-use crate::negotiation::Offer;
+use crate::negotiation::Draft;
 use crate::roster::Applicant;
 use crate::shares::{Eviction, GivesUp, Shares};
 
-/// A leg's memory grows with its offer, in which an m-line costs as much as this many formats.
-const FORMATS_PER_LINE: usize = 64;
+/// A leg takes about 330 bytes for each format that was agreed, and as much as this many for each m-line.
+const FORMATS_PER_LINE: usize = 12;
 
-/// An offer counts as one more handshake for each this many. Twenty of a browser's m-lines are less.
-const FORMATS_PER_HANDSHAKE: usize = 2048;
+/// A leg counts as one more handshake for each this many, so that each stands for at most about 110 kB.
+const FORMATS_PER_HANDSHAKE: usize = 256;
 
 pub(crate) struct Handshakes {
     engine: Arc<Engine>,
@@ -32,11 +32,11 @@ impl Handshakes {
         &self,
         conference: &str,
         applicant: &Applicant,
-        offer: &Offer,
+        draft: &Draft,
     ) -> Result<(Handshake, Eviction), Error> {
         let address = applicant.network().map(|network| network.to_string());
         let holder = [Some(conference.to_owned()), applicant.token_id(), address];
-        let formats: usize = offer.formats_by_line().map(|count| FORMATS_PER_LINE + count).sum();
+        let formats: usize = draft.formats_by_line().map(|count| FORMATS_PER_LINE + count).sum();
         let claimed = (self.shares).claim(
             holder.map(Option::unwrap_or_default).into(),
             1 + formats / FORMATS_PER_HANDSHAKE,

@@ -153,10 +153,11 @@ impl Legs {
     fn prefetch(&self, slots: &[SlotKey], io: &mut Io<'_>) {
         for (leg, slot) in self.slots_at(slots) {
             let (terms, output) = (slot.terms(), slot.output());
+            leg.downlink().prefetch();
+            output.route().inspect(|route| route.prefetch());
             std::hint::black_box((
                 output.settled_at(),
-                leg.downlink().protection().is_on(),
-                leg.downlink().is_paced(),
+                output.outlet().last_key_frame(),
                 output.outlet().counters().packets,
                 terms.webrtc,
                 terms.mid.is_some(),

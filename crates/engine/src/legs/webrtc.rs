@@ -71,7 +71,10 @@ impl WebRtcLeg {
     /// Loads what sending will need into the CPU's cache.
     #[inline]
     pub(crate) fn prefetch(&mut self) {
-        let connection = self.transport.sender().map(|(pair, _)| pair.connection);
+        let connection = self.transport.sender().map(|(pair, sealer)| {
+            sealer.prefetch();
+            pair.connection
+        });
         std::hint::black_box((connection, self.transport_number));
     }
 

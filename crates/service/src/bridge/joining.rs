@@ -46,7 +46,7 @@ impl Bridge {
         applicant.proof().map_or(Ok(()), |proof| conference.keys().verify(proof.token()))?;
         let kind = draft.kind();
         let worker = self.place_leg(state)?;
-        let begin = || self.handshakes.begin(conference.id(), &applicant, offer);
+        let begin = || self.handshakes.begin(conference.id(), &applicant, &draft);
         let (handshake, eviction) = (kind == LegKind::WebRtc).then(begin).transpose()?.unzip();
         let answered = self.negotiator.complete(draft, offer, None, worker)?;
 

@@ -38,11 +38,6 @@ impl Offer {
         Self { description, text }
     }
 
-    /// How many formats each m-line has.
-    pub(crate) fn formats_by_line(&self) -> impl Iterator<Item = usize> {
-        self.description.media.iter().map(|media| media.formats.len())
-    }
-
     /// The offer as it was written.
     pub fn text(&self) -> &str {
         &self.text
@@ -68,6 +63,11 @@ pub(crate) struct Draft {
 impl Draft {
     pub(crate) fn kind(&self) -> LegKind {
         self.agreement.kind
+    }
+
+    /// How many formats each m-line of the answer has.
+    pub(crate) fn formats_by_line(&self) -> impl Iterator<Item = usize> {
+        self.agreement.answer.media.iter().map(|media| media.formats.len())
     }
 
     /// Fails if it rejects any audio or video.

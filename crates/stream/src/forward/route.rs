@@ -54,6 +54,15 @@ pub struct Route {
 }
 
 impl Route {
+    /// Loads what [`Self::advance`] will need into the CPU's cache.
+    #[inline]
+    pub fn prefetch(&self) {
+        let (last, times) = (&self.last, (self.last_arrived, self.held_since.is_some()));
+        let state =
+            (self.gate.passing(0), self.cap, self.recapped.is_some(), self.preamble.is_some());
+        std::hint::black_box((last.number, last.timestamp, times, state, self.offsets));
+    }
+
     /// Starts at the packet `first`, which opens a key frame, and goes on from the numbers in `handover`.
     /// `None` if that packet has not been released yet, or is no longer held.
     pub fn start(

@@ -58,6 +58,12 @@ impl Sealer {
         }
     }
 
+    /// Loads what sealing RTP will need into the CPU's cache, but for the key schedule.
+    #[inline]
+    pub fn prefetch(&self) {
+        std::hint::black_box((self.rtp.bytes_after_mki(), self.mki.len()));
+    }
+
     /// Goes on under `key`. The SRTCP index is never reset (RFC 3711 section 3.4), so no nonce is used
     /// twice whether or not the key is new.
     pub(crate) fn rekey(&mut self, key: &MasterKey) {
