@@ -207,7 +207,7 @@ impl Leg {
         self.rtp_budget.spend(1, settings.max_packet_rate, now)
     }
 
-    /// It has sent something in this session.
+    /// Notes that a packet has come from it in the RTP session with this id.
     #[inline]
     pub(crate) fn hear(&mut self, session: u8, now: Instant) {
         self.liveness.hear(now);

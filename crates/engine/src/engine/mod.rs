@@ -156,11 +156,6 @@ impl Engine {
         Handshake::begin(self.metrics.handshakes())
     }
 
-    /// How many WebRTC legs have yet to connect.
-    pub fn handshakes(&self) -> u32 {
-        self.metrics.handshakes().get() as u32
-    }
-
     /// Where the trunks to other nodes attach.
     pub fn trunks(&self) -> TrunkHub {
         self.trunks.clone()
