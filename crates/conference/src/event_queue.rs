@@ -2,14 +2,18 @@
 
 use std::collections::VecDeque;
 
-use crate::events::Event;
+use crate::call_record::CallRecord;
+use crate::events::{Event, Exit};
 use crate::keys::{LegKey, SlotKey};
 use crate::leg::Legs;
 use crate::source::Sources;
 
 #[derive(Debug, Default)]
 pub(crate) struct EventQueue {
-    events: VecDeque<Event>,
+    /// A leg's end comes with its record.
+    events: VecDeque<(Event, Option<Box<CallRecord>>)>,
+    /// That of the event that was taken last.
+    record: Option<Box<CallRecord>>,
     /// The legs whose sources may have changed, and the slots that may have.
     legs: Vec<LegKey>,
     slots: Vec<SlotKey>,
@@ -17,7 +21,15 @@ pub(crate) struct EventQueue {
 
 impl EventQueue {
     pub(crate) fn push(&mut self, event: Event) {
-        self.events.push_back(event);
+        self.events.push_back((event, None));
+    }
+
+    pub(crate) fn push_left(&mut self, link: usize, exit: Exit, record: CallRecord) {
+        self.events.push_back((Event::Left { link, exit }, Some(record.into())));
+    }
+
+    pub(crate) fn take_record(&mut self) -> Option<CallRecord> {
+        self.record.take().map(|record| *record)
     }
 
     pub(crate) fn check_sources(&mut self, leg: LegKey) {
@@ -43,6 +55,8 @@ impl EventQueue {
                 return Some(Event::Slot { link: legs[key.leg].handle(), seat });
             }
         }
-        self.events.pop_front()
+        let (event, record) = self.events.pop_front()?;
+        self.record = record;
+        Some(event)
     }
 }

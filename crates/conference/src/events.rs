@@ -35,6 +35,8 @@ pub struct SourceState {
     pub live: bool,
     /// It is not forwarded.
     pub muted: bool,
+    /// Its participant cannot unmute it.
+    pub mute_locked: bool,
 }
 
 /// Who is in a slot.

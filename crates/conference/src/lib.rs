@@ -11,6 +11,7 @@
 
 mod allocation;
 mod bookmark;
+mod call_record;
 mod ceiling;
 mod clock;
 mod codecs;
@@ -41,6 +42,7 @@ pub mod view;
 mod viewers;
 
 pub use bookmark::Bookmark;
+pub use call_record::{CallRecord, Totals};
 pub use clock::WallClock;
 pub use codecs::VideoCodecs;
 pub use conference::{Conference, NotFound};

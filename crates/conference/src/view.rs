@@ -21,6 +21,9 @@ pub struct LegView {
     /// The id of the join token that made it. Null if an admin did.
     #[serde(default)]
     pub token: Option<String>,
+    /// That token's role: `member`, `host` or `audience`.
+    #[serde(default)]
+    pub role: Option<String>,
     /// The participant's name. It is the user's own text.
     pub name: Option<String>,
     /// What the leg sends: one for each m-line on which it may.
@@ -78,6 +81,9 @@ pub struct SourceView {
     pub live: bool,
     /// It is not forwarded.
     pub muted: bool,
+    /// Its participant cannot unmute it.
+    #[serde(default)]
+    pub mute_locked: bool,
     /// Someone is talking in it.
     #[serde(default)]
     pub talking: bool,
@@ -244,7 +250,7 @@ pub enum SlotState {
 }
 
 /// What holds a slot back.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Restraint {
     /// The receiver's `max-fs` or level.

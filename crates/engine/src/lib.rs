@@ -37,4 +37,4 @@ pub use metrics::Registry;
 pub use port_pool::{PortError, PortPair, PortPool};
 pub use port_range::PortRange;
 pub use webrtc_port::{WebRtcPort, ice_credentials_for, worker_of_check};
-pub use worker::{Notice, Worker};
+pub use worker::{Notice, PacketMemory, Worker};

@@ -6,10 +6,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::Instant;
 
 use slotmap::SlotMap;
-use trestle_conference::Conference;
 use trestle_conference::timers::{Alarm, Timers};
+use trestle_conference::{Conference, Pressure};
 
 use crate::keys::ShardKey;
+use crate::load::shedding::{self, Usage};
 use crate::wakeup::Timer;
 
 struct Shard {
@@ -20,6 +21,7 @@ struct Shard {
     is_dirty: bool,
     /// It has panicked, and must not be called again.
     has_failed: bool,
+    usage: Usage,
 }
 
 #[derive(Default)]
@@ -27,6 +29,8 @@ pub(crate) struct Shards {
     all: SlotMap<ShardKey, Shard>,
     /// Those that have been called, and so may have events or a new deadline.
     dirty: Vec<ShardKey>,
+    /// Calls are timed. That costs two readings of the clock each, so it is done only under strain.
+    is_timing: bool,
 }
 
 impl Shards {
@@ -38,16 +42,13 @@ impl Shards {
             alarm,
             is_dirty: false,
             has_failed: false,
+            usage: Usage::default(),
         })
     }
 
     /// Returns the id of its conference.
     pub(crate) fn remove(&mut self, key: ShardKey) -> Option<String> {
         self.all.remove(key).map(|shard| shard.conference_id)
-    }
-
-    pub(crate) fn keys(&self) -> Vec<ShardKey> {
-        self.all.keys().collect()
     }
 
     /// The shard must exist.
@@ -66,9 +67,42 @@ impl Shards {
         if !std::mem::replace(&mut shard.is_dirty, true) {
             self.dirty.push(key);
         }
+        let began = self.is_timing.then(Instant::now);
         let result = catch_unwind(AssertUnwindSafe(|| call(&mut shard.conference))).ok();
+        if let Some(began) = began {
+            shard.usage.add(began.elapsed());
+        }
         shard.has_failed = result.is_none();
         result
+    }
+
+    /// Starts or stops timing the calls. Returns whether they are timed, or were until now.
+    pub(crate) fn set_timing(&mut self, is_timing: bool) -> bool {
+        if !is_timing && self.is_timing {
+            self.all.values_mut().for_each(|shard| shard.usage = Usage::default());
+        }
+        std::mem::replace(&mut self.is_timing, is_timing) || is_timing
+    }
+
+    /// Ends a tick with `steps` more pressure. Returns the shards whose pressure has changed, and to what.
+    pub(crate) fn step_pressure(&mut self, steps: i8) -> Vec<(ShardKey, Pressure)> {
+        let before = self.usage();
+        let mut all: Vec<_> = self.all.values_mut().map(|shard| &mut shard.usage).collect();
+        shedding::step(&mut all, steps);
+        all.iter_mut().for_each(|usage| usage.age());
+        let pairs = before.into_iter().zip(all);
+        let changed = pairs.filter(|((_, old), new)| old.pressure() != new.pressure());
+        changed.map(|((key, _), new)| (key, new.pressure())).collect()
+    }
+
+    pub(crate) fn usage(&self) -> Vec<(ShardKey, Usage)> {
+        self.all.iter().map(|(key, shard)| (key, shard.usage)).collect()
+    }
+
+    /// The shards that have not failed, each with the id of its conference.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&str, &Conference)> {
+        let sound = self.all.values().filter(|shard| !shard.has_failed);
+        sound.map(|shard| (shard.conference_id.as_str(), &shard.conference))
     }
 
     /// Whether a timer that was set for `at` is still the shard's current one.

@@ -29,14 +29,17 @@ impl Placement {
         self.lightest(0..self.weights.len()).unwrap_or(0)
     }
 
-    /// `None` if all are overloaded.
+    /// `None` if no worker has time for another leg of this conference.
     pub(crate) fn worker_for_leg(&self, shards: &Shards) -> Option<usize> {
         let able = || (0..self.weights.len()).filter(|worker| !self.engine.is_overloaded(*worker));
         let legs_on = |worker: &usize| shards.on(*worker).map(|shard| shard.legs);
         let has_space = |worker: &usize| legs_on(worker).is_some_and(|n| n < self.spread_after);
+        let shard_on = |worker: &usize| shards.on(*worker).map(|shard| shard.address);
+        let spares = |worker: &usize| !self.engine.refuses(*worker, shard_on(worker));
         self.lightest(able().filter(has_space))
             .or_else(|| self.lightest(able().filter(|worker| legs_on(worker).is_none())))
             .or_else(|| self.lightest(able()))
+            .or_else(|| self.lightest((0..self.weights.len()).filter(spares)))
     }
 
     /// An overloaded worker comes last.

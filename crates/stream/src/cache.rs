@@ -58,7 +58,7 @@ pub struct Packet {
     pub padding: u8,
     /// When it came.
     pub arrived: Instant,
-    /// With its payload descriptor.
+    /// With its payload descriptor. Empty if nobody wanted it when it came.
     pub payload: Vec<u8>,
 }
 
@@ -79,16 +79,30 @@ pub struct Cache {
     first: u64,
     entries: VecDeque<(Instant, Entry)>,
     spare: Vec<Vec<u8>>,
+    /// The capacity of all its payload buffers.
+    buffer_bytes: usize,
+    /// One past the newest packet whose payload was left out.
+    whole_from: u64,
 }
 
 impl Cache {
     pub(crate) fn starting_at(first: u64) -> Self {
-        Self { first, entries: VecDeque::new(), spare: Vec::new() }
+        Self { first, entries: VecDeque::new(), spare: Vec::new(), buffer_bytes: 0, whole_from: 0 }
     }
 
     /// The oldest number that is remembered.
     pub fn first(&self) -> u64 {
         self.first
+    }
+
+    /// The oldest number that a route can start from, since no payload from there on is left out.
+    pub fn first_whole(&self) -> u64 {
+        self.first.max(self.whole_from)
+    }
+
+    /// The memory that it holds, in bytes.
+    pub(crate) fn memory(&self) -> usize {
+        self.buffer_bytes + self.entries.capacity() * size_of::<(Instant, Entry)>()
     }
 
     /// One past the newest number.
@@ -164,11 +178,19 @@ impl Cache {
             || number + 1 - self.first > MAX_ENTRIES as u64
         {
             self.first += 1;
-            if let Some((_, Entry::Media(packet))) = self.entries.pop_front() {
+            if let Some((_, Entry::Media(packet))) = self.entries.pop_front()
+                && packet.payload.capacity() > 0
+            {
                 self.spare.push(packet.payload);
             }
         }
         self.entries.resize_with((number + 1 - self.first) as usize, || (now, Entry::Missing));
+    }
+
+    /// What stands for the payload of packet `number`, which is not kept.
+    pub(crate) fn leave_out(&mut self, number: u64) -> Vec<u8> {
+        self.whole_from = self.whole_from.max(number + 1);
+        Vec::new()
     }
 
     /// A copy of `payload` in a reused buffer.
@@ -179,7 +201,10 @@ impl Cache {
         let mut buffer = self.spare.pop().unwrap_or_default();
         buffer.clear();
         if buffer.capacity() < payload.len() {
-            buffer.reserve_exact(if payload.len() <= SMALL { SMALL } else { FULL });
+            self.buffer_bytes -= buffer.capacity();
+            let size = if payload.len() <= SMALL { SMALL } else { FULL.max(payload.len()) };
+            buffer.reserve_exact(size);
+            self.buffer_bytes += buffer.capacity();
         }
         buffer.extend_from_slice(payload);
         buffer

@@ -7,7 +7,7 @@ use trestle_wire::payload::Kind;
 
 use super::{Conference, NotFound};
 use crate::allocation::Plan;
-use crate::events::{Event, Exit};
+use crate::events::Exit;
 use crate::host::Io;
 use crate::keys::{LegKey, SlotKey, SourceKey};
 use crate::leg::{Leg, Line};
@@ -32,7 +32,7 @@ impl Conference {
     /// Removes a leg, and sends it an RTCP BYE.
     pub fn leave(&mut self, key: LegKey, exit: Exit, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get(key) else { return };
-        self.events.push(Event::Left { link: leg.handle(), exit });
+        self.events.push_left(leg.handle(), exit, leg.call_record(&self.sources, io.now));
         leg.send_bye(io);
         self.renegotiate(key, LegTerms::default(), io);
         self.legs.remove(key);
@@ -99,12 +99,16 @@ impl Conference {
             leg.sources().find_map(|other| self.sources.get(other)?.dominant_since()),
         );
         source.recall(leg.take_source_memory(line.line));
+        if leg.is_mute_locked(terms.kind) {
+            source.set_muted(true);
+        }
         let key = self.sources.insert(source);
         self.shards.export(key, &self.sources[key], now);
         key
     }
 
     fn retire_source(&mut self, line: SlotKey, source: SourceKey, io: &mut Io<'_>) {
+        self.legs[line.leg].tally_source(&self.sources[source]);
         self.legs[line.leg].keep_source_memory(line.line, self.sources[source].take_memory());
         self.remove_source(source, io);
     }
@@ -201,7 +205,7 @@ impl Conference {
     }
 
     /// Mutes or unmutes the source on m-line `line`. A muted source is not forwarded, and gives up
-    /// the slots that it is not pinned to.
+    /// the slots that it is not pinned to. One whose mute is locked stays muted.
     pub fn mute(
         &mut self,
         key: LegKey,
@@ -212,12 +216,29 @@ impl Conference {
         let leg = self.legs.get(key).ok_or(NotFound::Leg)?;
         let source =
             leg.line(line).and_then(|line| line.source).ok_or(NotFound::OwnSource(line))?;
+        let is_locked = leg.is_mute_locked(self.sources[source].kind());
+        self.set_muted(key, source, muted || is_locked, io);
+        Ok(())
+    }
+
+    /// Mutes all of a leg's sources of one kind, and those that later offers add, until this is called
+    /// without `locked`. That unmutes none of them.
+    pub fn lock_mute(&mut self, key: LegKey, kind: Kind, locked: bool, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        leg.set_mute_locked(kind, locked);
+        self.events.check_sources(key);
+        let muted = leg.sources().filter(|source| locked && self.sources[*source].kind() == kind);
+        for source in Vec::from_iter(muted) {
+            self.set_muted(key, source, true, io);
+        }
+    }
+
+    fn set_muted(&mut self, leg: LegKey, source: SourceKey, muted: bool, io: &mut Io<'_>) {
         if self.sources[source].set_muted(muted) {
             self.set_live(source, None);
-            self.events.check_sources(key);
+            self.events.check_sources(leg);
             self.on_source_changed(source, io);
         }
-        Ok(())
     }
 
     /// Seats every leg afresh, after the sources of one `kind`, or of either, have changed.

@@ -8,9 +8,11 @@ mod media;
 mod rtcp;
 mod shards;
 
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use crate::bookmark::Bookmark;
+use crate::call_record::CallRecord;
 use crate::clock::WallClock;
 use crate::diagnosis::Diagnosis;
 use crate::event_queue::EventQueue;
@@ -101,7 +103,8 @@ impl Conference {
     /// Removes every leg, without seating anyone anew as the others go.
     pub fn close(&mut self, io: &mut Io<'_>) {
         for leg in self.legs.drain() {
-            self.events.push(Event::Left { link: leg.handle(), exit: Exit::Deleted });
+            let record = leg.call_record(&self.sources, io.now);
+            self.events.push_left(leg.handle(), Exit::Deleted, record);
             leg.send_bye(io);
         }
         self.sources.clear();
@@ -112,6 +115,28 @@ impl Conference {
     /// The next event. What changed and changed back between two calls is none.
     pub fn next_event(&mut self) -> Option<Event> {
         self.events.pop(&mut self.legs, &self.sources)
+    }
+
+    /// The record of the leg whose [`Event::Left`] has just come from [`Self::next_event`].
+    pub fn take_call_record(&mut self) -> Option<CallRecord> {
+        self.events.take_record()
+    }
+
+    /// The record of a leg's call so far.
+    pub fn call_record(&self, key: LegKey, now: Instant) -> Option<CallRecord> {
+        Some(self.legs.get(key)?.call_record(&self.sources, now))
+    }
+
+    /// The bytes of memory that the packets of each sender take, by the handle of its leg.
+    pub fn packet_memory(&self) -> BTreeMap<usize, usize> {
+        let mut by_leg = BTreeMap::new();
+        for (_, source) in self.sources.iter() {
+            if let Some(leg) = source.leg() {
+                let bytes: usize = source.encodings().iter().map(|it| it.memory()).sum();
+                *by_leg.entry(self.legs[leg].handle()).or_default() += bytes;
+            }
+        }
+        by_leg
     }
 
     /// When [`Self::advance`] next has something to do.
@@ -208,7 +233,9 @@ impl Conference {
         let elsewhere = self.shards.demands(key).flat_map(|demand| &demand.limits);
         let limits = (Viewers::of(key, &self.legs, &self.sources).limits())
             .chain(elsewhere.map(|(owner, tuple)| (owner.as_str(), *tuple)));
-        Some(self.sources[key].view(index, limits, &self.settings, now))
+        let (source, settings) = (&self.sources[key], &self.settings);
+        let mute_locked = leg.is_mute_locked(source.kind());
+        Some(SourceView { mute_locked, ..source.view(index, limits, settings, now) })
     }
 
     /// A leg's recent feedback, newest first.

@@ -26,12 +26,13 @@ use memory::LineMemory;
 pub(crate) use session::Listening;
 use session::Session;
 
+use crate::call_record::{CallRecord, Tally};
 use crate::ceiling::Ceiling;
 use crate::events::{Exit, SourceState};
 use crate::keys::{LegKey, SourceKey, StreamKey};
 use crate::settings::{Caps, Settings};
 use crate::slot::Slot;
-use crate::source::Sources;
+use crate::source::{Source, Sources};
 use crate::timers::earliest;
 use crate::token_bucket::TokenBucket;
 use crate::view::{FeedbackView, LegView, LinkView, milliseconds, rounded};
@@ -70,6 +71,9 @@ pub(crate) struct Leg {
     next_allocation: Option<Instant>,
     /// When its slots were last checked.
     checked: Instant,
+    /// The kinds of media that it may not unmute.
+    locked_kinds: Vec<Kind>,
+    tally: Box<Tally>,
 }
 
 /// One accepted m-line. It keeps its slot while the peer is not receiving, so that the numbers run
@@ -105,6 +109,8 @@ impl Leg {
             liveness: Liveness::new(now),
             next_allocation: None,
             checked: now,
+            locked_kinds: Vec::new(),
+            tally: Tally::new(now).into(),
         }
     }
 
@@ -243,10 +249,34 @@ impl Leg {
         self.end(settings).filter(|(at, _)| *at <= now).map(|(_, exit)| exit)
     }
 
-    /// If its slots are due to be checked, the time since they last were.
+    /// If its slots are due to be checked, notes what limits them, and returns the time since they last were.
     pub(crate) fn take_check(&mut self, now: Instant) -> Option<Duration> {
-        (now >= self.checked + CHECK_INTERVAL)
-            .then(|| now - std::mem::replace(&mut self.checked, now))
+        let span = Some(now - self.checked).filter(|span| *span >= CHECK_INTERVAL)?;
+        let slots = self.lines.iter().flatten().map(|line| &line.slot);
+        self.tally.add_limits(slots.filter(|it| it.is_open()).filter_map(Slot::limited_by), span);
+        self.checked = now;
+        Some(span)
+    }
+
+    pub(crate) fn is_mute_locked(&self, kind: Kind) -> bool {
+        self.locked_kinds.contains(&kind)
+    }
+
+    pub(crate) fn set_mute_locked(&mut self, kind: Kind, locked: bool) {
+        self.locked_kinds.retain(|other| *other != kind);
+        self.locked_kinds.extend(locked.then_some(kind));
+    }
+
+    /// Keeps the totals of one of its sources, which is about to go.
+    pub(crate) fn tally_source(&mut self, source: &Source) {
+        self.tally.add_source(source);
+    }
+
+    pub(crate) fn call_record(&self, sources: &Sources, now: Instant) -> CallRecord {
+        let mut tally = Tally::clone(&self.tally);
+        self.lines.iter().flatten().for_each(|line| tally.add_slot(&line.slot));
+        self.sources().for_each(|source| tally.add_source(&sources[source]));
+        tally.close(now)
     }
 
     /// When it next has something to do, pacing aside.
@@ -269,7 +299,8 @@ impl Leg {
 
     /// The state of its sources, if that has changed since the last call.
     pub(crate) fn announce(&mut self, sources: &Sources) -> Option<Vec<SourceState>> {
-        let states: Vec<_> = self.sources().map(|key| sources[key].state()).collect();
+        let state = |source: &Source| source.state(self.is_mute_locked(source.kind()));
+        let states: Vec<_> = self.sources().map(|key| state(&sources[key])).collect();
         (std::mem::replace(&mut self.announced, states.clone()) != states).then_some(states)
     }
 
@@ -302,6 +333,7 @@ impl Leg {
             id: self.id.clone(),
             node: None,
             token: None,
+            role: None,
             name: self.name.clone(),
             sources: Vec::new(),
             slots: Vec::new(),

@@ -38,6 +38,7 @@ impl Leg {
     pub(crate) fn close_line(&mut self, index: usize, terms: Option<&LineTerms>) -> Option<Line> {
         let ends = |line: &mut Line| Some(line.slot.terms().ssrc) != terms.map(|terms| terms.ssrc);
         let line = self.lines[index].take_if(ends)?;
+        self.tally.add_slot(&line.slot);
         self.memories[index].keep_preferences(line.slot.preferences().clone());
         Some(line)
     }

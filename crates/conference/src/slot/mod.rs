@@ -333,6 +333,12 @@ impl Slot {
     }
 
     /// All but `no_picture`, which takes the whole leg to tell.
+    /// Why it gets less than the best that its source has.
+    pub(crate) fn limited_by(&self) -> Option<Restraint> {
+        let choice = self.allocation.choice();
+        if choice.congested { Some(Restraint::Congestion) } else { choice.restraint }
+    }
+
     pub(crate) fn view(
         &self,
         index: usize,
@@ -342,7 +348,7 @@ impl Slot {
     ) -> SlotView {
         let flowing = self.output.resolve(sources);
         let resolution = flowing.and_then(|(.., stream)| stream.resolution());
-        let (choice, counters) = (self.allocation.choice(), self.output.outlet().counters());
+        let counters = self.output.outlet().counters();
         let speakers = self.output.mixed_speakers().iter().filter(|_| self.mixed);
         let interval =
             self.requests.key_frame_interval(now).filter(|_| settings.adaptive_key_frames);
@@ -361,11 +367,7 @@ impl Slot {
             width: resolution.map(|size| size.width),
             height: resolution.map(|size| size.height),
             bitrate: self.payload_rate(sources, now).0,
-            limited_by: if choice.congested {
-                Some(Restraint::Congestion)
-            } else {
-                choice.restraint
-            },
+            limited_by: self.limited_by(),
             no_picture: None,
             pin: self.preferences.pin.clone(),
             max_height: self.preferences.max_height,

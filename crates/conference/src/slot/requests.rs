@@ -87,7 +87,7 @@ impl Requests {
         &self.trade_off
     }
 
-    pub(super) fn last_report(&self) -> Option<ReportBlock> {
+    pub(crate) fn last_report(&self) -> Option<ReportBlock> {
         self.last_report
     }
 

@@ -34,8 +34,9 @@ impl Awaited {
         if let Some(number) = onset.and_then(|at| stream.cache().first_since(at)) {
             return Some(Start { number, seen: self.since });
         }
-        let usable =
-            |key: &KeyFrame| key.seen + HOLD > self.since && key.number >= stream.cache().first();
+        let usable = |key: &KeyFrame| {
+            key.seen + HOLD > self.since && key.number >= stream.cache().first_whole()
+        };
         let unanswered = !stream.format().takes_key_frame_requests()
             || stream.last_arrival() >= self.since + KEY_FRAME_PATIENCE;
         let recovery_point = stream.recovery_point().filter(|point| unanswered && usable(point));

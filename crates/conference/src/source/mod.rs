@@ -269,13 +269,14 @@ impl Source {
         overheads.map(|bytes| bytes.round() as u16).max().unwrap_or(0)
     }
 
-    pub(crate) fn state(&self) -> SourceState {
+    pub(crate) fn state(&self, mute_locked: bool) -> SourceState {
         SourceState {
             id: self.id.clone(),
             kind: self.kind().name(),
             slides: self.terms.slides,
             live: self.is_live(),
             muted: self.muted,
+            mute_locked,
         }
     }
 
@@ -304,6 +305,7 @@ impl Source {
             codec: self.format().codec.name().into(),
             live: self.is_live(),
             muted: self.muted,
+            mute_locked: false,
             talking: self.is_live() && self.activity.is_talking(now),
             slides: self.terms.slides,
             csrc: self.csrc.map(|ssrc| ssrc.0),

@@ -6,7 +6,7 @@ use std::sync::{Arc, mpsc};
 use async_lock::Semaphore;
 use futures_channel::oneshot;
 
-use crate::load::OverloadFlag;
+use crate::load::shedding::Overload;
 use crate::log;
 use crate::socket::Waker;
 use crate::worker::{Command, Worker};
@@ -25,7 +25,7 @@ pub(super) struct WorkerHandle {
     /// Bounds `commands` without blocking the caller's thread.
     queue_places: Arc<Semaphore>,
     waker: Waker,
-    overloaded: OverloadFlag,
+    overload: Overload,
     /// Its one permit is held by the thread until that returns or panics.
     running: Arc<Semaphore>,
 }
@@ -35,7 +35,7 @@ impl WorkerHandle {
         index: usize,
         worker: Worker,
         waker: Waker,
-        overloaded: OverloadFlag,
+        overload: Overload,
     ) -> io::Result<Self> {
         let ((commands, queue), running) = (mpsc::channel(), Arc::new(Semaphore::new(1)));
         let permit = running.try_acquire_arc();
@@ -50,7 +50,7 @@ impl WorkerHandle {
             }
         })?;
         let queue_places = Arc::new(Semaphore::new(QUEUE));
-        Ok(Self { commands, queue_places, waker, overloaded, running })
+        Ok(Self { commands, queue_places, waker, overload, running })
     }
 
     pub(super) async fn call<T: Send + 'static>(
@@ -74,7 +74,7 @@ impl WorkerHandle {
         self.running.acquire().await;
     }
 
-    pub(super) fn is_overloaded(&self) -> bool {
-        self.overloaded.get()
+    pub(super) fn overload(&self) -> &Overload {
+        &self.overload
     }
 }

@@ -12,7 +12,7 @@ use trestle_wire::NtpTime;
 pub use handle::Stopped;
 
 use crate::egress::Egress;
-use crate::keys::LegRef;
+use crate::keys::{LegRef, ShardKey};
 use crate::legs::Handshake;
 use crate::load::Load;
 use crate::log;
@@ -93,11 +93,11 @@ impl Engine {
             );
             let mixer = MixerHandle::spawn(index, mailboxes.sender(), metrics.for_mixer(index))?;
             let load = Load::new(Instant::now());
-            let (waker, overloaded) = (poller.waker(), load.overload_flag());
+            let (waker, overload) = (poller.waker(), load.overload());
             let (demux, mail) = (Demux::new(index, owners.clone()), mailboxes.receiver(index));
             let inputs = Inputs { poller, sockets, demux, mail };
             let worker = Worker::new(index, common.clone(), inputs, egress, mixer, load);
-            workers.push(WorkerHandle::spawn(index, worker, waker, overloaded)?);
+            workers.push(WorkerHandle::spawn(index, worker, waker, overload)?);
         }
         Ok((Self { workers, trunks, metrics }, Notices(receiver)))
     }
@@ -142,7 +142,12 @@ impl Engine {
 
     /// Whether a worker is shedding video.
     pub fn is_overloaded(&self, worker: usize) -> bool {
-        self.workers[worker].is_overloaded()
+        self.workers[worker].overload().is_shedding()
+    }
+
+    /// Whether a worker has no time for another leg of the conference that has this `shard` on it, or none.
+    pub fn refuses(&self, worker: usize, shard: Option<Address>) -> bool {
+        self.workers[worker].overload().refuses(shard.map(ShardKey::of))
     }
 
     /// The share of the last second that the workers were busy, on average.

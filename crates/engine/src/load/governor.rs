@@ -1,8 +1,6 @@
-//! Decides how much video a worker sheds, from how busy it is.
+//! Decides when a worker sheds more video or less, from how busy it is.
 
 use std::time::Duration;
-
-use trestle_conference::Pressure;
 
 /// How often the governor is told the load.
 pub(super) const TICK: Duration = Duration::from_millis(100);
@@ -17,75 +15,130 @@ const SATURATED: f64 = 0.99;
 const HEADROOM: f64 = 0.75;
 const IDLE: f64 = 0.5;
 
-/// A key frame for everyone, or a scheduler's hiccup, is over before this many ticks.
-const ONSET_TICKS: u8 = 4;
+/// A key frame for everyone, or the backlog after a stall of the machine, is over before this many ticks.
+const ONSET_TICKS: u8 = 10;
+
+/// So much time for joins and commands is a burst that will pass, and is not counted as load. It is
+/// enough for several thousand handshakes.
+const BURST: Duration = Duration::from_secs(5);
+
+/// [`BURST`] comes back by as much as they stay below this share of the time.
+const BURST_REFILL: f64 = 0.1;
 
 /// A layer comes back only at a sync frame, so shedding less takes this many ticks to show.
 const RECOVERY_TICKS: u8 = 5;
 
 #[derive(Debug, Default)]
 pub(super) struct Governor {
-    pressure: Pressure,
     busy_ticks: u8,
     headroom_ticks: u8,
+    burst_used: Duration,
+}
+
+/// How a worker spent one tick.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Tick {
+    pub(super) whole: Duration,
+    pub(super) busy: Duration,
+    /// The part of `busy` that went to handshakes and commands.
+    pub(super) setting_up: Duration,
 }
 
 impl Governor {
-    pub(super) fn pressure(&self) -> Pressure {
-        self.pressure
+    /// Whether the last tick was too busy.
+    pub(super) fn is_strained(&self) -> bool {
+        self.busy_ticks > 0
     }
 
-    /// Takes the share of the last tick that the worker was busy.
-    pub(super) fn tick(&mut self, load: f64) {
+    /// Returns by how many steps of pressure to shed more, or less if they are negative.
+    pub(super) fn tick(&mut self, tick: Tick, is_shedding: bool) -> i8 {
+        let spare = tick.whole.mul_f64(BURST_REFILL).saturating_sub(tick.setting_up);
+        self.burst_used = self.burst_used.saturating_sub(spare);
+        let excused = tick.setting_up.min(BURST - self.burst_used);
+        self.burst_used += excused;
+        let load = tick.busy.saturating_sub(excused).div_duration_f64(tick.whole);
+
         self.busy_ticks = if load > TOO_BUSY { self.busy_ticks.saturating_add(1) } else { 0 };
         self.headroom_ticks = if load < HEADROOM { self.headroom_ticks + 1 } else { 0 };
-        let onset = if self.pressure == Pressure::NONE { ONSET_TICKS } else { 2 };
-        let steps = if self.busy_ticks >= onset {
-            if load > SATURATED { 2 } else { 1 }
+        if self.busy_ticks >= if is_shedding { 2 } else { ONSET_TICKS } {
+            if load > SATURATED { 3 } else { 1 }
         } else if self.headroom_ticks >= RECOVERY_TICKS {
             self.headroom_ticks = 0;
             if load < IDLE { -4 } else { -1 }
         } else {
             0
-        };
-        self.pressure = self.pressure.stepped(steps);
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use trestle_conference::Pressure;
+
     use super::*;
 
-    /// Runs a worker that is offered `demand` times what it can do, and whose work halves with each
-    /// quarter of pressure. Returns the load of each tick.
-    fn run(governor: &mut Governor, demand: f64, ticks: usize) -> Vec<f64> {
-        let tick = |_| {
-            let load = (demand * 0.5f64.powf(4.0 * governor.pressure().share())).min(1.0);
-            governor.tick(load);
-            load
-        };
-        (0..ticks).map(tick).collect()
+    /// A worker whose media takes half as long with each quarter of pressure.
+    #[derive(Default)]
+    struct Worker {
+        governor: Governor,
+        pressure: Pressure,
+    }
+
+    impl Worker {
+        fn spend(&mut self, whole: Duration, media: f64, joins: f64) -> f64 {
+            let media = (media * 0.5f64.powf(4.0 * self.pressure.share())).min(1.0 - joins);
+            let (busy, setting_up) = (whole.mul_f64(media + joins), whole.mul_f64(joins));
+            let tick = Tick { whole, busy, setting_up };
+            let steps = self.governor.tick(tick, self.pressure > Pressure::NONE);
+            self.pressure = self.pressure.stepped(steps);
+            media
+        }
+
+        /// Offers it `demand` times what it can do, and returns the load of each tick.
+        fn run(&mut self, demand: f64, ticks: usize) -> Vec<f64> {
+            (0..ticks).map(|_| self.spend(TICK, demand, 0.0)).collect()
+        }
     }
 
     #[test]
     fn a_short_burst_sheds_nothing() {
-        let mut governor = Governor::default();
+        let mut worker = Worker::default();
         for _ in 0..20 {
-            run(&mut governor, 3.0, 3);
-            run(&mut governor, 0.85, 1);
-            assert_eq!(governor.pressure(), Pressure::NONE);
+            worker.run(3.0, 3);
+            worker.run(0.85, 1);
+            assert_eq!(worker.pressure, Pressure::NONE);
         }
+    }
+
+    #[test]
+    fn a_stall_and_the_backlog_after_it_shed_nothing() {
+        let mut worker = Worker::default();
+        worker.run(0.42, 20);
+        worker.spend(Duration::from_secs(1), 3.0, 0.0);
+        worker.run(3.0, 8);
+        assert_eq!(worker.pressure, Pressure::NONE);
+    }
+
+    #[test]
+    fn a_burst_of_joins_sheds_nothing_but_joins_without_end_do() {
+        let mut worker = Worker::default();
+        let mut joins_for = |ticks| {
+            (0..ticks).for_each(|_| _ = worker.spend(TICK, 0.42, 0.58));
+            worker.pressure
+        };
+        assert_eq!(joins_for(80), Pressure::NONE);
+        assert!((0..40).any(|_| joins_for(1) > Pressure::NONE));
     }
 
     #[test]
     fn overload_is_brought_under_capacity_in_two_seconds_and_undone_when_it_ends() {
         for demand in [0.95, 1.2, 2.0, 4.0, 8.0] {
-            let mut governor = Governor::default();
-            run(&mut governor, demand, 20);
-            let settled = run(&mut governor, demand, 100);
+            let mut worker = Worker::default();
+            worker.run(demand, 20);
+            let settled = worker.run(demand, 100);
             assert!(settled.iter().all(|load| (0.65..=TOO_BUSY).contains(load)), "{settled:?}");
-            run(&mut governor, 0.4, 40);
-            assert_eq!(governor.pressure(), Pressure::NONE);
+            worker.run(0.4, 40);
+            assert_eq!(worker.pressure, Pressure::NONE);
         }
     }
 }

@@ -2,18 +2,19 @@
 
 mod governor;
 mod pace;
+pub(crate) mod shedding;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use trestle_conference::Pressure;
 
 pub(crate) use pace::Pace;
 
+use crate::keys::ShardKey;
 use crate::log;
 use crate::metrics::WorkerMetrics;
-use governor::{Governor, TICK};
+use governor::{Governor, TICK, Tick};
+use shedding::{Overload, Usage};
 
 /// Counts are published by the first turn after this long. The worker wakes for it after twice that.
 const PUBLISH_INTERVAL: Duration = Duration::from_millis(50);
@@ -24,20 +25,6 @@ const WINDOW: Duration = Duration::from_secs(1);
 /// A turn that drops this many packets and sends no media has only discarded a flood. Media does not
 /// wait behind such turns, so they are no reason to shed; otherwise one peer could stop everyone's video.
 const FLOOD: u64 = 16;
-
-/// Tells other threads whether a worker is shedding video.
-#[derive(Clone, Default)]
-pub(crate) struct OverloadFlag(Arc<AtomicBool>);
-
-impl OverloadFlag {
-    pub(crate) fn get(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
-    }
-
-    fn set(&self, overloaded: bool) {
-        self.0.store(overloaded, Ordering::Relaxed);
-    }
-}
 
 /// The time that was spent busy since some instant.
 struct Span {
@@ -62,8 +49,10 @@ pub(crate) struct Load {
     sent_before: u64,
     window: Span,
     tick: Span,
+    /// The part of this tick that went to handshakes and commands.
+    setting_up: Duration,
     governor: Governor,
-    overloaded: OverloadFlag,
+    overload: Overload,
     /// When to publish, if anything has happened since the last time.
     publish_at: Option<Instant>,
 }
@@ -78,17 +67,24 @@ impl Load {
             window: span(),
             tick: span(),
             governor: Governor::default(),
-            overloaded: OverloadFlag::default(),
+            setting_up: Duration::ZERO,
+            overload: Overload::default(),
             publish_at: None,
         }
     }
 
-    pub(crate) fn overload_flag(&self) -> OverloadFlag {
-        self.overloaded.clone()
+    pub(crate) fn overload(&self) -> Overload {
+        self.overload.clone()
     }
 
-    pub(crate) fn pressure(&self) -> Pressure {
-        self.governor.pressure()
+    /// Whether the worker is shedding, or soon may be.
+    pub(crate) fn is_strained(&self) -> bool {
+        self.governor.is_strained() || self.overload.is_shedding()
+    }
+
+    /// Notes that some of this turn went to a handshake or to commands.
+    pub(crate) fn count_setting_up(&mut self, time: Duration) {
+        self.setting_up += time;
     }
 
     pub(crate) fn begin_turn(&mut self, now: Instant, has_work: bool) {
@@ -96,8 +92,8 @@ impl Load {
         self.publish_at = self.publish_at.or(has_work.then_some(now + PUBLISH_INTERVAL));
     }
 
-    /// Returns the pressure, if that has changed.
-    pub(crate) fn end_turn(&mut self, now: Instant, metrics: &WorkerMetrics) -> Option<Pressure> {
+    /// If a tick has ended, returns the steps of pressure by which to shed more.
+    pub(crate) fn end_turn(&mut self, now: Instant, metrics: &WorkerMetrics) -> Option<i8> {
         let turn = now - std::mem::replace(&mut self.counted, now);
         self.window.busy += turn;
         let (dropped, sent) = metrics.dropped_and_sent();
@@ -111,28 +107,33 @@ impl Load {
         if let Some((busy, whole)) = self.window.close(WINDOW, now) {
             metrics.was_busy(busy, whole);
         }
-        let ((busy, whole), before) = (self.tick.close(TICK, now)?, self.pressure());
-        self.governor.tick(busy.div_duration_f64(whole));
-        let pressure = Some(self.pressure()).filter(|pressure| *pressure != before)?;
-        metrics.set_shedding(pressure);
-        self.overloaded.set(pressure > Pressure::NONE);
-        if before == Pressure::NONE {
-            tracing::warn!(
+        let (busy, whole) = self.tick.close(TICK, now)?;
+        let tick = Tick { whole, busy, setting_up: std::mem::take(&mut self.setting_up) };
+        Some(self.governor.tick(tick, self.overload.is_shedding()))
+    }
+
+    /// Makes known what the shards now shed.
+    pub(crate) fn report(&self, shards: &[(ShardKey, Usage)], metrics: &WorkerMetrics) {
+        let most = shards.iter().map(|(_, usage)| usage.pressure()).max().unwrap_or_default();
+        let was_shedding = self.overload.is_shedding();
+        metrics.set_shedding(most);
+        self.overload.set(shards);
+        match (was_shedding, most > Pressure::NONE) {
+            (false, true) => tracing::warn!(
                 target: log::LOAD,
-                "a media worker is past its capacity; it sheds video and takes no new legs"
-            );
-        } else if pressure == Pressure::NONE {
-            tracing::info!(
+                "a media worker is past its capacity; it sheds video in its largest conferences, and takes no new legs for them"
+            ),
+            (true, false) => tracing::info!(
                 target: log::LOAD,
                 "a media worker has recovered, and forwards everything again"
-            );
+            ),
+            _ => {}
         }
-        Some(pressure)
     }
 
     /// When the next turn must end at the latest, even if nothing happens.
     pub(crate) fn deadline(&self) -> Instant {
-        let tick_end = (self.pressure() > Pressure::NONE).then_some(self.tick.start + TICK);
+        let tick_end = self.is_strained().then_some(self.tick.start + TICK);
         let publish_by = self.publish_at.map(|at| at + PUBLISH_INTERVAL);
         publish_by.into_iter().chain(tick_end).fold(self.window.start + WINDOW, Instant::min)
     }
@@ -145,20 +146,19 @@ mod tests {
     use super::*;
     use crate::metrics::{EngineMetrics, Registry, Traffic};
 
-    /// Whether a worker is overloaded after a second without rest, if each turn drops a batch and
+    /// Whether a worker sheds after two seconds without rest, if each turn drops a batch and
     /// every `nth` sends media too.
     fn is_overloaded_sending_every(nth: u32) -> bool {
         let (start, metrics) = (Instant::now(), EngineMetrics::new(&Registry::new()).for_worker(0));
         let mut load = Load::new(start);
-        for turn in 0..1000 {
+        (0..2000).any(|turn| {
             load.begin_turn(start + Duration::from_millis(1) * turn, true);
             (0..32).for_each(|_| metrics.dropped(DropReason::Malformed));
             if turn % nth == 0 {
                 metrics.sent(Traffic::Rtp, 1200);
             }
-            load.end_turn(start + Duration::from_millis(1) * (turn + 1), &metrics);
-        }
-        load.overloaded.get()
+            load.end_turn(start + Duration::from_millis(1) * (turn + 1), &metrics) > Some(0)
+        })
     }
 
     #[test]

@@ -11,17 +11,39 @@ use super::Worker;
 use crate::keys::{LegRef, ShardKey};
 use crate::legs::{Latched, LegMedia, NewLeg, PlainLeg};
 
+/// The memory that the packets of one leg take on its worker.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct PacketMemory {
+    /// The id of its conference.
+    pub conference: String,
+    /// Its id.
+    pub leg: String,
+    /// How much.
+    pub bytes: usize,
+}
+
 impl Worker {
     /// Opens a shard of a conference, with `seed` for its random choices.
     pub fn open_shard(&mut self, conference_id: String, settings: Settings, seed: u64) -> Address {
         let conference = Conference::new(settings, self.common.clock, seed);
         let shard = self.shards.insert(conference_id, conference).address(self.index);
-        let pressure = self.load.pressure();
-        self.with_shard(shard, |conference, io| {
-            conference.enable_mixing(shard);
-            conference.shed(pressure, io);
-        });
+        self.with_shard(shard, |conference, _| conference.enable_mixing(shard));
         shard
+    }
+
+    /// The senders whose packets take at least this many bytes of memory.
+    pub fn packet_memory(&self, at_least: usize) -> Vec<PacketMemory> {
+        let mut all = Vec::new();
+        for (id, conference) in self.shards.iter() {
+            let large = conference.packet_memory().into_iter().filter(|(_, it)| *it >= at_least);
+            all.extend(large.map(|(index, bytes)| PacketMemory {
+                conference: id.to_owned(),
+                leg: self.legs.id(index).to_owned(),
+                bytes,
+            }));
+        }
+        all
     }
 
     /// Closes a shard and all its legs.

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
-use trestle_conference::{Conference, Pressure};
+use trestle_conference::Conference;
 
 use super::Worker;
 use crate::load::Pace;
@@ -50,7 +50,10 @@ impl Worker {
             self.read_timed_reports(&mut turn.batch, now)?;
             self.fire_timers(Instant::now());
             if turn.may_have_commands {
-                match self.run_commands(commands) {
+                let began = Instant::now();
+                let ran = self.run_commands(commands, began + COMMAND_TIME);
+                self.load.count_setting_up(began.elapsed());
+                match ran {
                     Ok(()) => {}
                     Err(TryRecvError::Empty) => turn.may_have_commands = false,
                     Err(TryRecvError::Disconnected) => return Ok(()),
@@ -64,8 +67,10 @@ impl Worker {
     fn wait(&mut self, turn: &mut Turn) -> io::Result<Instant> {
         let is_behind = turn.batch.left_some() || turn.ready.len() + 1 >= EVENTS;
         let is_blocked = self.egress.flush_mail();
-        if let Some(pressure) = self.load.end_turn(Instant::now(), self.egress.metrics()) {
-            self.shed_load(pressure);
+        if let Some(steps) = self.load.end_turn(Instant::now(), self.egress.metrics())
+            && self.shards.set_timing(self.load.is_strained())
+        {
+            self.shed_load(steps);
         }
         let mut now = Instant::now();
         if let Some(rest) = turn.pace.rest(now).filter(|_| !is_behind && !turn.may_have_commands) {
@@ -94,10 +99,11 @@ impl Worker {
         Ok(now)
     }
 
-    fn shed_load(&mut self, pressure: Pressure) {
-        for shard in self.shards.keys() {
+    fn shed_load(&mut self, steps: i8) {
+        for (shard, pressure) in self.shards.step_pressure(steps) {
             self.call(shard, Instant::now(), |conference, io| conference.shed(pressure, io));
         }
+        self.load.report(&self.shards.usage(), self.egress.metrics());
         self.flush();
     }
 
@@ -182,8 +188,11 @@ impl Worker {
     }
 
     /// Runs commands until their time is up, or the queue has none.
-    fn run_commands(&mut self, commands: &Receiver<Command>) -> Result<(), TryRecvError> {
-        let until = Instant::now() + COMMAND_TIME;
+    fn run_commands(
+        &mut self,
+        commands: &Receiver<Command>,
+        until: Instant,
+    ) -> Result<(), TryRecvError> {
         while Instant::now() < until {
             let command = commands.try_recv()?;
             // What an earlier command did on another worker must take effect before this one.

@@ -11,10 +11,11 @@ mod webrtc;
 use std::time::Instant;
 
 use futures_channel::mpsc::UnboundedSender;
-use trestle_conference::events::Event;
+use trestle_conference::events::{Event, Exit};
 use trestle_conference::timers::Timers;
-use trestle_conference::{Address, Conference, Io, WallClock};
+use trestle_conference::{Address, CallRecord, Conference, Io, WallClock};
 
+pub use commands::PacketMemory;
 pub(crate) use event_loop::Command;
 
 use crate::egress::Egress;
@@ -34,7 +35,18 @@ use crate::webrtc_port::{Demux, PortSockets};
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Notice {
-    /// Something has happened to a leg.
+    /// A leg has ended.
+    Left {
+        /// The id of its conference.
+        conference: String,
+        /// Its id.
+        leg: String,
+        /// Why.
+        exit: Exit,
+        /// What its call came to.
+        record: Option<CallRecord>,
+    },
+    /// Something else has happened to a leg.
     Leg {
         /// The id of its conference.
         conference: String,
@@ -149,11 +161,13 @@ impl Worker {
         | Event::Slot { link: index, .. }
         | Event::Speaker { link: index, .. }) = event;
         let leg = self.legs.id(index).to_owned();
-        if let Event::Left { .. } = event {
-            self.close_leg(index);
-        }
         let conference = self.shards.conference_id(shard).to_owned();
-        self.notify(Notice::Leg { conference, leg, event });
+        let Event::Left { exit, .. } = event else {
+            return self.notify(Notice::Leg { conference, leg, event });
+        };
+        let record = self.shards.call(shard, Conference::take_call_record).flatten();
+        self.close_leg(index);
+        self.notify(Notice::Left { conference, leg, exit, record });
     }
 
     fn close_leg(&mut self, index: usize) {

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use trestle_conference::{Conference, DropReason, Io, LegKey};
 use trestle_transport::ice::Pair;
-use trestle_transport::{Refused, framing};
+use trestle_transport::{Refused, dtls, framing};
 use trestle_wire::rtp;
 
 use super::Worker;
@@ -140,7 +140,7 @@ impl Worker {
     ) {
         let Self { legs, shards, egress, mixer, plaintext, .. } = self;
         let Some(leg) = legs.reference(index) else { return };
-        let mut actions = Vec::new();
+        let (mut actions, handshake) = (Vec::new(), dtls::is_dtls(datagram).then(Instant::now));
         // The transport reads untrusted input too, so a panic in it counts as its shard's.
         let received = shards.call(leg.shard, |conference| {
             let transport = legs.webrtc(index).ok_or(Refused::WrongAddress)?.transport();
@@ -155,6 +155,9 @@ impl Worker {
             Some(Ok(false)) => self.perform(leg, actions),
             Some(Err(why)) => self.egress.metrics().refused(why),
             Some(Ok(true)) | None => {}
+        }
+        if let Some(began) = handshake {
+            self.load.count_setting_up(began.elapsed());
         }
     }
 }

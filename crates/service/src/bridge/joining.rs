@@ -17,6 +17,14 @@ use crate::store::{Change, records};
 use crate::{log, random};
 
 impl Bridge {
+    /// Fails if the bridge would refuse any offer for this conference, so that it need not be read. A crowd
+    /// that is turned away then costs those who are in little.
+    pub async fn check_admits(&self, conference: &str) -> Result<(), Error> {
+        let conference = self.conference(conference)?;
+        let placed = self.place_leg(&*conference.lock().await?);
+        placed.map(drop).inspect_err(|_| self.metrics.joins_refused.inc())
+    }
+
     /// Answers an offer with a new leg. Returns its id and the answer.
     pub async fn join(
         &self,

@@ -134,6 +134,14 @@ impl Bridge {
                 Notice::Leg { conference, leg, event } => {
                     self.on_leg_change(&conference, &leg, event).await
                 }
+                Notice::Left { conference, leg, exit, .. } => {
+                    self.on_leg_change(
+                        &conference,
+                        &leg,
+                        trestle_conference::events::Event::Left { link: 0, exit },
+                    )
+                    .await
+                }
                 Notice::ShardFailed { conference, shard } => {
                     self.on_shard_failure(&conference, shard).await
                 }

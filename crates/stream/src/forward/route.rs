@@ -72,7 +72,8 @@ impl Route {
         clock: &SenderClock,
         handover: &Handover,
     ) -> Option<Self> {
-        let key = stream.cache().packet(first).filter(|_| first <= stream.released())?;
+        let can_start = (stream.cache().first_whole()..=stream.released()).contains(&first);
+        let key = stream.cache().packet(first).filter(|_| can_start)?;
         let (info, index, codec) = (key.info, handover.next_index(), stream.format().codec);
         let made =
             Moment { arrived: key.arrived, captured: clock.captured(stream, info.timestamp) };

@@ -25,6 +25,11 @@ pub struct Recovery {
 }
 
 impl Recovery {
+    /// The most memory that it holds, in bytes: a full window of media and parity packets.
+    pub fn memory(&self) -> usize {
+        if self.decoder.is_some() { 512 << 10 } else { 0 }
+    }
+
     /// Takes a packet out of RED. `datagram` is the packet as it came, unless it was retransmitted or
     /// recovered: parity was computed over the first header, which is then unknown.
     #[inline]

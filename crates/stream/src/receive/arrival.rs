@@ -25,6 +25,8 @@ pub struct Arrival<'a> {
     pub at: Instant,
     /// How it came.
     pub origin: Origin,
+    /// Whether a route may forward it. If not, its payload may be left out of the cache.
+    pub is_wanted: bool,
 }
 
 impl<'a> Arrival<'a> {
@@ -46,6 +48,7 @@ impl<'a> Arrival<'a> {
             overhead: 0,
             at,
             origin: Origin::Sender,
+            is_wanted: true,
         }
     }
 

@@ -25,6 +25,10 @@ pub(super) struct Probation {
 }
 
 impl Probation {
+    pub(super) fn memory(&self) -> usize {
+        self.bytes.capacity()
+    }
+
     /// Keeps a packet. A third stream is ignored until the second has been silent for `patience`.
     pub(super) fn keep(
         &mut self,

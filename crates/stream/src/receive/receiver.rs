@@ -50,6 +50,8 @@ pub struct Receiver {
     overhead: f32,
     packets: u64,
     bytes: u64,
+    /// The packets that its earlier streams lost.
+    lost_before: u64,
     normalizer: Normalizer,
     timeline: Timeline,
     frame_interval: Duration,
@@ -72,6 +74,7 @@ impl Receiver {
             overhead: 0.0,
             packets: 0,
             bytes: 0,
+            lost_before: 0,
             normalizer: Normalizer::default(),
             timeline: Timeline::default(),
             frame_interval: LONGEST_FRAME_INTERVAL,
@@ -110,6 +113,16 @@ impl Receiver {
     /// Their payload bytes.
     pub fn bytes(&self) -> u64 {
         self.bytes
+    }
+
+    /// The packets of all its streams that never came, or came only as RTX or from FEC.
+    pub fn packets_lost(&self) -> u64 {
+        self.lost_before + self.stream().map_or(0, Stream::packets_lost)
+    }
+
+    /// The memory that its packets take, in bytes.
+    pub fn memory(&self) -> usize {
+        self.probation.memory() + self.stream().map_or(0, |stream| stream.cache().memory())
     }
 
     /// The longest recent time between two frames.
@@ -245,6 +258,7 @@ impl Receiver {
             (self.meter, self.frame_interval) = (Meter::new(first.at), LONGEST_FRAME_INTERVAL);
             self.overhead = first.overhead.into();
         }
+        self.lost_before = self.packets_lost();
         self.epoch = self.epoch.wrapping_add(1);
         let mut stream = Stream::new(self.epoch, first, media);
         self.stream.take().into_iter().for_each(|earlier| stream.inherit(earlier));
@@ -362,6 +376,7 @@ impl Receiver {
 
     /// The next media packet starts a new stream.
     pub fn end_stream(&mut self) {
+        self.lost_before = self.packets_lost();
         (self.stream, self.said_bye) = (None, None);
     }
 }

@@ -32,6 +32,9 @@ pub(super) const MAX_REORDERING: Duration = Duration::from_secs(1);
 const REORDERED_FRAMES: u8 = 3;
 /// The rest of a frame that has not come in this time is not on its way.
 const FRAME_PATIENCE: Duration = Duration::from_millis(200);
+/// A key frame and what follows it are kept for this long with nobody wanting them, since a route that
+/// is begun while it is still coming in can start from it.
+const KEY_FRAME_GRACE: Duration = Duration::from_millis(20);
 /// With UDP segmentation offload, the packets of one send must fit 64 KiB.
 const MAX_RUN: u64 = 40;
 
@@ -446,13 +449,20 @@ impl Stream {
             self.top_spatial = unit.spatial;
             self.resolution = format.codec.resolution(new.payload).or(self.resolution);
         }
+        // Headers that come before a picture may turn out to be the start of a key frame, and so may a
+        // stream's first packets if they have overtaken one.
+        let is_kept = new.is_wanted
+            || unit.role != Role::Complete
+            || self.key_frame.is_none_or(|key| now < key.seen + KEY_FRAME_GRACE);
+        let payload =
+            if is_kept { self.cache.buffer(new.payload) } else { self.cache.leave_out(number) };
         Ok(Packet {
             info,
             marker: new.header.marker,
             audio_level: new.audio_level,
             padding: 0,
             arrived: new.at,
-            payload: self.cache.buffer(new.payload),
+            payload,
         })
     }
 

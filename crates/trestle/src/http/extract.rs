@@ -95,13 +95,37 @@ impl<S: Sync> FromRequest<S> for SdpOffer {
     type Rejection = Problem;
 
     async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
-        let (most, text) = (limits(&request)?.max_media_lines, sdp_text(request, SDP).await?);
-        let description = parse_sdp(&text)?;
+        OfferText::from_request(request, &()).await?.parse().map(Self)
+    }
+}
+
+/// The same, not yet parsed.
+pub(super) struct OfferText {
+    text: String,
+    max_media_lines: usize,
+}
+
+impl<S: Sync> FromRequest<S> for OfferText {
+    type Rejection = Problem;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Problem> {
+        let max_media_lines = limits(&request)?.max_media_lines;
+        Ok(Self { text: sdp_text(request, SDP).await?, max_media_lines })
+    }
+}
+
+impl OfferText {
+    pub(super) fn as_str(&self) -> &str {
+        &self.text
+    }
+
+    pub(super) fn parse(&self) -> Result<Offer, Problem> {
+        let (description, most) = (parse_sdp(&self.text)?, self.max_media_lines);
         match description.media.len() {
             count if count > most => Err(Problem::bad_request(format!(
                 "there are {count} m-lines; max_media_lines is {most}"
             ))),
-            _ => Ok(Self(Offer::new(description, text))),
+            _ => Ok(Offer::new(description, self.text.clone())),
         }
     }
 }

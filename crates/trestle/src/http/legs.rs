@@ -15,7 +15,9 @@ use trestle_wire::Bitrate;
 use trestle_wire::payload::TOP_LAYER;
 use utoipa::{IntoParams, ToSchema};
 
-use super::extract::{Body, Path, Query, Sdp, SdpOffer, checked_name, nullable, patch, segment};
+use super::extract::{
+    Body, OfferText, Path, Query, Sdp, SdpOffer, checked_name, nullable, patch, segment,
+};
 use super::paging::Paging;
 use super::problem::Problem;
 use super::{Shared, relay};
@@ -146,10 +148,11 @@ pub(super) async fn create(
     State(bridge): Shared,
     Path(conference): Path<String>,
     Query(options): Query<JoinOptions>,
-    SdpOffer(offer): SdpOffer,
+    offer: OfferText,
 ) -> Result<impl IntoResponse, Problem> {
     let applicant = Applicant::admin(checked_name(options.name)?, options.latch.unwrap_or(false));
-    let (leg, answer) = bridge.join(&conference, &offer, applicant).await?;
+    bridge.check_admits(&conference).await?;
+    let (leg, answer) = bridge.join(&conference, &offer.parse()?, applicant).await?;
     let location = format!("/v1/conferences/{}/legs/{leg}", segment(&conference));
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], Sdp(answer)))
 }

@@ -1,7 +1,12 @@
 //! Finds the lines of a description, however it was saved, typed or pasted.
 
+use std::borrow::Cow;
+
 /// A longer line is passed over, since some are copied into every m-line.
 pub(super) const MAX_LINE_BYTES: usize = 4096;
+
+/// The ASCII characters that need no tidying.
+const PRINTABLE: std::ops::RangeInclusive<u8> = b' '..=b'~';
 
 /// One `x=value` line.
 pub(super) struct Line {
@@ -38,7 +43,7 @@ pub(super) fn split(text: &str) -> Vec<Line> {
 /// Unusual line ends count only in a text that has no usual ones. Elsewhere they may be part of a
 /// session name, which must not be able to start a line.
 fn with_line_feeds(text: &str) -> String {
-    let text = text.trim_end().replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
+    let text = without_carriage_returns(text.trim_end());
     if text.contains('\n') {
         text
     } else if text.starts_with("v=0\\") {
@@ -49,13 +54,33 @@ fn with_line_feeds(text: &str) -> String {
     }
 }
 
-/// A NUL ends a C string, and what follows it is whatever was in the buffer.
-fn tidy(line: &str) -> String {
+/// CR LF, CR CR LF and a lone CR each end one line.
+fn without_carriage_returns(text: &str) -> String {
+    let (mut result, mut rest) = (String::with_capacity(text.len()), text);
+    while let Some((line, after)) = rest.split_once('\r') {
+        result.extend([line, "\n"]);
+        rest = after.strip_prefix("\r\n").or_else(|| after.strip_prefix('\n')).unwrap_or(after);
+    }
+    result + rest
+}
+
+/// Whether a line is as a program writes it, as nearly all are.
+fn is_tidy(line: &[u8]) -> bool {
+    line.iter().fold(true, |all, byte| all & PRINTABLE.contains(byte))
+        && line.windows(2).fold(true, |all, pair| all & (pair != b"  "))
+        && line.trim_ascii().len() == line.len()
+}
+
+fn tidy(line: &str) -> Cow<'_, str> {
+    if is_tidy(line.as_bytes()) {
+        return line.into();
+    }
+    // A NUL ends a C string, and what follows it is whatever was in the buffer.
     let is_invisible = |c| matches!(c, '\u{FEFF}' | '\u{200B}'..='\u{200F}' | '\u{2060}');
     let line = line.trim_start_matches('\0').split('\0').next().unwrap_or_default();
     let line = without_colours(line).replace(is_invisible, "");
     let words = line.split(|c: char| c.is_whitespace() || c.is_control());
-    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
+    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ").into()
 }
 
 /// A SIP tracer colours what it prints, and a capture of its output keeps the terminal's codes.

@@ -91,6 +91,8 @@ impl Encoding {
         arrival.audio_level = level.and_then(|id| packet.extensions.get(id)?.first().copied());
         (arrival.overhead, arrival.origin) = (headers.saturating_add(terms.overhead), origin);
 
+        arrival.is_wanted = self.is_wanted(terms);
+
         let ssrc_before = self.stream().map(Stream::ssrc);
         let stored = match self.accept(&arrival, datagram, io.now) {
             Received::Stored(stored) => stored,

@@ -105,7 +105,7 @@ impl Encoding {
         });
         let mut arrival = Arrival::new(packet.header, payload, media.ok_or(Refusal::Padding), at);
         (arrival.size, arrival.overhead) = (packet.size, packet.overhead);
-        arrival.audio_level = packet.audio_level;
+        (arrival.audio_level, arrival.is_wanted) = (packet.audio_level, self.is_wanted(terms));
         arrival.origin =
             if breaks && media.is_some() { Origin::NewStream } else { Origin::Validated };
         if self.relayed.is_some_and(|last| last.form == Form::Sampled) && !breaks {

@@ -101,6 +101,18 @@ impl Encoding {
         &self.subscribers
     }
 
+    /// Whether a slot may forward the packet that comes now. Video starts only at a key frame, but audio
+    /// starts where its speaker did, which is known only later.
+    #[inline]
+    fn is_wanted(&self, terms: &LineTerms) -> bool {
+        terms.kind == Kind::Audio || !self.subscribers.is_empty()
+    }
+
+    /// The memory that its packets take, in bytes.
+    pub(crate) fn memory(&self) -> usize {
+        self.receiver.memory() + self.recovery.memory()
+    }
+
     pub(crate) fn subscribe(&mut self, slot: SlotKey) {
         if !self.subscribers.contains(&slot) {
             self.subscribers.push(slot);

@@ -12,14 +12,14 @@ use axum::{Extension, Json, RequestPartsExt};
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
 use trestle_service::cluster::{Forwarded, Port};
-use trestle_service::{Applicant, Bridge, Offer, Proof, random};
+use trestle_service::{Applicant, Bridge, Proof, random};
 use utoipa::{IntoParams, ToSchema};
 
 use super::credentials::TokenHolder;
 use super::endpoint::Endpoint;
 use super::leg::entity_tag;
 use crate::http::connections::Peer;
-use crate::http::extract::{Fragment, Query, Sdp, SdpOffer, checked_name, segment};
+use crate::http::extract::{Fragment, OfferText, Query, Sdp, checked_name, segment};
 use crate::http::problem::Problem;
 use crate::http::{Shared, Site, page, relay};
 use crate::ice_servers::IceServer;
@@ -120,7 +120,7 @@ impl JoinRequest {
         bridge: &Bridge,
         site: &Site,
         endpoint: Endpoint,
-        offer: &Offer,
+        offer: &OfferText,
     ) -> Result<Response, Problem> {
         let TokenHolder { conference, token, claims } = &self.holder;
         let (secret, rights) = (random::hex::<16>(), endpoint.rights(claims.rights())?);
@@ -132,7 +132,8 @@ impl JoinRequest {
         applicant.address = self.client;
         // A publisher should not be left to think that it sends what it does not (RFC 9725 section 4.4.3).
         applicant.all_or_nothing = endpoint == Endpoint::Whip;
-        let (leg, answer) = bridge.join(conference, offer, applicant).await?;
+        bridge.check_admits(conference).await?;
+        let (leg, answer) = bridge.join(conference, &offer.parse()?, applicant).await?;
 
         let (prefix, endpoint) = (site.prefix(), endpoint.name());
         let headers = [
@@ -148,12 +149,12 @@ impl JoinRequest {
         Ok((StatusCode::CREATED, headers, AppendHeaders(links), Sdp(answer)).into_response())
     }
 
-    fn for_another_node(&self, offer: &Offer) -> Result<Request<Body>, Problem> {
+    fn for_another_node(&self, offer: &OfferText) -> Result<Request<Body>, Problem> {
         Request::post(&self.uri)
             .header(header::CONTENT_TYPE, "application/sdp")
             .header(header::AUTHORIZATION, format!("Bearer {}", self.holder.token))
             .header(FORWARDED_FOR, self.client.map(|ip| ip.to_string()).unwrap_or_default())
-            .body(offer.text().to_owned().into())
+            .body(offer.as_str().to_owned().into())
             .map_err(|error| Problem::bad_request(error.to_string()))
     }
 }
@@ -173,7 +174,7 @@ pub(super) async fn join(
     Extension(site): Extension<Arc<Site>>,
     Extension(endpoint): Extension<Endpoint>,
     request: JoinRequest,
-    SdpOffer(offer): SdpOffer,
+    offer: OfferText,
 ) -> Result<Response, Problem> {
     let here = async || request.answer_here(&bridge, &site, endpoint, &offer).await;
     let Some(cluster) = bridge.cluster().filter(|_| !request.is_forwarded) else {
