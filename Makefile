@@ -1,4 +1,4 @@
-.PHONY: run build check test lint compatibility test-tools properties loadtest bench bench-cluster congestion soak openapi fuzz package
+.PHONY: run build check test lint compatibility upgrade valkey test-tools properties loadtest bench bench-cluster congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -6,6 +6,8 @@ ARGS ?=
 SCENARIO ?= webinar
 # What `make bench` compares today's build with, if anything: a commit, or a trestle binary.
 AGAINST ?=
+# What `make upgrade` starts from, in the same way.
+RELEASE ?= 2110434
 
 run:
 	cargo build --release --locked --bin trestle --config .cargo/quick.toml
@@ -30,6 +32,16 @@ lint: node_modules
 
 compatibility:
 	scripts/check-compatibility $(ARGS)
+
+upgrade: test-tools
+	release=$$(scripts/older-build $(RELEASE)) && \
+		TRESTLE_TEST_RELEASE="$$release" cargo test --workspace --locked --test program upgrade:: -- --include-ignored
+
+valkey: test-tools
+	command -v valkey-server >/dev/null || test -d target/valkey || \
+		micromamba create -y -p "$(CURDIR)/target/valkey" -c conda-forge valkey-server
+	PATH="$$PATH:$(CURDIR)/target/valkey/bin" TRESTLE_TEST_REDIS=valkey \
+		cargo test --workspace --locked --test program -- cascade:: cluster upgrade::
 
 properties:
 	scripts/properties $(ARGS)

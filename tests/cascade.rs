@@ -11,17 +11,17 @@ use crate::support::cluster::*;
 use crate::support::*;
 
 /// Plays Chromium's capture at about its own pace, and starts it again when it ends or is asked to.
-struct Player {
-    peer: Peer,
+pub(crate) struct Player {
+    pub(crate) peer: Peer,
     frames: Vec<Vec<Vec<u8>>>,
     numbers: Renumbered,
     position: usize,
     /// When each message came.
-    feedback: Vec<(Instant, Feedback)>,
+    pub(crate) feedback: Vec<(Instant, Feedback)>,
 }
 
 impl Player {
-    fn new(node: &Bridge) -> Self {
+    pub(crate) fn new(node: &Bridge) -> Self {
         let (peer, frames) =
             (node.peer("sendonly, rtcp-fb:96 ccm fir, rtcp-fb:96 ccm tmmbr"), l1t3());
         peer.rtcp.set_nonblocking(true).unwrap();
@@ -35,7 +35,7 @@ impl Player {
     }
 
     /// Returns the frame's place in the capture.
-    fn step(&mut self) -> usize {
+    pub(crate) fn step(&mut self) -> usize {
         std::thread::sleep(Duration::from_millis(30));
         let mut buffer = [0; 1500];
         while let Ok(len) = self.peer.rtcp.recv(&mut buffer) {
@@ -57,7 +57,7 @@ impl Player {
         eventually(what, || (self.step(), holds(self)).1.then_some(()));
     }
 
-    fn until_seen(&mut self, node: &Bridge, viewer: &Peer) {
+    pub(crate) fn until_seen(&mut self, node: &Bridge, viewer: &Peer) {
         self.until("it is forwarded", |_| {
             node.get(&viewer.path)["slots"][0]["state"] == "forwarding"
         });

@@ -1,7 +1,5 @@
 //! Three nodes as one service: the API, placement, and what happens when Redis or a node goes.
 
-use std::io::{BufRead, BufReader};
-
 use crate::support::cluster::*;
 use crate::support::*;
 
@@ -25,32 +23,11 @@ fn participate(bridge: &Bridge, conference: &str, token: &str) -> Result<(String
     Ok((address, leg["node"].as_str().unwrap().to_owned()))
 }
 
-/// The events of a stream that is open when this returns.
-fn listen(
-    bridge: &Bridge,
-    (listener, path): (&str, &str),
-    token: &str,
-) -> impl Iterator<Item = Value> + use<> {
-    let agent = ureq::Agent::from(
-        ureq::Agent::config_builder().proxy(None).timeout_global(Some(PATIENCE)).build(),
-    );
-    let request = agent
-        .get(format!("http://{}{path}", bridge.address(listener)))
-        .header("authorization", format!("Bearer {token}"));
-    let lines = BufReader::new(request.call().unwrap().into_body().into_reader()).lines();
-    lines.filter_map(|line| serde_json::from_str(line.unwrap().strip_prefix("data: ")?).ok())
-}
-
-fn next(events: &mut impl Iterator<Item = Value>, kind: &str) -> Value {
-    events.find(|event| event["type"] == kind).unwrap()
-}
-
 #[test]
 fn any_node_answers_for_all_and_sees_what_the_last_request_did_on_another() {
     in_namespace(|| {
         let (_redis, nodes @ [a, b, c]) = &cluster(&[]);
-        let (mut events, ids) =
-            (listen(c, ("admin", "/v1/events"), TOKEN), nodes.each_ref().map(Bridge::node_id));
+        let (mut events, ids) = (c.admin_events(""), nodes.each_ref().map(Bridge::node_id));
         assert!(
             b.get("/v1/nodes").as_array().unwrap().iter().all(|node| node["reachable"] == true)
         );
@@ -79,13 +56,13 @@ fn any_node_answers_for_all_and_sees_what_the_last_request_did_on_another() {
             json!([in_order[2], in_order[3], null])
         );
         assert_eq!(
-            [(); 5].map(|()| next(&mut events, "joined")["leg"].clone()).to_vec(),
+            [(); 5].map(|()| events.next_of("joined")["leg"].clone()).to_vec(),
             json!(in_order).as_array().unwrap().clone()
         );
 
         let (on_b, _) = &peers[0];
         a.json("PATCH", &format!("{}/sources/0", on_b.path), json!({"muted": true})).expect(200);
-        assert_eq!(next(&mut events, "muted")["leg"], on_b.id());
+        assert_eq!(events.next_of("muted")["leg"], on_b.id());
         c.sdp("PUT", &on_b.path, &on_b.offer).expect(200);
         c.call("DELETE", &on_b.path).expect(204);
         a.call("GET", &on_b.path).problem(404, "no leg");
@@ -96,7 +73,7 @@ fn any_node_answers_for_all_and_sees_what_the_last_request_did_on_another() {
         participate(c, "a", token["token"].as_str().unwrap()).unwrap_err().problem(401, "revoked");
         assert!(events.any(|event| event["reason"] == "revoked"));
         b.call("DELETE", "/v1/conferences/a").expect(204);
-        next(&mut events, "ended");
+        events.next_of("ended");
         assert!(nodes.iter().all(|node| node.get("/v1/conferences") == json!([])
             && node.metrics()["trestle_legs"] == 0.0));
     });
@@ -117,8 +94,9 @@ fn participants_fill_the_node_that_has_their_conference_and_then_the_least_loade
         b.peer("recvonly");
         let join = |through: &Bridge| participate(through, "a", &token).ok().unwrap();
         let (first, home) = join(a);
-        let mut events = listen(c, ("http", &format!("{first}/events")), &token);
-        assert_eq!(next(&mut events, "state")["legs"].as_array().unwrap().len(), 2);
+        let mut events =
+            Guest { token: token.clone(), ticket: String::new(), path: first }.events(c);
+        assert_eq!(events.next_of("state")["legs"].as_array().unwrap().len(), 2);
         assert_eq!([home, join(c).1], [on_b.clone(), on_b]);
         assert_eq!([join(a).1, join(b).1, join(a).1], [(); 3].map(|()| on_c.clone()));
         assert_eq!([join(b).1, join(c).1], [(); 2].map(|()| a.node_id()));
@@ -131,7 +109,7 @@ fn participants_fill_the_node_that_has_their_conference_and_then_the_least_loade
                 .as_str(),
         );
         b.cli("drain");
-        next(&mut events, "move");
+        events.next_of("move");
     });
 }
 
@@ -141,8 +119,7 @@ fn while_redis_is_away_changes_are_refused_and_it_gets_back_what_it_has_lost() {
         let (mut redis, nodes) = cluster(&[]);
         let (token, peers) =
             (nodes[0].token(json!({})), nodes.each_ref().map(|node| node.peer("sendrecv")));
-        let (mut events, mut legs) =
-            (listen(&nodes[0], ("admin", "/v1/events"), TOKEN), nodes[0].leg_ids().unwrap());
+        let (mut events, mut legs) = (nodes[0].admin_events(""), nodes[0].leg_ids().unwrap());
         for (round, comes_back) in
             ["empty", "as it was before the last change", "flushed"].into_iter().enumerate()
         {
@@ -196,16 +173,16 @@ fn a_node_that_dies_loses_its_legs_and_brings_the_plain_ones_back() {
         let (_redis, [a, b, mut c]) = cluster(&[]);
         let (plain, id) = (c.peer("recvonly"), c.node_id());
         assert_eq!(participate(&a, "a", &b.token(json!({}))).ok().unwrap().1, id);
-        let mut events = listen(&a, ("admin", "/v1/events"), TOKEN);
+        let mut events = a.admin_events("");
         c.kill();
         assert_eq!(
-            [(); 2].map(|()| next(&mut events, "left")["reason"].clone()),
+            [(); 2].map(|()| events.next_of("left")["reason"].clone()),
             ["node_lost", "node_lost"]
         );
         assert_eq!((a.leg_ids(), a.get("/v1/nodes").as_array().unwrap().len()), (Some(vec![]), 2));
         b.cli("conference update a --min-estimate 7");
         c.start_again();
-        assert_eq!(next(&mut events, "joined")["leg"], plain.id());
+        assert_eq!(events.next_of("joined")["leg"], plain.id());
         eventually("it is reached", || {
             (b.call("GET", &plain.path).json()["node"] == *id).then_some(())
         });
@@ -259,8 +236,8 @@ fn a_lone_bridges_conferences_move_into_redis_with_one_command() {
 
         let mut third = node(3, &[]);
         third.kill();
-        redis.ask("set trestle:format 2");
-        assert!(third.refusal().contains("has format 2"));
+        redis.ask("set trestle:format 3");
+        assert!(third.refusal().contains("has format 3"));
     });
 }
 

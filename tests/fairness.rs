@@ -74,6 +74,67 @@ fn an_offer_of_many_lines_counts_as_several_handshakes() {
     assert_eq!([(); 3].map(|()| post().status), [201, 201, 503]);
 }
 
+/// How many of so many joins are taken.
+fn admitted(bridge: &Bridge, conference: &str, token: &str, joins: usize) -> usize {
+    (0..joins).filter(|_| bridge.apply(conference, token, &[]).status == 201).count()
+}
+
+#[test]
+fn the_conference_that_has_most_legs_or_memory_gives_way_but_never_an_admins_legs() {
+    for (limit, value, why) in [
+        ("TRESTLE_MAX_LEGS", "10", "max_legs of 10"),
+        ("TRESTLE_MAX_MEMORY", "1.5MB", "max_memory"),
+    ] {
+        let bridge = Bridge::with(&[(limit, value)]);
+        bridge.cli("conference create b");
+        let hog = bridge.call("POST", "/v1/conferences/b/tokens").json();
+        let (hog, mut events) =
+            (hog["token"].as_str().unwrap(), bridge.admin_events("?conference=b"));
+        assert_eq!(admitted(&bridge, "b", hog, 12), 10);
+        let token = bridge.token(json!({}));
+        assert_eq!(admitted(&bridge, "a", &token, 12), 5);
+        bridge.apply("a", &token, &[]).problem(503, why);
+        bridge.apply("b", hog, &[]).problem(503, why);
+        let left = events.by_ref().filter(|event| event["type"] == "left").take(5);
+        assert!(left.map(|event| event["reason"].clone()).eq([(); 5].map(|()| json!("displaced"))));
+
+        let rooms = [(); 10].map(|()| Peer::join(&bridge, "recvonly"));
+        bridge.await_metric("legs_left_total{reason=\"displaced\"}", |count| count == 15.0);
+        assert_eq!(admitted(&bridge, "b", hog, 3), 0);
+        rooms.iter().for_each(|room| _ = bridge.get(&room.path));
+    }
+}
+
+#[test]
+fn in_a_full_conference_a_shared_link_gives_way_to_another() {
+    let bridge = Bridge::with(&[("TRESTLE_MAX_CONFERENCE_LEGS", "6")]);
+    let [crowd, host] =
+        [json!({"role": "audience"}), json!({"role": "host"})].map(|it| bridge.token(it));
+    assert_eq!([admitted(&bridge, "a", &crowd, 9), admitted(&bridge, "a", &host, 1)], [6, 1]);
+    bridge.await_metric("legs", |legs| legs == 6.0);
+    bridge.apply("a", &crowd, &[]).problem(503, "max_conference_legs of 6");
+}
+
+#[test]
+fn the_packets_that_are_kept_of_a_sender_count_as_its_memory() {
+    let bridge = Bridge::with(&[("TRESTLE_MAX_MEMORY", "1MiB")]);
+    let (token, _viewer) = (bridge.token(json!({})), Peer::join(&bridge, "recvonly"));
+    let sender = Peer::join(&bridge, "sendonly");
+    assert_eq!(admitted(&bridge, "a", &token, 9), 5);
+    l1t3().iter().take(90).for_each(|frame| sender.send(frame));
+    bridge.await_metric("legs_left_total{reason=\"displaced\"}", |count| count >= 1.0);
+    bridge.await_metric("leg_memory_bytes", |bytes| (500e3..=1048576.0).contains(&bytes));
+}
+
+#[test]
+fn a_stream_of_one_conferences_events_has_none_of_the_others() {
+    let bridge = Bridge::start();
+    let mut events = bridge.admin_events("?conference=b");
+    Peer::join(&bridge, "recvonly");
+    bridge.cli("conference create b");
+    assert_eq!(events.next(), Some(json!({"type": "created", "conference": "b"})));
+}
+
 fn connect_from(host: [u8; 4], address: &str) -> TcpStream {
     let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
     socket.bind(&SocketAddr::from((host, 0)).into()).unwrap();
@@ -106,4 +167,17 @@ fn an_address_that_holds_every_connection_loses_its_newest_to_another() {
         assert_eq!(lost.read(&mut [0]).unwrap(), 0);
     }
     assert!(held.iter_mut().chain(&mut others).all(is_served));
+}
+
+#[test]
+fn an_address_that_holds_every_unidentified_media_connection_loses_its_oldest_to_a_caller() {
+    trestle::socket::raise_descriptor_limit();
+    let bridge = Bridge::start();
+    let mut idle =
+        Vec::from_iter((0..1024).map(|_| connect_from([127, 0, 0, 2], bridge.address("media"))));
+    let mut client = Client::new("127.0.0.1", Direction::RecvOnly);
+    client.enter(&bridge, "whep", &bridge.token(json!({}))).expect(201);
+    client.use_tcp();
+    client.connect();
+    assert_eq!(idle[0].read(&mut [0]).unwrap(), 0);
 }

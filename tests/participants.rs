@@ -189,8 +189,13 @@ fn admins_and_participants_hear_of_joins_slots_mutes_and_leaves() {
     bridge.call("DELETE", &speaker.admin_path()).expect(204);
     let left =
         json!({"type": "left", "leg": speaker.leg(), "reason": "deleted", "conference": "a"});
+    let mut for_admin = of_admin.next().unwrap();
+    assert!(
+        for_admin.as_object_mut().unwrap().shift_remove("record").unwrap()["duration_seconds"]
+            .is_f64()
+    );
     assert_eq!(
-        [of_admin.next(), of_viewer.next(), of_speaker.last()],
+        [Some(for_admin), of_viewer.next(), of_speaker.last()],
         [(); 3].map(|()| Some(left.clone()))
     );
     bridge.json("POST", "/v1/conferences/a/tokens", json!({"name": "a\r\nb"})).problem(400, "name");

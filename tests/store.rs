@@ -188,7 +188,7 @@ fn a_damaged_or_newer_store_is_refused_and_left_as_it_is() {
     let with = |at: usize, byte: u8| [&sound[..at], &[byte], &sound[at + 1..]].concat();
     let setting = sound.windows(6).position(|bytes| bytes == b"200000").unwrap();
     for (bytes, words) in [
-        (with(63, 2), "has format 2, and this release reads up to 1"),
+        (with(63, 3), "has format 3, and this release reads up to 2"),
         (with(setting, b'3'), "fails its checksum"),
         (with(4096, 0x77), "is damaged"),
         (sound[..sound.len() / 2].to_vec(), "is damaged"),
@@ -244,6 +244,44 @@ fn on_a_full_disk_changes_are_refused_whole_and_calls_go_on() {
 }
 
 /// `tests/data/stores` has a store of each format, and what the release that wrote it showed. Neither may change.
+/// Checks what a fixture says of the conferences, tokens and tickets that were stored.
+pub(crate) fn check_fixture(bridge: &Bridge, expected: &Value) {
+    let conferences = bridge.get("/v1/conferences");
+    assert_eq!(
+        conferences.as_array().map(Vec::len),
+        expected["conferences"].as_array().map(Vec::len)
+    );
+    for (at, stored) in expected["conferences"].as_array().unwrap().iter().enumerate() {
+        for (field, value) in stored.as_object().unwrap() {
+            assert_eq!(conferences[at][field], *value, "{field}");
+        }
+    }
+    let text = |field: &str| expected[field].as_str().unwrap().to_owned();
+    assert_eq!(info(bridge, "a", &text("token")).expect(200).json()["name"], "Zoë");
+    info(bridge, "a", &text("revoked_token")).problem(401, "revoked");
+    if expected["format"] == 2 {
+        assert_eq!(bridge.get("/v1/conferences/a/tokens"), expected["tokens"]);
+        assert_eq!(info(bridge, "a", &text("host_token")).expect(200).json()["role"], "host");
+        let guest =
+            |ticket| Guest { token: text("token"), ticket: text(ticket), path: String::new() };
+        guest("removed_ticket").apply_again(bridge).problem(403, "removed");
+        assert_eq!(guest("locked_ticket").join_again(bridge).mutes(bridge)[0], json!([true, true]));
+    }
+}
+
+#[test]
+fn a_store_of_format_2_opens_whole() {
+    let mut bridge = Bridge::start();
+    bridge.kill();
+    std::fs::write(bridge.path("state/trestle.db"), include_bytes!("data/stores/format-2.db"))
+        .unwrap();
+    bridge.start_again();
+    check_fixture(
+        &bridge,
+        &serde_json::from_str(include_str!("data/stores/format-2.json")).unwrap(),
+    );
+}
+
 #[test]
 fn a_store_of_format_1_opens_whole() {
     let expected: Value = serde_json::from_str(include_str!("data/stores/format-1.json")).unwrap();
@@ -252,22 +290,20 @@ fn a_store_of_format_1_opens_whole() {
     std::fs::write(bridge.path("state/trestle.db"), include_bytes!("data/stores/format-1.db"))
         .unwrap();
     bridge.start_again();
-    let conferences = bridge.get("/v1/conferences");
-    for (at, stored) in expected["conferences"].as_array().unwrap().iter().enumerate() {
-        stored
-            .as_object()
-            .unwrap()
-            .iter()
-            .for_each(|(field, value)| assert_eq!(conferences[at][field], *value, "{field}"));
-    }
+    check_fixture(&bridge, &expected);
     assert_eq!(legs(&bridge, "a"), expected["legs"]);
     assert_eq!(fingerprint(&bridge, "a"), expected["fingerprint"]);
-    assert_eq!(
-        info(&bridge, "a", expected["token"].as_str().unwrap()).expect(200).json()["name"],
-        "Zoë"
-    );
-    info(&bridge, "a", expected["revoked_token"].as_str().unwrap()).problem(401, "revoked");
     for port in expected["ports"].as_array().unwrap() {
         std::net::UdpSocket::bind(("127.0.0.1", port.as_u64().unwrap() as u16)).unwrap_err();
     }
+
+    // The format is in the file's header, and rises with the first record that needs it.
+    let format = |bridge: &Bridge| std::fs::read(bridge.path("state/trestle.db")).unwrap()[63];
+    assert_eq!(format(&bridge), 1);
+    bridge.token(json!({}));
+    bridge.cli("conference update a");
+    assert_eq!(format(&bridge), 2);
+    bridge.kill();
+    bridge.start_again();
+    check_fixture(&bridge, &expected);
 }

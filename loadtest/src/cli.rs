@@ -13,6 +13,7 @@ use crate::run::{self, Options, ramp};
 use crate::scenario::{BUILT_IN, LegKind, Scenario};
 use crate::server::admin::Bridge;
 use crate::server::process::{start_bridge, trestle_program};
+use crate::server::webhook::WebhookReceiver;
 
 /// Without `--max`, a ramp doubles at most six times.
 const RAMP_REACH: usize = 64;
@@ -110,10 +111,26 @@ impl Load {
         scenario.check().map(|()| scenario)
     }
 
-    fn bridge(&self) -> Result<Bridge> {
+    fn own_bridge(&self, scenario: &Scenario) -> Result<Bridge> {
+        let mut program = std::process::Command::new(trestle_program(self.trestle.as_deref())?);
+        let webhook = (!scenario.rogue.is_empty()).then(WebhookReceiver::start).transpose()?;
+        program.envs(
+            webhook.iter().map(|_| ("TRESTLE_WEBHOOK_SECRET", "for the tester's own receiver")),
+        );
+        // As it would choose in a cgroup of that size.
+        let memory =
+            scenario.limits.bridge_resident_bytes.map(|bytes| (bytes as u64 / 2).to_string());
+        let mut flags = Vec::new();
+        flags.extend(webhook.iter().flat_map(|webhook| ["--webhook-url", &webhook.url]));
+        flags.extend(memory.iter().flat_map(|bytes| ["--max-memory", bytes]));
+        let mut bridge = start_bridge(program, Ipv4Addr::LOCALHOST.into(), &flags)?;
+        bridge.webhook = webhook;
+        Ok(bridge)
+    }
+
+    fn bridge(&self, scenario: &Scenario) -> Result<Bridge> {
         if self.own_bridge {
-            let program = std::process::Command::new(trestle_program(self.trestle.as_deref())?);
-            return start_bridge(program, Ipv4Addr::LOCALHOST.into(), &[]);
+            return self.own_bridge(scenario);
         }
         let token = std::env::var("TRESTLE_ADMIN_TOKEN").ok();
         let token =
@@ -122,7 +139,8 @@ impl Load {
     }
 
     fn run(&self) -> Result<bool> {
-        let (scenario, bridge) = (self.scenario()?, self.bridge()?);
+        let scenario = self.scenario()?;
+        let bridge = self.bridge(&scenario)?;
         let (json, page) = (Output::open(&self.json)?, Output::open(&self.html)?);
         let outcome = run::run(&scenario, &bridge, self.options)?;
         print(&format!("\n{}\n{}\n", text::table(&text::summary(&outcome)), outcome.verdict()));
@@ -132,7 +150,8 @@ impl Load {
     }
 
     fn ramp(&self, max: Option<usize>) -> Result<bool> {
-        let (scenario, bridge) = (self.scenario()?, self.bridge()?);
+        let scenario = self.scenario()?;
+        let bridge = self.bridge(&scenario)?;
         let (json, page) = (Output::open(&self.json)?, Output::open(&self.html)?);
         let fits = |size: &usize| scenario.clone().resized(*size).check().is_ok();
         let reach = (1..=RAMP_REACH).rev().map(|factor| factor * scenario.size()).find(fits);

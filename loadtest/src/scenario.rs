@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::media::clip::{self, Clip};
 
-pub(crate) const BUILT_IN: [(&str, &str); 10] = [
+pub(crate) const BUILT_IN: [(&str, &str); 11] = [
     ("meetings", include_str!("../scenarios/meetings.toml")),
     ("large-meeting", include_str!("../scenarios/large-meeting.toml")),
     ("webinar", include_str!("../scenarios/webinar.toml")),
@@ -18,14 +18,15 @@ pub(crate) const BUILT_IN: [(&str, &str); 10] = [
     ("audio", include_str!("../scenarios/audio.toml")),
     ("soak", include_str!("../scenarios/soak.toml")),
     ("surge", include_str!("../scenarios/surge.toml")),
+    ("rogue-link", include_str!("../scenarios/rogue-link.toml")),
 ];
 
 /// Every run ends by itself: after a day at most, and with fewer legs than one address has ports.
-const MAX_SECONDS: u32 = 86_400;
+pub(crate) const MAX_SECONDS: u32 = 86_400;
 const MAX_LEGS: usize = 50_000;
 
 /// With a line for sending, both kinds together stay within the 128 m-lines of an offer.
-const MAX_SLOTS: usize = 63;
+pub(crate) const MAX_SLOTS: usize = 63;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -40,6 +41,8 @@ pub(crate) struct Scenario {
     pub(crate) warm_up: u32,
     pub(crate) joins_per_second: u32,
     pub(crate) seed: u64,
+    /// What one join link of another conference does meanwhile, each in turn.
+    pub(crate) rogue: Vec<Misdeed>,
     #[serde(rename = "group")]
     pub(crate) groups: Vec<Group>,
     pub(crate) limits: Limits,
@@ -56,6 +59,7 @@ impl Default for Scenario {
             warm_up: 3,
             joins_per_second: 200,
             seed: 1,
+            rogue: Vec::new(),
             groups: Vec::new(),
             limits: Limits::default(),
         }
@@ -69,6 +73,8 @@ pub(crate) struct Group {
     pub(crate) name: String,
     pub(crate) count: usize,
     pub(crate) leg: LegKind,
+    /// With a role they join by a token that they share, and read their events. Without, an admin adds them.
+    pub(crate) role: Option<Role>,
     pub(crate) video: Option<Video>,
     pub(crate) audio: bool,
     pub(crate) video_slots: usize,
@@ -93,6 +99,31 @@ pub(crate) enum LegKind {
     Sdes,
     #[default]
     Webrtc,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Role {
+    Member,
+    Audience,
+}
+
+/// A way to use up something that all conferences share.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Misdeed {
+    /// Posts offers, and never connects.
+    Handshakes,
+    /// The same with 128 m-lines of 96 payload types each.
+    LargeOffers,
+    /// Opens connections, and sends nothing.
+    Connections,
+    /// Joins, mutes and leaves as fast as it can. The webhook refuses its events.
+    Events,
+    /// Connects legs of 126 slots each.
+    Memory,
+    /// Connects senders, and viewers of all of them.
+    WorkerTime,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -148,6 +179,7 @@ pub(crate) struct Limits {
     pub(crate) withheld_percent: f64,
     pub(crate) silent_percent: f64,
     pub(crate) refused_percent: f64,
+    pub(crate) bridge_resident_bytes: Option<f64>,
 }
 
 impl Default for Limits {
@@ -159,6 +191,7 @@ impl Default for Limits {
             withheld_percent: 1.0,
             silent_percent: 1.0,
             refused_percent: 0.0,
+            bridge_resident_bytes: None,
         }
     }
 }
@@ -227,6 +260,14 @@ impl Group {
         ensure!(
             self.video.is_some() || self.audio || slots > 0,
             "it neither sends nor receives; set video, audio, video_slots or audio_slots"
+        );
+        ensure!(
+            self.role.is_none() || (self.leg == LegKind::Webrtc && self.max_height.is_none()),
+            "a group with a role has WebRTC legs and no max_height"
+        );
+        ensure!(
+            self.role != Some(Role::Audience) || (self.video.is_none() && !self.audio),
+            "an audience sends nothing"
         );
         let is_share = |percent| (0.0..=100.0).contains(&percent);
         ensure!(

@@ -126,6 +126,15 @@ pub(crate) struct Joins {
     pub(crate) answer: Histogram,
     pub(crate) first_frame: Histogram,
     pub(crate) ciphers: Counts,
+    /// What participants were sent on their streams of events.
+    pub(crate) event_bytes: u64,
+}
+
+/// How often a rogue link tried a misdeed, and how often the bridge went along with it.
+#[derive(Debug, Clone, Copy, Default, serde::Serialize)]
+pub(crate) struct Attempts {
+    pub(crate) tried: usize,
+    pub(crate) accepted: usize,
 }
 
 fn add_counts(own: &mut Counts, other: &Counts) {
@@ -137,6 +146,7 @@ impl Joins {
         self.accepted += other.accepted;
         self.refused += other.refused;
         self.failed += other.failed;
+        self.event_bytes += other.event_bytes;
         self.answer.add(&other.answer);
         self.first_frame.add(&other.first_frame);
         add_counts(&mut self.ciphers, &other.ciphers);

@@ -118,6 +118,17 @@ fn a_ramp_stops_where_the_bridge_is_full() {
 }
 
 #[test]
+fn a_meeting_loses_no_join_or_event_to_a_link_that_fills_the_bridge() {
+    let rogue = "rogue = ['handshakes', 'events', 'memory']";
+    let passing = "role = 'audience'\nstay = 1";
+    let limits = [("TRESTLE_MAX_HANDSHAKES", "20"), ("TRESTLE_MAX_LEGS", "12")];
+    let run = run(&format!("{rogue}\n{SPEAKER_AND}{passing}"), &["run"], &limits);
+    run.assert_passed_with(&["/event_bytes", "/video/packets"]);
+    let handshakes = &run.json["rogue"]["Handshakes"];
+    assert!(handshakes["accepted"].as_u64() < handshakes["tried"].as_u64(), "{handshakes}");
+}
+
+#[test]
 fn an_unknown_scenario_lists_the_known_ones() {
     let output = tester().args(["run", "webinr", "--own-bridge"]).output().unwrap();
     assert_eq!(output.status.code(), Some(2));

@@ -1,10 +1,11 @@
 //! Three nodes, each in a network namespace of its own, and a Redis. The test's namespace routes between them.
 
+use std::ffi::OsStr;
 use std::process::{Command, Stdio};
 
 use tempfile::TempDir;
 
-use super::{Bridge, Peer, Process, TOKEN, eventually, json};
+use super::{Bridge, Peer, Process, TOKEN, Value, eventually, json};
 
 /// The address of the test, and of Redis.
 pub(crate) const HOST: &str = "10.9.0.1";
@@ -35,7 +36,14 @@ pub(crate) fn in_namespace(test: impl FnOnce()) {
     }
     let mut again = Command::new("unshare");
     again.args(["-rnmpf", "--mount-proc", "--kill-child"]).arg(std::env::current_exe().unwrap());
-    again.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]).env(INSIDE, "1");
+    again
+        .args([
+            "--exact",
+            std::thread::current().name().unwrap(),
+            "--nocapture",
+            "--include-ignored",
+        ])
+        .env(INSIDE, "1");
     let output =
         again.env("PATH", std::env::var("PATH").unwrap() + ":/usr/sbin:/sbin").output().unwrap();
     eprint!("{}", String::from_utf8_lossy(&output.stderr));
@@ -44,32 +52,58 @@ pub(crate) fn in_namespace(test: impl FnOnce()) {
     );
 }
 
+/// `redis-NAME`, or with `TRESTLE_TEST_REDIS=valkey` that server's program.
+fn program(name: &str) -> Command {
+    let flavour = std::env::var("TRESTLE_TEST_REDIS").unwrap_or("redis".into());
+    Command::new(format!("{flavour}-{name}"))
+}
+
+/// A server or a sentinel.
 pub(crate) struct Redis {
     process: Process,
     directory: TempDir,
+    kind: &'static str,
+    port: u16,
 }
 
 impl Redis {
     pub(crate) fn start() -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        Self { process: Self::run(&directory), directory }
+        Self::with("server", 6379, "")
     }
 
-    fn run(directory: &TempDir) -> Process {
-        let mut command = Command::new("redis-server");
-        command
-            .args(["--bind", HOST, "--protected-mode", "no", "--save", ""])
-            .current_dir(directory)
-            .stdout(Stdio::null());
-        let process = Process::spawn(&mut command);
+    pub(crate) fn with(kind: &'static str, port: u16, settings: &str) -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        let usual = format!("bind {HOST}\nport {port}\nprotected-mode no\n");
+        let saves = if kind == "server" { "save \"\"\nrepl-diskless-sync-delay 0\n" } else { "" };
+        std::fs::write(directory.path().join("conf"), usual + saves + settings).unwrap();
+        Self { process: Self::run(kind, port, &directory), directory, kind, port }
+    }
+
+    fn run(kind: &str, port: u16, directory: &TempDir) -> Process {
+        let process = Process::spawn(
+            program(kind).arg("./conf").current_dir(directory).stdout(Stdio::null()),
+        );
         eventually("Redis answers", || {
-            sh(&format!("redis-cli -h {HOST} ping || true")).contains("PONG").then_some(())
+            sh(&format!("redis-cli -h {HOST} -p {port} ping || true"))
+                .contains("PONG")
+                .then_some(())
         });
         process
     }
 
     pub(crate) fn ask(&self, command: &str) -> String {
-        sh(&format!("redis-cli -h {HOST} {command}")).trim().to_owned()
+        sh(&format!("redis-cli -h {HOST} -p {} {command}", self.port)).trim().to_owned()
+    }
+
+    /// The same with arguments that no shell reads.
+    pub(crate) fn command(&self, arguments: &[&str]) {
+        let mut client = Command::new("redis-cli");
+        client.args(["-e", "-h", HOST, "-p", &self.port.to_string()]).args(arguments);
+        assert!(client.output().unwrap().status.success(), "{arguments:?}");
+    }
+
+    pub(crate) fn signal(&self, name: &str) {
+        sh(&format!("kill -{name} {}", self.process.0.id()));
     }
 
     pub(crate) fn kill(&mut self) {
@@ -79,19 +113,23 @@ impl Redis {
 
     /// With what it was last told to `save`, or else empty.
     pub(crate) fn start_again(&mut self) {
-        self.process = Self::run(&self.directory);
+        self.process = Self::run(self.kind, self.port, &self.directory);
     }
 }
 
 /// A bridge in the namespace of node `n`, from 1 to 3.
 pub(crate) fn node(n: usize, variables: &[(&str, &str)]) -> Bridge {
+    node_of(None, n, variables)
+}
+
+/// The same, of another `program` if one is given.
+pub(crate) fn node_of(program: Option<&OsStr>, n: usize, variables: &[(&str, &str)]) -> Bridge {
     Bridge::launch(|command| {
         let (mut wrapped, ip) = (Command::new("nsenter"), format!("10.9.{n}.2"));
-        wrapped.arg(format!("--net=/run/netns/node{n}")).arg(command.get_program()).args([
-            "serve",
-            "--log-format",
-            "json",
-        ]);
+        wrapped
+            .arg(format!("--net=/run/netns/node{n}"))
+            .arg(program.unwrap_or(command.get_program()))
+            .args(["serve", "--log-format", "json"]);
         wrapped.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
         for (name, port) in
             [("TRESTLE_ADMIN", 8081), ("TRESTLE_HTTP", 8080), ("TRESTLE_MEDIA", 10000)]
@@ -127,6 +165,16 @@ impl Bridge {
             .as_str()
             .unwrap()
             .to_owned()
+    }
+
+    /// The ids of its conferences.
+    pub(crate) fn conference_ids(&self) -> Value {
+        self.get("/v1/conferences").as_array().unwrap().iter().map(|it| it["id"].clone()).collect()
+    }
+
+    /// The status that `token` gets for conference `a`.
+    pub(crate) fn status_of(&self, token: &str) -> u16 {
+        self.with_token(token, "GET", "/info/a", json!({})).status
     }
 
     /// The ids of the legs of `a`, if it can tell.

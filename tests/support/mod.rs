@@ -2,6 +2,7 @@
 
 mod client;
 pub(crate) mod cluster;
+mod guest;
 mod peer;
 
 use std::collections::HashMap;
@@ -16,6 +17,8 @@ pub(crate) use peer::{Peer, Renumbered, data_of, l1t3, offer, video};
 pub(crate) use serde_json::{Value, json};
 use tempfile::TempDir;
 use ureq::http::{HeaderMap, Request};
+
+pub(crate) use guest::Guest;
 
 pub(crate) const TOKEN: &str = "test-token";
 

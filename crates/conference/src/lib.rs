@@ -53,7 +53,7 @@ pub use metrics::{DropReason, FeedbackKind, Metric, NoPicture, Repair, Switch};
 pub use note::Note;
 pub use rate::Pressure;
 pub use settings::{Caps, RatePolicy, Settings, SlotPreferences};
-pub use shards::TRUNK_VERSION;
+pub use shards::{TRUNK_VERSION, translate_note};
 pub use terms::{EncodingTerms, LegTerms, LineTerms};
 pub use trestle_congestion::ReportEstimator;
 pub use trestle_wire::payload::{FecTerms, FormatTerms};

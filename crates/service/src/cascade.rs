@@ -30,6 +30,11 @@ impl RemoteShards {
         self.lock().contains_key(conference)
     }
 
+    /// The trunks beyond which a conference has legs.
+    pub(crate) fn trunks(&self, conference: &Incarnation) -> Vec<u64> {
+        self.lock().get(conference).into_iter().flat_map(BTreeMap::keys).copied().collect()
+    }
+
     pub(crate) fn update(&self, trunk: u64, list: ShardList) {
         let conference = Incarnation { id: list.conference, born: list.born };
         let address = |(worker, room)| Address { node: trunk, worker, room };

@@ -7,6 +7,7 @@ use std::time::Duration;
 use trestle_conference::Settings;
 use trestle_engine::{EngineConfig, PortRange};
 
+use crate::machine::default_max_memory;
 use crate::webhooks::WebhookEndpoint;
 
 /// The options of a bridge. It has no `Debug`, since it holds secrets.
@@ -94,6 +95,8 @@ pub struct Limits {
     pub max_conferences: usize,
     /// The most WebRTC legs that have yet to connect.
     pub max_handshakes: u32,
+    /// The most bytes of memory that legs may take.
+    pub max_memory: usize,
     /// The most SSRCs that a leg may use under one SRTP key.
     pub max_leg_ssrcs: usize,
     /// How many events a listener may fall behind before it is cut off.
@@ -110,6 +113,7 @@ impl Default for Limits {
             spread_after: 50,
             max_conferences: 100_000,
             max_handshakes: 4096,
+            max_memory: default_max_memory(),
             max_leg_ssrcs: trestle_transport::srtp::MAX_STREAMS,
             event_backlog: 4096,
             drain_timeout: Duration::from_secs(30),

@@ -3,7 +3,11 @@
 use trestle_conference::NotFound;
 use trestle_engine::{PortError, Stopped};
 
-use crate::store::WriteError;
+/// A change could not be made durable, and is not in the store.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("nothing was changed, since the store cannot be written: {0}; free space in state_dir")]
+#[non_exhaustive]
+pub struct WriteError(pub(crate) String);
 
 /// Why a request cannot be met. Each message is fit to show to whoever made the request.
 #[derive(Debug, thiserror::Error)]
@@ -31,7 +35,9 @@ pub enum Error {
     #[error("If-Match is not the ETag of the leg's present ICE session")]
     Stale,
     /// A participant is over its rate limit.
-    #[error("a participant may mute, unmute or offer anew five times a second; try again")]
+    #[error(
+        "a participant may mute, unmute or offer anew five times a second, and all who share a token a hundred times; try again"
+    )]
     TooOften,
     /// The offer is well formed, but the bridge cannot answer it.
     #[error("{0}")]

@@ -7,7 +7,7 @@ use trestle_engine::{Engine, Handshake, LegRef};
 
 use crate::error::Error;
 use crate::negotiation::Draft;
-use crate::roster::Applicant;
+
 use crate::shares::{Eviction, GivesUp, Shares};
 
 /// A leg takes about 330 bytes for each format that was agreed, and as much as this many for each m-line.
@@ -30,17 +30,11 @@ impl Handshakes {
     /// The eviction is for [`Self::watch`].
     pub(crate) fn begin(
         &self,
-        conference: &str,
-        applicant: &Applicant,
+        holder: [String; 3],
         draft: &Draft,
     ) -> Result<(Handshake, Eviction), Error> {
-        let address = applicant.network().map(|network| network.to_string());
-        let holder = [Some(conference.to_owned()), applicant.token_id(), address];
         let formats: usize = draft.formats_by_line().map(|count| FORMATS_PER_LINE + count).sum();
-        let claimed = (self.shares).claim(
-            holder.map(Option::unwrap_or_default).into(),
-            1 + formats / FORMATS_PER_HANDSHAKE,
-        );
+        let claimed = (self.shares).claim(holder.into(), 1 + formats / FORMATS_PER_HANDSHAKE);
         let (share, eviction) = claimed.ok_or_else(|| {
             let most = self.most;
             Error::Exhausted(format!(

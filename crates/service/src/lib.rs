@@ -8,6 +8,7 @@
 #![forbid(unsafe_code)]
 
 mod bridge;
+mod capacity;
 mod cascade;
 mod clock;
 pub mod cluster;
@@ -19,6 +20,7 @@ mod events;
 mod handshakes;
 mod ice_tcp;
 mod log;
+mod machine;
 mod metrics;
 mod negotiation;
 mod persistence;
@@ -32,14 +34,17 @@ mod tokens;
 mod webhooks;
 
 pub use bridge::Bridge;
+#[doc(hidden)]
+pub use bridge::fuzzing;
 pub use clock::unix_time;
+
 pub use config::{Config, Limits};
 pub use directory::{Conference, Summary};
-pub use error::Error;
+pub use error::{Error, WriteError};
 pub use events::{Event, LegSeat, Member, Published};
 pub use negotiation::{Offer, ice_candidates};
 pub use persistence::{StoreSummary, inspect_store, unimported_warning};
-pub use roster::{Applicant, LegLocation, ListedLeg};
-pub use store::WriteError;
-pub use tokens::{Claims, Proof};
+pub use roster::{Applicant, LegLocation, ListedLeg, Mute};
+
+pub use tokens::{Claims, ListedToken, Proof, Role, Ticket};
 pub use webhooks::WebhookEndpoint;

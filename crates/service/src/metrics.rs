@@ -1,15 +1,16 @@
 //! The Prometheus metrics of conferences and legs. Other parts register their own.
 
 use prometheus::{IntCounter, IntGauge};
-use trestle_conference::Exit;
 use trestle_engine::Registry;
+
+use crate::events::Reason;
 
 pub(crate) struct Metrics {
     pub(crate) conferences: IntGauge,
     pub(crate) conference_failures: IntCounter,
     pub(crate) legs: IntGauge,
     pub(crate) legs_joined: IntCounter,
-    /// Indexed by [`Exit`].
+    /// Indexed by [`Reason::index`].
     pub(crate) legs_left: Vec<IntCounter>,
     pub(crate) joins_refused: IntCounter,
 }
@@ -27,7 +28,7 @@ impl Metrics {
             legs_left: registry.counters(
                 "legs_left_total",
                 "reason",
-                Exit::LABELS,
+                &Reason::labels(),
                 "Legs that ended.",
             ),
             joins_refused: registry

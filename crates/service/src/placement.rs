@@ -115,6 +115,10 @@ impl Shards {
         self.0.is_empty()
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.0.len()
+    }
+
     pub(crate) fn addresses(&self) -> Vec<Address> {
         self.0.iter().map(|shard| shard.address).collect()
     }

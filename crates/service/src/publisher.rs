@@ -2,65 +2,76 @@
 
 use std::sync::Arc;
 
-use tokio::sync::broadcast;
-
 use crate::cluster::{Cluster, LegEvent};
-use crate::directory::ConferenceState;
-use crate::events::{Audience, Event, Listeners, Published};
+use crate::events::{Admins, Event, Listeners, Published, Recipients};
+use crate::roster::Leg;
 use crate::webhooks::Webhooks;
 
 pub(crate) struct Publisher {
-    admins: broadcast::Sender<Arc<Published>>,
+    admins: Admins,
     webhooks: Webhooks,
     cluster: Option<Arc<Cluster>>,
 }
 
 impl Publisher {
     pub(crate) fn new(backlog: usize, webhooks: Webhooks, cluster: Option<Arc<Cluster>>) -> Self {
-        Self { admins: broadcast::Sender::new(backlog), webhooks, cluster }
+        Self { admins: Admins::new(backlog), webhooks, cluster }
     }
 
-    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Arc<Published>> {
-        self.admins.subscribe()
+    pub(crate) fn admins(&self) -> &Admins {
+        &self.admins
     }
 
-    /// Publishes what has happened on this node. It is serialised only if somebody listens.
-    pub(crate) fn publish(&self, state: &mut ConferenceState, event: &Event) {
-        let (conference, audience) = (state.definition.id(), event.audience());
+    /// Publishes that a conference has begun or ended. Every node of a cluster sees that, so there only
+    /// the one that took the request posts it.
+    pub(crate) fn publish(&self, conference: &str, event: &Event) {
+        if self.cluster.is_none() {
+            self.send_to_webhook(conference, event);
+        }
+        self.admins.send(conference, || event.publish(conference));
+    }
+
+    /// Publishes what has happened to a leg of this node. It is serialised only if somebody listens.
+    pub(crate) fn publish_about(
+        &self,
+        leg: &Leg,
+        conference: &str,
+        participants: &mut Listeners,
+        event: &Event,
+    ) {
         let mut cached = None;
         let mut published = || cached.get_or_insert_with(|| event.publish(conference)).clone();
-        match (&self.cluster, audience) {
-            // Every node sees a conference come and go. Only the one that took the request posts it.
-            (Some(_), Audience::Admins) => {}
-            (Some(cluster), Audience::Only(leg) | Audience::All(leg)) => {
-                let changes_entry = matches!(event, Event::Joined(_) | Event::Changed(_));
-                let changed = state.roster.leg(leg).ok().filter(|_| changes_entry);
-                let Published { kind, json } = &*published();
-                cluster.publish(LegEvent {
-                    conference: conference.to_owned(),
-                    leg: leg.to_owned(),
-                    kind: kind.clone(),
-                    json: json.clone(),
-                    entry: changed.map(|leg| leg.entry(conference)),
-                });
-                self.webhooks.send(conference, &mut published);
-            }
-            (None, _) => self.webhooks.send(conference, &mut published),
+        let is_slot = matches!(event, Event::Slot(_));
+        if let Some(cluster) = self.cluster.as_ref().filter(|it| !is_slot || it.wants_slots()) {
+            let changes_entry =
+                matches!(event, Event::Joined(_) | Event::Changed(_) | Event::Speaker { .. });
+            let Published { kind, json, .. } = &*published();
+            cluster.publish(LegEvent {
+                conference: conference.to_owned(),
+                leg: leg.id().to_owned(),
+                kind: kind.clone(),
+                json: json.clone(),
+                entry: changes_entry.then(|| leg.entry(conference).into()),
+            });
         }
-        self.send_to_listeners(&mut state.listeners, audience, published);
+        self.webhooks.send(conference, &mut published);
+        let recipients = match is_slot {
+            true => Recipients::Only(leg.id()),
+            false => Recipients::About(leg.id(), leg.presence()),
+        };
+        self.send_to_listeners(conference, participants, recipients, published);
     }
 
     /// Tells only the admins and participants that listen on this node.
     pub(crate) fn send_to_listeners(
         &self,
+        conference: &str,
         participants: &mut Listeners,
-        audience: Audience<'_>,
+        recipients: Recipients<'_>,
         mut event: impl FnMut() -> Arc<Published>,
     ) {
-        if self.admins.receiver_count() > 0 {
-            _ = self.admins.send(event());
-        }
-        participants.send(audience, event);
+        self.admins.send(conference, &mut event);
+        participants.send(recipients, event);
     }
 
     pub(crate) fn send_to_webhook(&self, conference: &str, event: &Event) {

@@ -23,6 +23,8 @@ pub enum GivesUp {
     Oldest,
     /// For what lasts as long as it is of use.
     Newest,
+    /// For what comes in many sizes. Of equals it is the newest.
+    Largest,
 }
 
 /// Gets `Ok` when its share is taken away, and an error when that is given back.
@@ -41,8 +43,16 @@ pub struct Share<K: Ord + Clone> {
     serial: u64,
 }
 
+/// An amount that is never taken away, and is given back when this is dropped.
+pub(crate) struct Reservation<K> {
+    ledger: Arc<Mutex<Ledger<K>>>,
+    amount: usize,
+}
+
 struct Ledger<K> {
     all: Holder<K>,
+    /// What is reserved, and never taken away.
+    reserved: usize,
     capacity: usize,
     gives_up: GivesUp,
     last_serial: u64,
@@ -70,6 +80,7 @@ impl<K: Ord + Clone> Shares<K> {
     pub fn new(capacity: usize, gives_up: GivesUp) -> Self {
         Self(Arc::new(Mutex::new(Ledger {
             all: Holder::new(),
+            reserved: 0,
             capacity,
             gives_up,
             last_serial: 0,
@@ -81,20 +92,9 @@ impl<K: Ord + Clone> Shares<K> {
     pub fn claim(&self, holder: Vec<K>, amount: usize) -> Option<(Share<K>, Eviction)> {
         let ledger = &mut *lock(&self.0);
         let amount = amount.min(ledger.capacity).max(1);
-        while ledger.all.amount + amount > ledger.capacity {
-            let (victim, gives_up) = (ledger.all.greater_than(&holder, amount)?, ledger.gives_up);
-            let taken = ledger.all.change(&victim, |shares| {
-                let given = if gives_up == GivesUp::Oldest {
-                    shares.pop_first()
-                } else {
-                    shares.pop_last()
-                };
-                given.map_or(0, |(_, held)| {
-                    _ = held.evict.send(());
-                    -(held.amount as isize)
-                })
-            });
-            debug_assert!(taken < 0, "a holder with nothing is forgotten");
+        while !ledger.has_room(amount) {
+            let victim = ledger.all.greater_than(&holder, amount)?;
+            ledger.take_from(&victim);
         }
         ledger.last_serial += 1;
         let (serial, (evict, eviction)) = (ledger.last_serial, oneshot::channel());
@@ -103,6 +103,102 @@ impl<K: Ord + Clone> Shares<K> {
             amount as isize
         });
         Some((Share { ledger: self.0.clone(), holder, serial }, eviction))
+    }
+
+    /// Whether so much is free.
+    pub(crate) fn has_room(&self, amount: usize) -> bool {
+        let ledger = lock(&self.0);
+        ledger.has_room(amount.min(ledger.capacity).max(1))
+    }
+
+    /// Whether anyone holds enough to give way to `holder`.
+    pub(crate) fn yields_to(&self, holder: &[K], amount: usize) -> bool {
+        lock(&self.0).all.greater_than(holder, amount).is_some()
+    }
+
+    /// Whether anyone holds a share that could be taken away.
+    pub(crate) fn has_shares(&self) -> bool {
+        lock(&self.0).all.amount > 0
+    }
+
+    /// Sets an amount aside at the cost of whoever holds most, and beyond the capacity if nobody does.
+    pub(crate) fn reserve(&self, amount: usize) -> Reservation<K> {
+        let mut ledger = lock(&self.0);
+        ledger.reserved += amount;
+        ledger.shrink_to_capacity();
+        Reservation { ledger: self.0.clone(), amount }
+    }
+
+    /// How much is held and reserved.
+    pub(crate) fn used(&self) -> usize {
+        let ledger = lock(&self.0);
+        ledger.all.amount + ledger.reserved
+    }
+}
+
+impl<K: Ord + Clone> Ledger<K> {
+    fn has_room(&self, amount: usize) -> bool {
+        self.all.amount + self.reserved + amount <= self.capacity
+    }
+
+    fn take_from(&mut self, victim: &[K]) {
+        let gives_up = self.gives_up;
+        self.all.change(victim, |shares| {
+            let serial = match gives_up {
+                GivesUp::Oldest => shares.first_key_value(),
+                GivesUp::Newest => shares.last_key_value(),
+                GivesUp::Largest => shares.iter().max_by_key(|(_, held)| held.amount),
+            };
+            let given = serial.map(|(serial, _)| *serial).and_then(|it| shares.remove(&it));
+            given.map_or(0, |held| {
+                _ = held.evict.send(());
+                -(held.amount as isize)
+            })
+        });
+    }
+
+    fn shrink_to_capacity(&mut self) {
+        while !self.has_room(0) && self.all.amount > 0 {
+            self.take_from(&self.all.greatest());
+        }
+    }
+}
+
+impl<K: Ord + Clone> Share<K> {
+    /// Makes it at least `amount`. If that is too much, whoever then holds most gives way, perhaps by this.
+    pub(crate) fn grow_to(&self, amount: usize) {
+        let mut ledger = lock(&self.ledger);
+        ledger.all.change(&self.holder, |shares| {
+            shares.get_mut(&self.serial).map_or(0, |held| {
+                let more = amount.saturating_sub(held.amount);
+                held.amount += more;
+                more as isize
+            })
+        });
+        ledger.shrink_to_capacity();
+    }
+
+    /// Whether it has not been taken away.
+    pub(crate) fn is_held(&self) -> bool {
+        let ledger = lock(&self.ledger);
+        let own = self.holder.iter().try_fold(&ledger.all, |holder, key| holder.within.get(key));
+        own.is_some_and(|own| own.shares.contains_key(&self.serial))
+    }
+}
+
+impl<K: Ord + Clone> Reservation<K> {
+    /// Makes it at least `amount`, at the cost of whoever holds most.
+    pub(crate) fn grow_to(&mut self, amount: usize) {
+        let (mut ledger, more) = (lock(&self.ledger), amount.saturating_sub(self.amount));
+        self.amount += more;
+        ledger.reserved += more;
+        ledger.shrink_to_capacity();
+    }
+}
+
+impl<K> Drop for Reservation<K> {
+    fn drop(&mut self) {
+        lock(&self.ledger).reserved -= self.amount;
     }
 }
 
@@ -209,6 +305,21 @@ mod tests {
         let mut large: Claimed = (0..3).filter_map(|_| shares.claim(vec!['a'], 5)).collect();
         let small = claim(&shares, "b", 9);
         assert_eq!((large.len(), small.len(), evicted(&mut large)), (2, 5, vec![0]));
+    }
+
+    #[test]
+    fn a_share_that_grows_costs_whoever_then_holds_most_and_a_reservation_is_never_taken() {
+        let shares = Shares::new(10, GivesUp::Largest);
+        let (mut first, mut second) = (claim(&shares, "a", 3), claim(&shares, "b", 4));
+        let reserved = shares.reserve(2);
+        first[0].0.grow_to(5);
+        assert_eq!((evicted(&mut first), evicted(&mut second)), (vec![0], vec![]));
+        assert!(!first[0].0.is_held() && first[1].0.is_held());
+
+        let more = shares.reserve(9);
+        assert!(claim(&shares, "c", 1).is_empty() && !shares.has_shares());
+        drop((reserved, more));
+        assert_eq!(shares.used(), 0);
     }
 
     #[test]

@@ -22,6 +22,8 @@ const REOPEN_EVENTS_MS = 500;
 export class Leg {
   /** Empty until the bridge has answered. */
   id = '';
+  /** Names this person in a later join. */
+  ticket = '';
   roster = new Roster();
   #http;
   #onChange;
@@ -85,16 +87,17 @@ export class Leg {
     return this.#http.json('GET', `${this.#resource}/leg`);
   }
 
-  /** Offers, and takes the answer. @param {string} path */
-  async open(path) {
+  /** Offers, and takes the answer. @param {string} path @param {string} ticket Empty for a new person. */
+  async open(path, ticket) {
     await this.connection.setLocalDescription();
     let body = this.connection.localDescription?.sdp ?? '';
     const screen = this.#sources?.get('screen');
     if (screen) body = markSlides(body, lineIndex(body, screen.mid));
     const response = await this.#http.request('POST', path, {
-      headers: { 'Content-Type': 'application/sdp' },
+      headers: { 'Content-Type': 'application/sdp', ...(ticket && { 'Trestle-Ticket': ticket }) },
       body,
     });
+    this.ticket = response.headers.get('Trestle-Ticket') ?? ticket;
     // Of `PREFIX/join/CONFERENCE/SECRET/LEG`, the prefix is that of the node that has answered.
     const segments = response.headers.get('Location')?.split('/').slice(-4);
     this.#resource = segments ? `/${segments.join('/')}` : '';
@@ -122,6 +125,11 @@ export class Leg {
   /** Whether an operator has muted an input. @param {Input} input */
   silenced(input) {
     return this.#mutes.imposed(this.#index(input));
+  }
+
+  /** Whether that mute is locked. @param {Input} input */
+  locked(input) {
+    return this.#mutes.locked(this.#index(input));
   }
 
   /** Undoes that. @param {Input} input */

@@ -36,11 +36,17 @@ export class Mutes {
 
   /** @param {number} index */
   imposed(index) {
-    return this.#imposed.has(index);
+    return this.#imposed.has(index) || (this.locked(index) && this.#unwanted(index));
   }
 
-  /** Undoes an operator's mute. @param {number} index */
+  /** @param {number} index */
+  locked(index) {
+    return !!this.#told(index)?.mute_locked;
+  }
+
+  /** Undoes an operator's mute, unless it is locked. @param {number} index */
   lift(index) {
+    if (this.locked(index)) return;
     if (this.#imposed.delete(index)) this.#settings.repeat(`sources/${index}`);
   }
 
@@ -50,6 +56,8 @@ export class Mutes {
    */
   async compare() {
     for (const index of this.#imposed) if (!this.#unwanted(index)) this.#imposed.delete(index);
+    // A lock is never an echo, and the mute stays when the lock is lifted.
+    for (const index of this.#wanted.keys()) if (this.imposed(index)) this.#imposed.add(index);
     const doubtful = (/** @type {number} */ index) => this.#unwanted(index) && !this.imposed(index);
     if (![...this.#wanted.keys()].some(doubtful)) return;
     // After a failure, the next event tries again.

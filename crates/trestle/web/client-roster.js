@@ -7,11 +7,13 @@
  * @property {boolean} slides It is a screen share.
  * @property {boolean} live Media is reaching the bridge.
  * @property {boolean} muted
+ * @property {boolean} [mute_locked] Its participant cannot unmute it.
  *
  * @typedef {object} Member
  * @property {string} leg
  * @property {string | null} name Chosen by a stranger: show it as text.
  * @property {Source[]} sources
+ * @property {'host' | 'audience'} [role] Absent for a member.
  *
  * @typedef {object} Seat
  * @property {number} index
@@ -21,7 +23,8 @@
  * @property {string | null} showing The source whose frames flow now. It lags during a switch.
  * @property {'empty' | 'waiting' | 'switching' | 'forwarding' | 'paused'} state
  *
- * @typedef {{type: 'state', legs: Member[], slots: Seat[], speaker: string | null}
+ * @typedef {{type: 'state', legs: Member[], slots: Seat[], speaker: string | null, audience?: number}
+ *   | {type: 'audience', count: number}
  *   | {type: 'joined' | 'changed'} & Member
  *   | {type: 'muted' | 'unmuted' | 'speaker', leg: string, source: string}
  *   | {type: 'left', leg: string, reason: string}
@@ -36,6 +39,8 @@ export class Roster {
   seats = new Map();
   /** The leg that has the floor. @type {string | null} */
   speaker = null;
+  /** How many only watch, and are not listed. */
+  audience = 0;
 
   /** @param {BridgeEvent} event */
   apply(event) {
@@ -44,14 +49,20 @@ export class Roster {
         this.members = new Map(event.legs.map((member) => [member.leg, member]));
         this.seats = new Map(event.slots.map((seat) => [seat.index, seat]));
         this.speaker = event.speaker;
+        this.audience = event.audience ?? 0;
+        break;
+      case 'audience':
+        this.audience = event.count;
         break;
       case 'speaker':
         this.speaker = event.leg;
         break;
       case 'joined':
-      case 'changed':
-        this.members.set(event.leg, { leg: event.leg, name: event.name, sources: event.sources });
+      case 'changed': {
+        const { leg, name, sources, role } = event;
+        this.members.set(leg, { leg, name, sources, ...(role && { role }) });
         break;
+      }
       case 'muted':
       case 'unmuted': {
         const source = this.source(event.source);

@@ -7,7 +7,7 @@ import { Grid } from './grid.js';
 import { Speakers } from './speakers.js';
 import { Tile } from './tile.js';
 import { Call } from './trestle-client.js';
-import { INSECURE, NO_NAME, deviceTrouble, farewell, hostMute } from './words.js';
+import { INSECURE, NO_NAME, deviceTrouble, farewell, hostMute, lockedMute } from './words.js';
 
 /** @import { Input } from './trestle-client.js' */
 
@@ -17,7 +17,7 @@ const INPUTS = ['microphone', 'camera', 'screen'];
 const MAX_SLOTS = 62;
 
 const slots = option('slots', 9, MAX_SLOTS);
-const call = new Call(location.href, { videoSlots: slots, audioSlots: slots });
+const call = new Call(location.href, { videoSlots: slots, audioSlots: slots, ticket: tabTicket() });
 const capture = new Capture(option('height', 720, 2160), onTrack, (inputs, error) =>
   notify(deviceTrouble(inputs, error)),
 );
@@ -28,14 +28,30 @@ const grid = new Grid(find('#grid'), call);
 const preview = new Tile();
 const nameField = find('#name', HTMLInputElement);
 let canSend = false;
+let isAudience = false;
 let microphoneMuted = false;
-/** The inputs of which the user was told that the host muted them. @type {Set<Input>} */
-const silenced = new Set();
+/** What the user was told of each input that the host has muted. @type {Map<Input, string>} */
+const silenced = new Map();
 
 /** A whole number from the link's query. @param {string} name @param {number} usual @param {number} most */
 function option(name, usual, most) {
   const value = Number(new URLSearchParams(location.search).get(name));
   return Number.isInteger(value) && value > 0 ? Math.min(value, most) : usual;
+}
+
+/**
+ * The ticket that this tab was given for this link. It outlasts a reload, but a fresh tab is a new person.
+ * @param {string} [given] One to keep.
+ */
+function tabTicket(given) {
+  const key = `trestle-ticket ${location.hash}`;
+  try {
+    if (given) sessionStorage.setItem(key, given);
+    return sessionStorage.getItem(key) ?? '';
+  } catch {
+    // The browser may forbid storage.
+    return '';
+  }
 }
 
 /** @param {string} text Empty for none. */
@@ -61,6 +77,7 @@ function isOn(input) {
 /** @param {Input} input */
 function toggle(input) {
   const on = !isOn(input);
+  if (on && call.locked(input)) return notify(lockedMute(input));
   if (silenced.delete(input)) {
     notify('');
     call.mute(input, false);
@@ -81,10 +98,11 @@ function toggle(input) {
 function tellOfHostMutes() {
   for (const input of INPUTS) {
     const muted = call.silenced(input);
-    if (muted === silenced.has(input)) continue;
-    if (muted) silenced.add(input);
+    const text = call.locked(input) ? lockedMute(input) : hostMute(input, muted);
+    if (muted ? silenced.get(input) === text : !silenced.has(input)) continue;
+    if (muted) silenced.set(input, text);
     else silenced.delete(input);
-    notify(capture.tracks[input] ? hostMute(input, muted) : '');
+    notify(capture.tracks[input] ? text : '');
   }
 }
 
@@ -92,7 +110,11 @@ function status() {
   if (call.state === 'joining') return 'Connecting…';
   if (call.state === 'reconnecting') return 'Connection lost. Reconnecting…';
   if (call.state !== 'connected') return '';
-  return call.members.length > 0 ? `${call.members.length + 1} in the call` : 'Only you so far';
+  const listed = call.members.length + (isAudience ? 0 : 1);
+  // An audience is told its size only as it joins.
+  if (isAudience) return `${listed} in the call`;
+  const watching = call.audience > 0 ? `, ${call.audience} watching` : '';
+  return listed > 1 || watching ? `${listed} in the call${watching}` : 'Only you so far';
 }
 
 function render() {
@@ -150,7 +172,8 @@ function join(event) {
 }
 
 /** @param {import('./trestle-client.js').Info} info */
-function showLobby({ conference, name, publish }) {
+function showLobby({ conference, name, publish, role }) {
+  isAudience = role === 'audience';
   document.title = `${conference} · Trestle`;
   setText(find('#title'), conference);
   nameField.value = name ?? recall('name');
@@ -175,6 +198,7 @@ find('#dismiss').addEventListener('click', () => {
 });
 call.addEventListener('change', () => (call.ending ? showEnd(call.ending) : render()));
 call.addEventListener('error', (event) => console.warn(/** @type {ErrorEvent} */ (event).error));
+call.addEventListener('change', () => tabTicket(call.ticket));
 addEventListener('pagehide', () => call.leave());
 // A new link to the same conference differs only in its fragment, which loads nothing by itself.
 addEventListener('hashchange', () => location.reload());

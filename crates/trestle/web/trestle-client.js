@@ -13,6 +13,7 @@ export { BridgeError } from './client-http.js';
  * @typedef {import('./client-roster.js').Source} Source
  * @typedef {import('./client-stats.js').Quality} Quality
  * @typedef {'new' | 'joining' | 'connected' | 'reconnecting' | 'ended'} State
+ * @typedef {'left' | 'removed' | 'replaced' | Error} Ending
  *
  * @typedef {object} Limits What is of use from one source. Null or absent means no limit.
  * @property {number | null} [maxHeight]
@@ -22,6 +23,7 @@ export { BridgeError } from './client-http.js';
  * @typedef {object} Info What a link allows.
  * @property {string} conference
  * @property {string | null} name Fixed by the token. If null, `join` chooses.
+ * @property {'member' | 'host' | 'audience'} role
  * @property {boolean} publish
  * @property {boolean} subscribe
  * @property {RTCIceServer[]} ice_servers
@@ -48,8 +50,10 @@ export class NoPathError extends Error {
  * `ErrorEvent`) when the bridge refuses a mute, a pin or a limit.
  */
 export class Call extends EventTarget {
-  /** Why the call ended: `left`, `removed` or an error. @type {'left' | 'removed' | Error | null} */
+  /** Why the call ended. @type {Ending | null} */
   ending = null;
+  /** Names this person, once joined. Give it to a later `Call`, so that a removal or a locked mute follows. */
+  ticket;
   #http;
   #conference;
   #slots;
@@ -71,10 +75,12 @@ export class Call extends EventTarget {
 
   /**
    * @param {string | URL} link A `join_url`: `https://HOST[/PREFIX]/join/CONFERENCE#token=TOKEN`.
-   * @param {{videoSlots?: number, audioSlots?: number}} [slots] How many to see and hear at once.
+   * @param {{videoSlots?: number, audioSlots?: number, ticket?: string}} [options] How many to see and hear
+   * at once, and the ticket of an earlier `Call` on this link.
    */
-  constructor(link, { videoSlots = 9, audioSlots = 9 } = {}) {
+  constructor(link, { videoSlots = 9, audioSlots = 9, ticket = '' } = {}) {
     super();
+    this.ticket = ticket;
     const url = new URL(link);
     const base = url.origin + url.pathname.split('/').slice(0, -2).join('/');
     this.#http = new Http(base, new URLSearchParams(url.hash.slice(1)).get('token') ?? '');
@@ -97,6 +103,11 @@ export class Call extends EventTarget {
     return [...(this.#leg?.roster.members.values() ?? [])].filter(
       (member) => member.leg !== this.leg,
     );
+  }
+
+  /** How many have the role `audience`. They are not among `members`. */
+  get audience() {
+    return this.#leg?.roster.audience ?? 0;
   }
 
   /** The leg that speaks or last spoke, which may be the own. */
@@ -165,7 +176,7 @@ export class Call extends EventTarget {
   }
 
   /**
-   * Disables an input's track, and tells the others. Unmuting undoes an operator's mute too.
+   * Disables an input's track, and tells the others. Unmuting undoes an operator's mute too, unless that is locked.
    * @param {Input} input
    * @param {boolean} muted
    */
@@ -178,6 +189,28 @@ export class Call extends EventTarget {
   /** Whether an operator has muted an input. Its track stays enabled. @param {Input} input */
   silenced(input) {
     return this.#leg?.silenced(input) ?? false;
+  }
+
+  /** Whether a host or an operator has locked an input's mute. @param {Input} input */
+  locked(input) {
+    return this.#leg?.locked(input) ?? false;
+  }
+
+  /**
+   * For a host: mutes another's source. With `locked`, also sets or lifts a lock on all of that leg's sources
+   * of its kind.
+   * @param {string} leg @param {string} source @param {{locked?: boolean}} [options]
+   */
+  async muteOther(leg, source, { locked } = {}) {
+    await this.#http.request('PATCH', `${this.#other(leg)}/sources/${encodeURIComponent(source)}`, {
+      headers: { 'Content-Type': 'application/json' },
+      body: JSON.stringify({ muted: true, mute_locked: locked }),
+    });
+  }
+
+  /** For a host: ends another's leg, and keeps their ticket from joining again. @param {string} leg */
+  async remove(leg) {
+    await this.#http.request('DELETE', this.#other(leg));
   }
 
   /** Keeps a video source in a slot, and serves it first. @param {string | null} source */
@@ -195,6 +228,11 @@ export class Call extends EventTarget {
   /** What each seated video source delivers, by its id. @returns {Promise<Map<string, Quality>>} */
   async quality() {
     return this.#leg?.connected ? measure(this.#leg) : new Map();
+  }
+
+  /** @param {string} leg */
+  #other(leg) {
+    return `/host/${this.#conference}/legs/${encodeURIComponent(leg)}`;
   }
 
   /** @param {Input} input */
@@ -218,7 +256,9 @@ export class Call extends EventTarget {
     this.#leg = leg;
     try {
       await Promise.all(INPUTS.map((input) => leg.send(input, this.#tracks.get(input) ?? null)));
-      await leg.open(`/join/${this.#conference}${name && `?${new URLSearchParams({ name })}`}`);
+      const query = name && `?${new URLSearchParams({ name })}`;
+      await leg.open(`/join/${this.#conference}${query}`, this.ticket);
+      this.ticket = leg.ticket;
       this.#settle();
       if (!(await leg.connects())) throw new NoPathError('no media path to the bridge came up');
     } catch (error) {
@@ -236,6 +276,8 @@ export class Call extends EventTarget {
     let backOff = FIRST_BACK_OFF_MS;
     while (!this.ending) {
       if (['deleted', 'revoked'].includes(this.#leg?.ending ?? '')) return this.#end('removed');
+      // Joining again would end the other in its turn.
+      if (this.#leg?.ending === 'replaced') return this.#end('replaced');
       this.#enter('reconnecting');
       // The jitter spreads a crowd that was dropped at one instant.
       await pause(backOff * (0.5 + Math.random() / 2), this.#life.signal);
@@ -252,7 +294,7 @@ export class Call extends EventTarget {
     }
   }
 
-  /** @param {'left' | 'removed' | Error} ending */
+  /** @param {Ending} ending */
   #end(ending) {
     if (this.ending) return;
     this.ending = ending;

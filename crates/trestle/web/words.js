@@ -34,6 +34,11 @@ export function hostMute(input, muted) {
     : `Your ${input} is on again.`;
 }
 
+/** @param {Input} input */
+export function lockedMute(input) {
+  return `The host has turned your ${input} off, and only the host can let you turn it on again.`;
+}
+
 /**
  * @param {unknown} ending
  * @returns {{title: string, text: string, again: boolean}} `again`: trying again may work.
@@ -47,6 +52,8 @@ export function farewell(ending) {
       again: true,
     };
   }
+  if (ending === 'replaced')
+    return { title: 'You have joined in another tab', text: '', again: true };
   if (ending instanceof NoPathError) {
     const text =
       'The bridge answered, but sound and video cannot reach it. A firewall may be blocking its media port.';
@@ -69,6 +76,12 @@ export function farewell(ending) {
       return {
         title: 'There is no such conference',
         text: 'It has ended, or has not begun yet.',
+        again: true,
+      };
+    case 409:
+      return {
+        title: 'This link is in use',
+        text: 'As many people have joined with it as it allows. Try again when one has left.',
         again: true,
       };
     case 503:

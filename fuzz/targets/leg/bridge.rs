@@ -29,6 +29,16 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn new(settings: Settings, shards: usize) -> Self {
+        Self::with(settings, shards, false)
+    }
+
+    /// Each knows the other as node 1.
+    #[allow(dead_code, reason = "only the trunk's target has nodes")]
+    pub fn on_two_nodes(settings: Settings) -> Self {
+        Self::with(settings, 2, true)
+    }
+
+    fn with(settings: Settings, shards: usize, are_nodes: bool) -> Self {
         let (now, address) =
             (Instant::now(), |worker| Address { node: 0, worker, ..Address::default() });
         let clock = WallClock { instant: now, time: NtpTime(4_000_000_000 << 32) };
@@ -43,7 +53,10 @@ impl Bridge {
         for own in 0..shards {
             bridge.shards[own].enable_mixing(address(own));
             for other in (0..shards).filter(|other| *other != own) {
-                bridge.call_shard(own, |shard, io| shard.meet(address(own), address(other), io));
+                bridge.call_shard(own, |shard, io| match are_nodes {
+                    true => shard.meet_node(1, &[Address { node: 1, ..address(other) }], io),
+                    false => shard.meet(address(own), address(other), io),
+                });
             }
         }
         bridge
@@ -98,6 +111,9 @@ impl Bridge {
         let result = call(&mut self.shards[shard], &mut Io { now, host: &mut self.wire });
         while let Some((to, note, payload)) = self.wire.notes.pop_front() {
             self.shards[to].receive_note(note, &payload, &mut Io { now, host: &mut self.wire });
+        }
+        while let Some((to, note)) = self.wire.trunk.pop_front() {
+            self.shards[to].receive_from_node(1, &note, &mut Io { now, host: &mut self.wire });
         }
         while self.shards.iter_mut().find_map(Conference::next_event).is_some() {}
         result

@@ -3,7 +3,8 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
-use trestle_conference::{Address, Host, Metric, Note, OutPacket, Path};
+use trestle_conference::{Address, Host, Metric, Note, OutPacket, Path, translate_note};
+use trestle_fuzz::input::{Damage, Rare};
 use trestle_mix::{Listener, Order, Output, Portion};
 use trestle_wire::{Ssrc, rtcp, rtp};
 
@@ -29,6 +30,10 @@ impl Link {
 pub struct Wire {
     pub links: Vec<Link>,
     pub notes: VecDeque<(usize, Note, Vec<u8>)>,
+    /// The same between nodes, and what is to happen to the next ones.
+    pub trunk: VecDeque<(usize, Vec<u8>)>,
+    pub damage: VecDeque<Option<Damage>>,
+    pub through_version_1: bool,
     /// For each shard.
     pub listeners: [Vec<Listener>; 2],
 }
@@ -82,6 +87,17 @@ impl Host for Wire {
 
     fn relay(&mut self, to: Address, note: Note, payload: &[u8]) -> bool {
         self.notes.push_back((to.worker, note, payload.to_vec()));
+        true
+    }
+
+    fn relay_to_node(&mut self, to: &[Address], _: bool, write: &dyn Fn(&mut Vec<u8>)) -> bool {
+        let mut note = Vec::new();
+        write(&mut note);
+        for (from, to) in [(2, 1), (1, 2)].into_iter().filter(|_| self.through_version_1) {
+            assert!(translate_note(&std::mem::take(&mut note), from, to, &mut note));
+        }
+        let note = Rare(self.damage.pop_front().flatten()).apply(note);
+        self.trunk.extend(to.iter().map(|shard| (shard.worker, note.clone())));
         true
     }
 

@@ -84,8 +84,11 @@ struct Contest<'a> {
 pub(super) fn run(flags: &super::Flags, older: &Path) -> Result<bool> {
     let Flags { rounds, tolerance, .. } = flags.comparison;
     let mut rows = flags.chosen_rows()?;
-    rows.retain(|row| matches!(row.subject, Subject::Trestle { .. }));
-    ensure!(!rows.is_empty(), "none of those rows runs Trestle; name one that does in --rows");
+    rows.retain(|row| matches!(row.subject, Subject::Trestle { .. }) && !row.has_no_media());
+    ensure!(
+        !rows.is_empty(),
+        "none of those rows runs Trestle with media; name one that does in --rows"
+    );
     let rows: Vec<Row> = rows.into_iter().map(|row| row.brief(flags.seconds)).collect();
     let older = older
         .canonicalize()

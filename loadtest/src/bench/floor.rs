@@ -145,7 +145,7 @@ impl Server for Floor {
         writeln!(input, "{} {suite} {parameters}", socket.local_addr()?)?;
         let keys = (self.mode != Mode::Sendto).then(|| Keys::new(&key, &key));
         let peer = Peer::new(socket, Terms { keys, ..Terms::default() });
-        Ok(Some(Joined { id: String::new(), peers: vec![peer] }))
+        Ok(Some(Joined { id: String::new(), peers: vec![peer], events: None }))
     }
 
     fn usage(&self) -> Result<Usage> {

@@ -145,7 +145,7 @@ impl Server for Janus {
         )?;
         let mut terms = agreed_terms(&offer.media, Ssrc(fastrand::u32(..)));
         terms.handshake = Some(self.network.handshake(&ice, media)?);
-        Ok(Some(Joined { id: session, peers: vec![Peer::new(socket, terms)] }))
+        Ok(Some(Joined { id: session, peers: vec![Peer::new(socket, terms)], events: None }))
     }
 
     fn usage(&self) -> Result<Usage> {

@@ -164,7 +164,7 @@ fn plain_sender(network: &Network, to: SocketAddr, video: Video) -> Result<Joine
         video: Some((String::new(), video)),
         ..Terms::default()
     };
-    Ok(Joined { id: String::new(), peers: vec![Peer::new(socket, terms)] })
+    Ok(Joined { id: String::new(), peers: vec![Peer::new(socket, terms)], events: None })
 }
 
 fn markdown_table<const N: usize>(

@@ -1,7 +1,7 @@
 //! What the benchmark runs.
 
 use super::floor::Mode;
-use crate::scenario::{Group, Scenario, Video};
+use crate::scenario::{Group, Role, Scenario, Video};
 
 /// The audience at which the servers are compared.
 const COMPARED: usize = 200;
@@ -30,6 +30,11 @@ pub(super) struct Row {
 }
 
 impl Row {
+    /// Whether it is about what joins cost, and delivers no packets to compare builds by.
+    pub(super) fn has_no_media(&self) -> bool {
+        self.scenario.groups.iter().all(|group| !group.audio && group.video.is_none())
+    }
+
     /// The same load with little waiting around it, for a row that is run many times.
     pub(super) fn brief(mut self, seconds: u32) -> Self {
         let scenario = &mut self.scenario;
@@ -69,6 +74,13 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
             [voice, listener(legs - passing), Group { stay: Some(0.5), ..listener(passing) }];
         let groups = groups.into_iter().filter(|group| group.count > 0).collect();
         Scenario { warm_up: 6, joins_per_second: 400, ..scenario(1, groups) }
+    };
+    // Nobody sends, since the media of 5,000 would take the whole core.
+    let readers = |role, legs: usize| {
+        let (passing, reader) = (100, |count| Group { role: Some(role), ..viewers(count) });
+        let groups = [reader(legs - passing), Group { stay: Some(0.5), ..reader(passing) }];
+        let groups = groups.into_iter().filter(|group| group.count > 0).collect();
+        Scenario { warm_up: 10, joins_per_second: 400, ..scenario(1, groups) }
     };
     let overload = {
         let listener = |count| Group { audio_slots: 1, ..viewers(count) };
@@ -114,6 +126,10 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
         row("meetings", "15 of 6, simulcast, 180p tiles", trestle, scenario(15, vec![in_meeting])),
         row("joins-100", "audio, with churn", trestle, joins(100)),
         row("joins-1000", "audio, with churn", trestle, joins(1000)),
+        row("audience-100", "events, with churn", trestle, readers(Role::Audience, 100)),
+        row("audience-5000", "events, with churn", trestle, readers(Role::Audience, 5000)),
+        row("members-100", "events, with churn", trestle, readers(Role::Member, 100)),
+        row("members-1000", "events, with churn", trestle, readers(Role::Member, 1000)),
         row("two-workers", "both on the one core", two_workers, webinar(1000)),
         row("overload", "--gso false, a crowd of 3,000", no_gso, overload),
     ]

@@ -10,6 +10,7 @@ use crate::report::outcome::Check;
 
 /// How far apart two costs may be and still count as the same.
 const SAME_WITHIN: f64 = 1.25;
+const AUDIENCE_WITHIN: f64 = 1.5;
 /// Seconds at the end of a phase that show its steady state.
 const SETTLED_SECONDS: usize = 4;
 
@@ -68,6 +69,16 @@ pub(super) fn check(rows: &[Measured]) -> Vec<Target> {
             "A join costs the same at 1,000 legs as at 100, within 25%",
             rows.joins(),
         ),
+        printed(
+            "An audience of 100 and of 5,000",
+            "A join costs the same in an audience of 5,000 as of 100, within 1.5 times",
+            rows.readers("audience-100", "audience-5000"),
+        ),
+        aim(
+            "Aim: a member's join costs the same among 1,000 as among 100, within 1.5 times",
+            rows.readers("members-100", "members-1000"),
+        )
+        .map(|target| Target { caption: Some("100 members and 1,000"), ..target }),
         required("Under 150 kB for each receiving leg", rows.memory()),
         printed(
             "One conference on two workers",
@@ -108,6 +119,14 @@ impl Measured {
         let joins: u64 = self.seconds(Phase::Measuring).map(|second| second.joins_accepted).sum();
         let Figures { bridge_cpu_percent, seconds, .. } = self.outcome.summary;
         (joins > 0).then(|| (bridge_cpu_percent - before) / 100.0 * seconds * 1e3 / joins as f64)
+    }
+
+    /// The bytes of events that all participants together were sent, for each join during the churn.
+    fn event_bytes_per_join(&self) -> Option<f64> {
+        let sum =
+            |figure: fn(&Figures) -> u64| self.seconds(Phase::Measuring).map(figure).sum::<u64>();
+        let joins = sum(|second| second.joins_accepted);
+        (joins > 0).then(|| sum(|second| second.event_bytes) as f64 / joins as f64)
     }
 }
 
@@ -152,6 +171,17 @@ impl Rows<'_> {
             (self.get("joins-100")?.join_millis()?, self.get("joins-1000")?.join_millis()?);
         let text = format!("{small:.2} ms, then {large:.2}, for a join and a leave");
         Some((large > 0.0 && large <= small * SAME_WITHIN, text))
+    }
+
+    fn readers(&self, small: &str, large: &str) -> Finding {
+        let costs =
+            |name| self.get(name)?.join_millis().zip(self.get(name)?.event_bytes_per_join());
+        let ((small_cpu, small_bytes), (cpu, bytes)) = (costs(small)?, costs(large)?);
+        let met = cpu <= small_cpu * AUDIENCE_WITHIN && bytes <= small_bytes * AUDIENCE_WITHIN;
+        let text = format!(
+            "{small_cpu:.2} ms and {small_bytes:.0} bytes of events, then {cpu:.2} and {bytes:.0}, for a join and a leave"
+        );
+        Some((met, text))
     }
 
     fn memory(&self) -> Finding {

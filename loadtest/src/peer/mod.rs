@@ -30,6 +30,9 @@ const FEEDBACK_INTERVAL: Duration = Duration::from_millis(100);
 /// A browser reports on video once a second.
 const BEATS_PER_REPORT: u32 = 10;
 
+/// A handshake, and the wait for the next packet of audio. A stream that takes longer counts as silent.
+const TIME_TO_START: Duration = Duration::from_millis(50);
+
 /// The ids of the header extensions that were agreed.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct ExtensionIds {
@@ -88,6 +91,8 @@ pub(crate) struct Peer {
     impairment: Option<Box<Impairment>>,
     storm: Option<Box<Storm>>,
     decodes: bool,
+    /// It reads its socket only for the handshake.
+    ignores_media: bool,
     /// When it was offered, until its first frame has come.
     joining: Option<Instant>,
     next_beat: Instant,
@@ -108,6 +113,7 @@ impl Peer {
             impairment: None,
             storm: None,
             decodes: false,
+            ignores_media: false,
             joining: None,
             next_beat: Instant::now(),
             beats: 0,
@@ -123,6 +129,20 @@ impl Peer {
         // Real participants are not in step.
         self.next_beat += FEEDBACK_INTERVAL.mul_f64(random.f64());
         self.beats = random.u32(..BEATS_PER_REPORT);
+    }
+
+    /// Has it cost the bridge what a receiver does, and the tester next to nothing.
+    pub(crate) fn ignore_media(&mut self) {
+        self.ignores_media = true;
+    }
+
+    pub(crate) fn has_stopped_reading(&self) -> bool {
+        self.ignores_media && self.state != State::Connecting
+    }
+
+    /// Whether it has joined so lately that no media can be expected of it yet.
+    pub(crate) fn is_starting(&self, now: Instant) -> bool {
+        self.streams.is_empty() && self.joining.is_some_and(|offered| now < offered + TIME_TO_START)
     }
 
     /// When [`Self::tick`] is next due.

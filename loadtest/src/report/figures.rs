@@ -105,6 +105,8 @@ pub(crate) struct Figures {
     pub(crate) joins_accepted: u64,
     pub(crate) joins_refused: u64,
     pub(crate) connections_failed: u64,
+    /// What participants were sent on their streams of events.
+    pub(crate) event_bytes: u64,
     pub(crate) answer_ms: Percentiles,
     pub(crate) first_frame_ms: Percentiles,
     pub(crate) ciphers: Counts,
@@ -145,6 +147,7 @@ impl Figures {
             joins_accepted: tally.joins.accepted,
             joins_refused: tally.joins.refused,
             connections_failed: tally.joins.failed,
+            event_bytes: tally.joins.event_bytes,
             answer_ms: (&tally.joins.answer).into(),
             first_frame_ms: (&tally.joins.first_frame).into(),
             ciphers: tally.joins.ciphers.clone(),

@@ -1,10 +1,13 @@
 //! Holds a run's figures against its limits, and against the tester's own.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 
 use super::figures::{Figures, Second, Span, percent};
 use crate::scenario::Scenario;
 use crate::server::Usage;
+use crate::tally::Attempts;
 
 /// A thread that is busier than this has no room for a key frame's burst.
 const MAX_BUSY_PERCENT: f64 = 90.0;
@@ -29,6 +32,8 @@ pub(crate) struct Outcome {
     pub(crate) tester_socket_drops: u64,
     /// How much the bridge's resident memory grew, over the legs.
     pub(crate) bridge_bytes_per_leg: Option<f64>,
+    /// What a rogue link tried, by misdeed.
+    pub(crate) rogue: BTreeMap<String, Attempts>,
     pub(crate) summary: Figures,
     pub(crate) scenario: Scenario,
     pub(crate) timeline: Vec<Second>,
@@ -52,6 +57,7 @@ impl Outcome {
             tester_bottleneck: bottleneck(&summary, socket_drops),
             tester_socket_drops: socket_drops,
             bridge_bytes_per_leg: (summary.legs > 0).then(|| growth / summary.legs as f64),
+            rogue: BTreeMap::new(),
             summary,
             scenario: scenario.clone(),
             timeline,
@@ -93,6 +99,11 @@ fn checks(Scenario { limits, .. }: &Scenario, figures: &Figures) -> Vec<Check> {
         ("refused_percent", refused, limits.refused_percent),
         ("connections_failed", Some(figures.connections_failed as f64), 0.0),
         ("faults", Some(faults as f64), 0.0),
+        (
+            "bridge_resident_bytes",
+            limits.bridge_resident_bytes.map(|_| figures.bridge_resident_bytes),
+            limits.bridge_resident_bytes.unwrap_or_default(),
+        ),
     ];
     let check = |(name, value, limit): (_, Option<f64>, _)| {
         value.map(|value| Check { name, value, limit, met: value <= limit })

@@ -68,6 +68,8 @@ pub(crate) fn summary(outcome: &Outcome) -> Vec<[String; 2]> {
     let growth = fixed(outcome.bridge_bytes_per_leg.map(|bytes| bytes / 1e3), 0);
     let (busy, late) = (all.tester_busy_percent, fixed(all.tester_lateness_ms.p99, 2));
     let drops = outcome.tester_socket_drops;
+    let misdeeds =
+        outcome.rogue.iter().map(|(name, it)| (name, format!("{} of {}", it.accepted, it.tried)));
     let (video, audio) = (all.video.packets > 0, all.audio.packets > 0);
     let rows = [
         (true, "Load", format!("{} legs, measured for {:.0} s", all.legs, all.seconds)),
@@ -86,6 +88,12 @@ pub(crate) fn summary(outcome: &Outcome) -> Vec<[String; 2]> {
         (true, "Silent streams", format!("{}%", fixed(all.silent_percent, 1))),
         (true, "Faults", list(&all.faults)),
         (true, "Joins", format!("{accepted} accepted, {refused} refused, {failed} failed")),
+        (
+            all.event_bytes > 0,
+            "Events",
+            format!("{} bytes for each join", all.event_bytes / accepted.max(1)),
+        ),
+        (!outcome.rogue.is_empty(), "Rogue link", list(misdeeds)),
         (true, "Time to answer", spread(all.answer_ms)),
         (true, "Time to first frame", spread(all.first_frame_ms)),
         (true, "Feedback sent", list(&all.feedback_sent)),

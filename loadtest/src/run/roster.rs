@@ -1,7 +1,7 @@
 //! Makes participants join and leave when the scenario says.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, HashMap};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
@@ -11,6 +11,7 @@ use anyhow::Result;
 use super::worker::Handle;
 use crate::scenario::{Group, Scenario};
 use crate::server::Server;
+use crate::server::link::EventStream;
 use crate::tally::Joins;
 
 /// How soon a waiting roster notices that the run is over.
@@ -31,6 +32,12 @@ pub(super) struct Attendance {
     pub(super) joins: Joins,
     /// How many of each group are in each conference.
     present: Vec<Vec<usize>>,
+    /// The conference and the group of each seat.
+    places: Vec<(usize, usize)>,
+    /// By seat.
+    streams: HashMap<usize, EventStream>,
+    /// The joins and leaves so far.
+    pub(super) changes: u64,
 }
 
 impl Board {
@@ -38,9 +45,19 @@ impl Board {
         self.attendance.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub(super) fn is_over(&self) -> bool {
+        self.over.load(Ordering::Relaxed)
+    }
+
+    /// Returns when measuring began, unless the run is over before.
+    pub(super) fn wait_for_measuring(&self) -> Option<Instant> {
+        while self.measuring_since.get().is_none() && self.sleep_until(Instant::now() + NAP) {}
+        self.measuring_since.get().copied()
+    }
+
     /// Returns whether the run is still going.
-    fn sleep_until(&self, at: Instant) -> bool {
-        while !self.over.load(Ordering::Relaxed) {
+    pub(super) fn sleep_until(&self, at: Instant) -> bool {
+        while !self.is_over() {
             match at.checked_duration_since(Instant::now()) {
                 Some(left) => std::thread::sleep(left.min(NAP)),
                 None => return true,
@@ -55,16 +72,31 @@ impl Attendance {
         self.present.iter().flatten().sum()
     }
 
-    /// The slots for which there is someone else's source.
-    pub(super) fn streams_due(&self, groups: &[Group]) -> u64 {
+    /// Reads the events that have come. Returns how many streams the bridge has ended.
+    pub(super) fn read_events(&mut self) -> u64 {
+        let before = self.streams.len();
+        self.streams.retain(|_, stream| {
+            let (bytes, is_open) = stream.drain();
+            self.joins.event_bytes += bytes;
+            is_open
+        });
+        (before - self.streams.len()) as u64
+    }
+
+    /// The slots for which there is someone else's source, but for those of the seats that are `starting`.
+    pub(super) fn streams_due(&self, groups: &[Group], starting: &[u64]) -> u64 {
+        let mut waiting = self.present.clone();
+        for (conference, group) in starting.iter().map(|seat| self.places[*seat as usize]) {
+            waiting[conference][group] = waiting[conference][group].saturating_sub(1);
+        }
         let of_kind = |sends: fn(&Group) -> bool, slots: fn(&Group) -> usize| -> usize {
-            let in_conference = |present: &Vec<usize>| -> usize {
-                let members = || groups.iter().zip(present);
-                let sources: usize = members().filter(|(g, _)| sends(g)).map(|(_, n)| n).sum();
+            let in_conference = |(present, waiting): (&Vec<usize>, &Vec<usize>)| -> usize {
+                let senders = groups.iter().zip(present).filter(|(group, _)| sends(group));
+                let sources: usize = senders.map(|(_, count)| count).sum();
                 let filled = |group| slots(group).min(sources.saturating_sub(sends(group).into()));
-                members().map(|(group, count)| count * filled(group)).sum()
+                groups.iter().zip(waiting).map(|(group, count)| count * filled(group)).sum()
             };
-            self.present.iter().map(in_conference).sum()
+            self.present.iter().zip(&waiting).map(in_conference).sum()
         };
         let video = of_kind(|group| group.video.is_some(), |group| group.video_slots);
         (video + of_kind(|group| group.audio, |group| group.audio_slots)) as u64
@@ -93,6 +125,8 @@ impl Roster<'_> {
         let Scenario { groups, joins_per_second, seed, .. } = self.scenario;
         let (mut seats, mut random) = (self.seats(), fastrand::Rng::with_seed(*seed));
         self.board.attendance().present = vec![vec![0; groups.len()]; self.conferences.len()];
+        self.board.attendance().places =
+            seats.iter().map(|seat| (seat.conference, seat.group)).collect();
         let (gap, mut turn) = (Duration::from_secs(1) / *joins_per_second, Instant::now());
         let mut wait_turn = |due: Instant| {
             turn = (turn + gap).max(due);
@@ -104,13 +138,7 @@ impl Roster<'_> {
             }
         }
         self.board.filled.get_or_init(Instant::now);
-        let start = loop {
-            match self.board.measuring_since.get() {
-                Some(start) => break *start,
-                None if self.board.sleep_until(Instant::now() + NAP) => {}
-                None => return Ok(()),
-            }
-        };
+        let Some(start) = self.board.wait_for_measuring() else { return Ok(()) };
 
         let at = |seconds: u32| start + Duration::from_secs(seconds.into());
         let departure = |group: &Group, from: Instant, random: &mut fastrand::Rng| {
@@ -158,6 +186,8 @@ impl Roster<'_> {
             return Ok(());
         };
         attendance.joins.accepted += 1;
+        attendance.changes += 1;
+        attendance.streams.extend(joined.events.map(|stream| (number, stream)));
         attendance.joins.answer.record(offered.elapsed());
         attendance.present[seat.conference][seat.group] += 1;
         for peer in &mut joined.peers {
@@ -170,9 +200,16 @@ impl Roster<'_> {
 
     fn leave(&self, number: usize, seat: &mut Seat) -> Result<()> {
         let Some(leg) = seat.leg.take() else { return Ok(()) };
-        self.board.attendance().present[seat.conference][seat.group] -= 1;
-        let worker = &self.workers[number % self.workers.len()];
-        worker.remove(number as u64);
-        self.server.leave(&leg)
+        let mut attendance = self.board.attendance();
+        attendance.present[seat.conference][seat.group] -= 1;
+        attendance.changes += 1;
+        let mut events = attendance.streams.remove(&number);
+        self.workers[number % self.workers.len()].remove(number as u64);
+        drop(attendance);
+        let (conference, group) =
+            (&self.conferences[seat.conference], &self.scenario.groups[seat.group]);
+        self.server.leave(conference, group, &leg)?;
+        self.board.attendance().joins.event_bytes += events.as_mut().map_or(0, |it| it.drain().0);
+        Ok(())
     }
 }

@@ -1,14 +1,16 @@
 //! A thread that owns peers: it reads their sockets and keeps their time.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, HashMap};
 use std::io::{self, IoSliceMut};
 use std::os::fd::AsRawFd;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use nix::sys::socket::{ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg};
+use nix::sys::socket::{
+    ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt,
+};
 use nix::sys::time::TimeSpec;
 use slab::Slab;
 use trestle_engine::socket::{Poller, Waker};
@@ -28,10 +30,17 @@ const POLL_PAUSE: Duration = Duration::from_micros(250);
 /// With no peers there is no deadline, and commands wake the thread.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
+pub(super) struct Sample {
+    /// What was counted since the last one.
+    pub(super) tally: Tally,
+    /// The legs that have only just joined, and have had no media yet.
+    pub(super) starting: Vec<u64>,
+}
+
 enum Command {
     Add(u64, Vec<Peer>),
     Remove(u64, Sender<()>),
-    Sample(Sender<Tally>),
+    Sample(Sender<Sample>),
 }
 
 /// The thread ends when its handle is dropped.
@@ -67,8 +76,7 @@ impl Handle {
         let _ = done.recv();
     }
 
-    /// What was counted since the last call.
-    pub(super) fn sample(&self) -> Result<Tally> {
+    pub(super) fn sample(&self) -> Result<Sample> {
         let (reply, tally) = channel();
         self.send(Command::Sample(reply));
         tally.recv().context("a thread of participants has ended")
@@ -155,7 +163,13 @@ impl Worker {
                 let mut tally = std::mem::take(&mut self.shared.tally);
                 tally.streams_flowing =
                     self.peers.iter_mut().map(|(_, entry)| entry.peer.take_flowing()).sum();
-                let _ = reply.send(tally);
+                let (now, mut by_leg) = (Instant::now(), HashMap::new());
+                for (_, Entry { leg, peer, .. }) in &self.peers {
+                    *by_leg.entry(*leg).or_insert(true) &= peer.is_starting(now);
+                }
+                let starting =
+                    by_leg.into_iter().filter_map(|(leg, is)| is.then_some(leg)).collect();
+                let _ = reply.send(Sample { tally, starting });
             }
         }
         Ok(())
@@ -201,6 +215,11 @@ impl Worker {
             if let Some(datagram) = message.iovs().next() {
                 peer.receive(datagram, arrived, now, &mut self.shared);
             }
+        }
+        if peer.has_stopped_reading() {
+            _ = self.poller.remove(&peer.socket);
+            // The kernel then drops what comes at once, and holds none of it.
+            _ = setsockopt(&peer.socket, sockopt::RcvBuf, &0);
         }
         self.schedule(index);
     }

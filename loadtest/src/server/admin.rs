@@ -1,17 +1,21 @@
 //! A running bridge or cluster, through its admin API.
 
-use std::net::SocketAddr;
+use std::collections::HashMap;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 use ureq::http::{Method, Request, Response, StatusCode, header};
 
+use super::link::{self, JoinLink};
 use super::negotiate::Network;
 use super::offer::Offer;
 use super::process::Process;
+use super::webhook::WebhookReceiver;
 use super::{Joined, Server, Usage, http_agent};
-use crate::scenario::Group;
+use crate::scenario::{Group, MAX_SECONDS, Role};
 
 pub(crate) const WORKER_BUSY: &str = "trestle_worker_busy_seconds_total";
 
@@ -22,6 +26,10 @@ pub(crate) struct Bridge {
     joins: AtomicUsize,
     token: String,
     network: Network,
+    /// By conference and role.
+    links: Mutex<HashMap<(String, Role), JoinLink>>,
+    /// Where it posts its events, if the tester has set that up.
+    pub(crate) webhook: Option<WebhookReceiver>,
     /// Where the tester started the bridge, it can read the process's own clock.
     pub(super) process: Option<Process>,
 }
@@ -44,6 +52,8 @@ impl Bridge {
             joins: AtomicUsize::new(0),
             token,
             network,
+            links: Mutex::default(),
+            webhook: None,
             process: None,
         })
     }
@@ -90,6 +100,48 @@ impl Bridge {
         }))
     }
 
+    pub(crate) fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// The link that all of one role in a conference share.
+    pub(crate) fn link(&self, conference: &str, role: Role) -> Result<JoinLink> {
+        let mut links = self.links.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(link) = links.get(&(conference.to_owned(), role)) {
+            return Ok(link.clone());
+        }
+        // A release that has no roles takes a member's too.
+        let mut wanted = json!({ "ttl_seconds": 2 * MAX_SECONDS });
+        if role != Role::Member {
+            wanted["role"] = json!(role);
+        }
+        let (node, path) = (self.addresses[0], format!("/v1/conferences/{conference}/tokens"));
+        let made =
+            self.request(node, Method::POST, &path, "application/json", wanted.to_string(), None)?;
+        let made: Value = serde_json::from_str(made.body())?;
+        let field =
+            |name: &str| made[name].as_str().with_context(|| format!("a token has no {name}"));
+        let (url, token) = (field("join_url")?, field("token")?.to_owned());
+        let link = JoinLink::new(url, conference, token, self.network.allow_remote)?;
+        Ok(links.entry((conference.to_owned(), role)).or_insert(link).clone())
+    }
+
+    /// The events of all conferences, once they have begun.
+    pub(crate) fn listen(&self) -> Result<TcpStream> {
+        link::open_events(self.addresses[0], "/v1/events", &self.token)
+    }
+
+    fn join_by_link(&self, link: &JoinLink, offer: Offer<'_>) -> Result<Option<Joined>> {
+        let Some(answer) = link.join(&offer.sdp()?)? else { return Ok(None) };
+        let (peers, events) = (offer.accept(&answer.sdp.parse()?)?, link.listen(&answer.location)?);
+        Ok(Some(Joined { id: answer.location, peers, events: Some(events) }))
+    }
+
+    fn remove(&self, path: &str) -> Result<()> {
+        let (node, gone) = (self.addresses[0], Some(StatusCode::NOT_FOUND));
+        self.request(node, Method::DELETE, path, "application/json", String::new(), gone).map(drop)
+    }
+
     fn json(&self, method: Method, path: &str, body: Value) -> Result<()> {
         self.request(self.addresses[0], method, path, "application/json", body.to_string(), None)
             .map(drop)
@@ -103,6 +155,9 @@ impl Server for Bridge {
 
     fn join(&self, conference: &str, group: &Group) -> Result<Option<Joined>> {
         let offer = Offer::new(group, &self.network)?;
+        if let Some(role) = group.role {
+            return self.join_by_link(&self.link(conference, role)?, offer);
+        }
         let path = format!("/v1/conferences/{conference}/legs");
         let node =
             self.addresses[self.joins.fetch_add(1, Ordering::Relaxed) % self.addresses.len()];
@@ -120,16 +175,22 @@ impl Server for Bridge {
                 self.json(Method::PATCH, &format!("{id}/slots/{slot}"), cap)?;
             }
         }
-        Ok(Some(Joined { id, peers: offer.accept(&response.body().parse()?)? }))
+        Ok(Some(Joined { id, peers: offer.accept(&response.body().parse()?)?, events: None }))
     }
 
-    fn leave(&self, leg: &str) -> Result<()> {
-        let (node, gone) = (self.addresses[0], Some(StatusCode::NOT_FOUND));
-        self.request(node, Method::DELETE, leg, "application/json", String::new(), gone).map(drop)
+    fn leave(&self, conference: &str, group: &Group, leg: &str) -> Result<()> {
+        match group.role {
+            Some(role) => self.link(conference, role)?.leave(leg),
+            None => self.remove(leg),
+        }
     }
 
     fn delete(&self, conference: &str) -> Result<()> {
-        self.leave(&format!("/v1/conferences/{conference}"))
+        self.remove(&format!("/v1/conferences/{conference}"))
+    }
+
+    fn as_bridge(&self) -> Option<&Bridge> {
+        Some(self)
     }
 
     /// From `/metrics`, CPU is the workers' busy time, since the process's is in whole seconds.

@@ -1,9 +1,11 @@
 //! What participants join: a bridge by its admin API, or what the benchmark compares it with.
 
 pub(crate) mod admin;
+pub(crate) mod link;
 pub(crate) mod negotiate;
 pub(crate) mod offer;
 pub(crate) mod process;
+pub(crate) mod webhook;
 
 use std::time::Duration;
 
@@ -20,6 +22,8 @@ pub(crate) struct Joined {
     /// What [`Server::leave`] knows it by.
     pub(crate) id: String,
     pub(crate) peers: Vec<Peer>,
+    /// For a participant who reads its events.
+    pub(crate) events: Option<link::EventStream>,
 }
 
 /// What a server has used so far.
@@ -38,7 +42,7 @@ pub(crate) trait Server: Sync {
     /// `None` if the server is full.
     fn join(&self, conference: &str, group: &Group) -> Result<Option<Joined>>;
 
-    fn leave(&self, _leg: &str) -> Result<()> {
+    fn leave(&self, _conference: &str, _group: &Group, _leg: &str) -> Result<()> {
         Ok(())
     }
 
@@ -47,6 +51,11 @@ pub(crate) trait Server: Sync {
     }
 
     fn usage(&self) -> Result<Usage>;
+
+    /// For what only Trestle has.
+    fn as_bridge(&self) -> Option<&admin::Bridge> {
+        None
+    }
 }
 
 /// A client that goes straight to the address that it is given, and nowhere else.

@@ -17,10 +17,10 @@ use crate::peer::{ExtensionIds, Terms};
 pub(crate) struct Network {
     pub(crate) local: IpAddr,
     pub(crate) identity: Identity,
-    allow_remote: bool,
+    pub(super) allow_remote: bool,
 }
 
-fn check_address(what: &str, address: SocketAddr, allow_remote: bool) -> Result<()> {
+pub(super) fn check_address(what: &str, address: SocketAddr, allow_remote: bool) -> Result<()> {
     ensure!(
         allow_remote || address.ip().is_loopback(),
         "the {what} address {address} is not loopback; start the bridge with --media \

@@ -10,6 +10,7 @@ mod crossing;
 mod export;
 mod peers;
 mod trunk;
+mod version_1;
 
 use std::time::Instant;
 
@@ -19,6 +20,7 @@ use trestle_mix::Level;
 use export::Export;
 use peers::Peers;
 pub use trunk::TRUNK_VERSION;
+pub use version_1::translate_note;
 
 use crate::clock::WallClock;
 use crate::demand::Demand;

@@ -15,7 +15,7 @@ use crate::host::Io;
 use crate::keys::{Address, SourceKey};
 use crate::note::{Body, Description, Note, Relayed, Sample};
 
-/// Changes with anything that is serialized here. Nodes of two versions make no trunk.
+/// Changes with anything that is serialized here. [`crate::translate_note`] must then learn of it.
 pub const TRUNK_VERSION: u32 = 2;
 
 /// A payload follows it.

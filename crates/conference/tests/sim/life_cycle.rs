@@ -97,3 +97,21 @@ fn a_silent_receiver_outlasts_a_long_hold() {
     sim.run(ms(400_000));
     assert_eq!(exit(&sim, receiver), None);
 }
+
+#[test]
+fn of_video_that_nobody_watches_only_the_numbers_are_kept() {
+    let mut sim = Sim::new();
+    let sender = sim.sender(ALL_FEEDBACK);
+    let memory = |sim: &mut Sim| -> usize {
+        sim.run(std::time::Duration::from_secs(5));
+        sim.call(sender, |conference, _| conference.packet_memory()).values().sum()
+    };
+    let (unwatched, receiver) = (memory(&mut sim), sim.receiver(""));
+    let watched = memory(&mut sim);
+    assert!(sim[receiver].frames().len() > 140);
+    // Another shard keeps what its own viewer needs.
+    assert!(
+        unwatched < 100_000 && (watched > 3 * unwatched || sim.spread > 1),
+        "{unwatched}, {watched}"
+    );
+}

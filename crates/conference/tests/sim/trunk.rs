@@ -95,3 +95,19 @@ fn bytes_that_are_no_note_are_counted_and_dropped() {
     }
     assert_eq!(sim.count(Metric::Dropped(DropReason::Malformed)), 3);
 }
+
+#[test]
+fn a_call_crosses_a_trunk_of_version_1_whole() {
+    let mut sim = on_two_nodes(1, 20);
+    sim.use_trunk_version_1();
+    let (first, viewer, second) =
+        (sim.sender(ALL_FEEDBACK), sim.receiver("ccm tmmbr"), sim.sender(ALL_FEEDBACK));
+    sim.run(ms(100));
+    for source in [first, second] {
+        sim.pin(viewer, source);
+        sim.run(secs(4));
+        assert_eq!(sim.slot(viewer).source, Some(sim.source(source).id));
+    }
+    assert!(sim[viewer].frames().len() > 220);
+    assert_eq!(sim.count(Metric::Dropped(DropReason::Malformed)), 0);
+}

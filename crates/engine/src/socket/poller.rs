@@ -69,7 +69,7 @@ impl Poller {
     }
 
     /// Stops reporting `socket`.
-    pub(crate) fn remove(&self, socket: &impl AsFd) -> io::Result<()> {
+    pub fn remove(&self, socket: &impl AsFd) -> io::Result<()> {
         let (epoll, fd) = (self.epoll.as_raw_fd(), socket.as_fd().as_raw_fd());
         // SAFETY: both descriptors are open, and this operation takes no event.
         check(unsafe { libc::epoll_ctl(epoll, libc::EPOLL_CTL_DEL, fd, std::ptr::null_mut()) })

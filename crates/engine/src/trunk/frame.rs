@@ -8,7 +8,7 @@
 
 use std::io;
 
-use trestle_conference::Address;
+use trestle_conference::{Address, translate_note};
 
 /// The frame that keeps an idle trunk alive.
 pub const HEARTBEAT: [u8; 5] = [0, 0, 0, 1, 0];
@@ -49,6 +49,27 @@ impl<'a> Frame<'a> {
             _ => return Err(malformed()),
         }))
     }
+}
+
+/// Removes the whole frames of the trunk version `from` from `buffer`, and returns them as version `to` has
+/// them. A note that cannot be read is left out.
+pub fn translate(buffer: &mut Vec<u8>, from: u32, to: u32) -> io::Result<Vec<u8>> {
+    let (mut out, mut rest, mut note) = (Vec::with_capacity(buffer.len()), &buffer[..], Vec::new());
+    while let Some(frame) = Frame::read(&mut rest)? {
+        match frame {
+            Frame::Heartbeat => out.extend(HEARTBEAT),
+            Frame::Control(json) => write_control(&mut out, json),
+            Frame::Note { to: shards, bytes } => {
+                note.clear();
+                if translate_note(bytes, from, to, &mut note) {
+                    let shards = Vec::from_iter(shards.iter().map(read_address));
+                    write_note(&mut out, &shards, &|out| out.extend_from_slice(&note));
+                }
+            }
+        }
+    }
+    buffer.drain(..buffer.len() - rest.len());
+    Ok(out)
 }
 
 /// A recipient of a note, which is a shard of this node.

@@ -10,7 +10,7 @@ mod sender;
 
 use std::sync::Arc;
 
-pub use frame::HEARTBEAT;
+pub use frame::{HEARTBEAT, translate};
 pub use inlet::TrunkInlet;
 pub use queue::TrunkOutlet;
 pub(crate) use sender::TrunkSender;

@@ -1,8 +1,9 @@
-//! The life of a conference, and its join tokens.
+//! The life of a conference.
 //!
 //! A lone bridge writes a change to its store and then applies it. A node writes it to Redis, from
 //! where it comes back through `replication`.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use trestle_conference::{Address, Exit, Settings};
@@ -14,8 +15,8 @@ use crate::error::Error;
 use crate::events::Event;
 use crate::log;
 use crate::persistence::save_positions;
+use crate::roster;
 use crate::store::{Change, StoredConference, records};
-use crate::tokens::{Claims, INVALID, Revocation};
 
 impl Bridge {
     /// The conference with this id.
@@ -39,17 +40,21 @@ impl Bridge {
         self.directory.check_space(&id)?;
         let definition = Definition::new(id.clone(), settings);
         if let Some(cluster) = &self.cluster {
-            cluster.create_conference(&id, definition.shared()).await?;
+            let create = |old: Option<_>| match old {
+                Some(_) => Err(Error::Exists(id.clone())),
+                None => Ok(Some(definition.shared())),
+            };
+            self.amend_in(cluster, &id, create).await?;
             self.publisher.send_to_webhook(&id, &Event::Created);
-            return Ok(Summary { id, settings, legs: 0, speaker: None });
+            return Ok(Summary { id, settings, legs: 0, audience: 0, speaker: None });
         }
-        let conference = Conference::new(definition);
+        let conference = Conference::new(definition, self.limits.max_conference_legs);
         let state = &mut *conference.lock_unchecked().await;
         self.directory.insert_new(&conference)?;
         state.definition.insert(&self.store).await.inspect_err(|_| self.directory.remove(&id))?;
         let worker = self.open(state).await?.worker;
         tracing::info!(target: log::CONFERENCES, conference = id, worker, "conference created");
-        self.publisher.publish(state, &Event::Created);
+        self.publisher.publish(&id, &Event::Created);
         Ok(state.summary())
     }
 
@@ -58,13 +63,12 @@ impl Bridge {
         id: String,
         stored: StoredConference,
     ) -> Result<(), Error> {
-        let StoredConference { conference: Some(conference), revoked, legs, positions } = stored
-        else {
-            return Ok(());
-        };
-        let definition =
-            Definition::stored(id, SharedConference { conference, revoked }, self.defaults);
-        let conference = Conference::new(definition);
+        let StoredConference { conference, revoked, sanctions, tokens, legs, positions } = stored;
+        let Some(conference) = conference else { return Ok(()) };
+        let shared = SharedConference { conference, revoked, sanctions };
+        let definition = Definition::stored(id, shared, self.defaults);
+        let conference = Conference::new(definition, self.limits.max_conference_legs);
+        tokens.into_iter().for_each(|record| conference.issued().add(record));
         let state = &mut *conference.lock_unchecked().await;
         self.directory.insert(&conference);
         self.open(state).await?;
@@ -102,7 +106,7 @@ impl Bridge {
                 shared.conference = changed(&shared.conference);
                 Ok(())
             };
-            cluster.change_conference(id, revise).await?;
+            self.revise_in(cluster, id, revise).await?;
             return self.conference(id)?.summary().await;
         }
         let conference = self.conference(id)?;
@@ -139,7 +143,12 @@ impl Bridge {
         id: &str,
         born: Option<&str>,
     ) -> Result<(), Error> {
-        cluster.delete_conference(id, born).await?;
+        // With `born`, only if it is still that one and not a later one with its id.
+        let delete = |old: Option<SharedConference>| match old {
+            Some(old) if born.is_none_or(|born| born == old.born()) => Ok(None),
+            _ => Err(Error::no_conference(id)),
+        };
+        self.amend_in(cluster, id, delete).await?;
         self.publisher.send_to_webhook(id, &Event::Ended);
         Ok(())
     }
@@ -150,7 +159,7 @@ impl Bridge {
         state.roster.legs_mut().for_each(|leg| leg.mark_unsaved());
         self.close_shards(state, exit).await?;
         self.update_cascade(state).await?;
-        self.publisher.publish(state, &Event::Ended);
+        self.publisher.publish(state.id(), &Event::Ended);
         self.metrics.conferences.dec();
         let (conference, reason) = (state.id(), Exit::LABELS[exit as usize]);
         tracing::info!(target: log::CONFERENCES, conference, reason, "conference deleted");
@@ -159,9 +168,13 @@ impl Bridge {
 
     /// Closes a conference's shards, and with them its legs on this node.
     async fn close_shards(&self, state: &mut ConferenceState, exit: Exit) -> Result<(), Error> {
+        let legs = state.roster.legs().map(|leg| (leg.id().to_owned(), leg.reference())).collect();
+        let records =
+            roster::read_all(&self.engine, legs, trestle_conference::Conference::call_record);
+        let mut records = HashMap::<_, _>::from_iter(records.await?);
         state.shards.close_all(&self.engine).await?;
         for leg in state.roster.ids(|_| true) {
-            self.forget_leg(state, &leg, exit);
+            self.forget_leg(state, &leg, exit.into(), records.remove(&leg));
         }
         Ok(())
     }
@@ -193,6 +206,12 @@ impl Bridge {
     /// streams of its plain legs are.
     pub(super) async fn expire_or_checkpoint(&self, conference: &Conference) -> Result<(), Error> {
         let mut state = conference.lock().await?;
+        let ConferenceState { definition, roster, listeners, .. } = &mut *state;
+        listeners.tell_audience(definition.id(), roster.audience_count());
+        roster.forget_idle_limits();
+        if self.cluster.is_some() && self.remote_shards.has(definition.incarnation()) {
+            roster.note_occupied();
+        }
         let times = state.roster.empty_for().zip(state.definition.settings().empty_timeout);
         // A draining bridge refuses those who would join, so it keeps their conference for them.
         if times.is_none_or(|(empty, timeout)| empty < timeout) || self.drain.is_active() {
@@ -206,6 +225,7 @@ impl Bridge {
             return self.end(&mut state, Exit::Timeout).await;
         };
         drop(state);
+        cluster.follow(conference.id());
         cluster.catch_up().await?;
         let state = conference.lock().await?;
         let (legs, incarnation) = (state.roster.count(), state.definition.incarnation().clone());
@@ -214,42 +234,5 @@ impl Bridge {
             self.delete_from_cluster(cluster, &incarnation.id, Some(&incarnation.born)).await?;
         }
         Ok(())
-    }
-
-    /// Signs a join token.
-    pub fn issue_token(&self, claims: &Claims) -> Result<String, Error> {
-        Ok(self.conference(claims.conference())?.keys().sign(claims))
-    }
-
-    /// The claims of a token that is good for `conference` now.
-    pub fn check_token(&self, conference: &str, token: &str) -> Result<Claims, Error> {
-        let claims = Claims::read_unverified(token).ok_or(INVALID)?;
-        self.conference(claims.conference()).map_err(|_| INVALID)?.keys().verify(token)?;
-        claims.check(conference).map(|()| claims)
-    }
-
-    /// Revokes the token with this id, or with `None` all so far, and ends the legs that joined with them.
-    pub async fn revoke(&self, conference: &str, token: Option<&str>) -> Result<(), Error> {
-        let revocation = Revocation::of(token);
-        tracing::info!(target: log::TOKENS, conference, token, "revoking");
-        if let Some(cluster) = &self.cluster {
-            let revoke = |shared: &mut SharedConference| {
-                revocation.check_space(shared.revoked.len())?;
-                revocation.apply(&mut shared.conference.token_key, &mut shared.revoked);
-                Ok(())
-            };
-            return cluster.change_conference(conference, revoke).await;
-        }
-        let conference = self.conference(conference)?;
-        let state = &mut *conference.lock().await?;
-        state.definition.revoke(&revocation, &self.store).await?;
-        self.end_revoked_legs(state).await
-    }
-
-    pub(super) async fn end_revoked_legs(&self, state: &mut ConferenceState) -> Result<(), Error> {
-        let keys = state.definition.keys();
-        let revoked =
-            state.roster.ids(|leg| leg.proof().is_some_and(|it| keys.verify(it.token()).is_err()));
-        self.end_legs(state, &revoked, Exit::Revoked).await
     }
 }

@@ -7,22 +7,33 @@ use trestle_conference::negotiate::LegKind;
 use trestle_wire::sdp::{Description, IceCredentials};
 
 use super::Bridge;
+use crate::capacity::answer_bytes;
 use crate::directory::ConferenceState;
 use crate::error::Error;
-use crate::events::Event;
+use crate::events::{Event, Reason};
 use crate::negotiation::Offer;
 use crate::persistence::SavedLeg;
 use crate::roster::{Admission, Applicant};
 use crate::store::{Change, records};
+use crate::tokens::MuteLocks;
 use crate::{log, random};
 
 impl Bridge {
-    /// Fails if the bridge would refuse any offer for this conference, so that it need not be read. A crowd
+    /// Fails if the bridge would refuse any offer of this applicant, so that it need not be read. A crowd
     /// that is turned away then costs those who are in little.
-    pub async fn check_admits(&self, conference: &str) -> Result<(), Error> {
-        let conference = self.conference(conference)?;
-        let placed = self.place_leg(&*conference.lock().await?);
-        placed.map(drop).inspect_err(|_| self.metrics.joins_refused.inc())
+    pub async fn check_admits(&self, conference: &str, applicant: &Applicant) -> Result<(), Error> {
+        let found = self.conference(conference)?;
+        let state = found.lock().await?;
+        let (claimant, least) = (applicant.claimant(conference), answer_bytes([].into_iter()));
+        let checked = self.place_leg(&state, applicant);
+        self.count_refusal(
+            checked.and_then(|_| self.capacity.check(&state.places, &claimant, least)),
+        )
+    }
+
+    fn count_refusal<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        self.metrics.joins_refused.inc_by(matches!(result, Err(Error::Exhausted(_))).into());
+        result
     }
 
     /// Answers an offer with a new leg. Returns its id and the answer.
@@ -32,9 +43,23 @@ impl Bridge {
         offer: &Offer,
         applicant: Applicant,
     ) -> Result<(String, Description), Error> {
-        let joined = self.try_join(conference, offer, applicant).await;
-        self.metrics.joins_refused.inc_by(matches!(joined, Err(Error::Exhausted(_))).into());
-        joined
+        let limited = applicant.claims().filter(|claims| claims.max_legs.is_some()).cloned();
+        let person = applicant.person().map(str::to_owned);
+        let (leg, answer) =
+            self.count_refusal(self.try_join(conference, offer, applicant).await)?;
+        // Another node may have admitted a leg of the token at the same time. Whichever was published
+        // later sees the other.
+        if let Some((cluster, claims)) = self.cluster().zip(limited) {
+            let (heard, found) = (cluster.catch_up().await, self.conference(conference)?);
+            let state = &mut *found.lock().await?;
+            if let Err(error) =
+                heard.and_then(|()| state.roster.check_max_legs(&claims, person.as_deref()))
+            {
+                self.end_legs(state, &[leg], Reason::Displaced).await?;
+                return Err(error);
+            }
+        }
+        Ok((leg, answer))
     }
 
     async fn try_join(
@@ -51,12 +76,22 @@ impl Bridge {
         }
         let state = &mut *conference.lock().await?;
         // The token may have been revoked while its offer was on the way.
-        applicant.proof().map_or(Ok(()), |proof| conference.keys().verify(proof.token()))?;
-        let kind = draft.kind();
-        let worker = self.place_leg(state)?;
-        let begin = || self.handshakes.begin(conference.id(), &applicant, &draft);
+        applicant.proof().map(|proof| conference.keys().verify(proof.token())).transpose()?;
+        let (kind, worker) = (draft.kind(), self.place_leg(state, &applicant)?);
+        let (claimant, bytes) =
+            (applicant.claimant(conference.id()), answer_bytes(draft.formats_by_line()));
+        self.capacity.check(&state.places, &claimant, bytes)?;
+        let begin = || self.handshakes.begin(applicant.holder(conference.id()), &draft);
         let (handshake, eviction) = (kind == LegKind::WebRtc).then(begin).transpose()?.unzip();
         let answered = self.negotiator.complete(draft, offer, None, worker)?;
+
+        if let Some(person) = applicant.person().filter(|_| applicant.replaces()) {
+            let earlier = state.roster.ids(|leg| leg.person() == Some(person));
+            self.end_legs(state, &earlier, Reason::Replaced).await?;
+        }
+        // Last, so that nobody gives way to an offer that is then refused.
+        let holding = self.capacity.claim(&state.places, &claimant, bytes)?;
+        let locks = state.definition.standing(applicant.person()).unwrap_or_default().locks;
 
         let (id, order, negotiated) =
             (random::hex::<8>(), state.roster.next_order(), &answered.negotiated);
@@ -74,6 +109,8 @@ impl Bridge {
             worker,
             applicant,
             answered,
+            holding,
+            locks,
             transport,
             saved,
             restored: false,
@@ -86,15 +123,18 @@ impl Bridge {
     }
 
     /// The worker for a new leg, or why the bridge cannot take one.
-    fn place_leg(&self, state: &ConferenceState) -> Result<usize, Error> {
+    fn place_leg(&self, state: &ConferenceState, applicant: &Applicant) -> Result<usize, Error> {
+        if state.definition.standing(applicant.person()).is_some_and(|standing| standing.removed) {
+            return Err(Error::Forbidden(
+                "a host or an operator has removed you from the conference",
+            ));
+        }
         self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.check_online())?;
-        let limits = &self.limits;
+        if let Some(claims) = applicant.claims() {
+            state.roster.check_max_legs(claims, applicant.person())?;
+        }
         let why = if self.drain.is_active() {
             "the bridge is draining; try another, or try again later".into()
-        } else if self.leg_count() >= limits.max_legs {
-            format!("the bridge has its max_legs of {}", limits.max_legs)
-        } else if state.roster.local_count() >= limits.max_conference_legs as usize {
-            format!("the conference has its max_conference_legs of {}", limits.max_conference_legs)
         } else if let Some(worker) = self.placement.worker_for_leg(&state.shards) {
             return Ok(worker);
         } else {
@@ -107,7 +147,7 @@ impl Bridge {
         let Admission { worker, restored, .. } = admission;
         let shard = self.shard_on(state, worker).await?;
         let leg = admission.start(shard, &self.engine).await?;
-        let leg = leg.ok_or_else(|| Error::no_conference(state.id()))?;
+        let mut leg = leg.ok_or_else(|| Error::no_conference(state.id()))?;
         if let Some(saved) = leg.saved() {
             if restored {
                 self.store.commit_later([saved.position_change()]);
@@ -117,11 +157,13 @@ impl Bridge {
             }
         }
         let member = leg.member().clone();
+        self.capacity.watch(leg.reference(), leg.holding_mut());
+        if !restored {
+            let (conference, joined) = (state.definition.id(), Event::Joined(member.clone()));
+            self.publisher.publish_about(&leg, conference, &mut state.listeners, &joined);
+        }
         state.roster.insert(leg);
         state.shards.leg_joined(worker);
-        if !restored {
-            self.publisher.publish(state, &Event::Joined(member.clone()));
-        }
         self.metrics.legs.inc();
         self.metrics.legs_joined.inc();
         let (conference, leg) = (state.id(), member.leg);
@@ -168,11 +210,16 @@ impl Bridge {
         let (order, applicant) =
             (record.order, Applicant::admin(record.name.clone(), record.latch));
         let saved = SavedLeg::new(state.id(), &id, record, position);
+        let answered = saved.answer_again(&self.negotiator)?;
+        let lines = answered.negotiated.agreement.answer.media.iter();
+        let bytes = answer_bytes(lines.map(|media| media.formats.len()));
         let admission = Admission {
             id,
             order,
             applicant,
-            answered: saved.answer_again(&self.negotiator)?,
+            answered,
+            holding: self.capacity.reserve(&state.places, bytes),
+            locks: MuteLocks::default(),
             worker: self.placement.worker_for_leg(&state.shards).unwrap_or(0),
             transport: None,
             saved: Some(saved),

@@ -2,46 +2,34 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Instant;
 
 use tokio::sync::{broadcast, mpsc};
 use trestle_conference::events::Event as LegChange;
 use trestle_conference::view::{FeedbackView, LegView};
-use trestle_conference::{Caps, Conference, Exit, Io, LegKey, NotFound, SlotPreferences};
+use trestle_conference::{
+    CallRecord, Caps, Conference, Exit, Io, LegKey, NotFound, SlotPreferences,
+};
 use trestle_engine::LegRef;
 
 use super::Bridge;
+use crate::capacity::{MAX_PACKET_BYTES, UNCOUNTED_PACKET_BYTES};
 use crate::directory::ConferenceState;
 use crate::error::Error;
-use crate::events::{Event, Published};
+use crate::events::{Event, Published, Reason};
 use crate::log;
-use crate::roster::{self, LegLocation, ListedLeg};
-use crate::tokens::Proof;
+use crate::roster::{self, Leg, LegLocation, ListedLeg};
+use crate::tokens::Role;
+
+/// The id and the role of the token that a leg joined with.
+struct TokenOf(Option<(String, Role)>);
+
+impl TokenOf {
+    fn leg(leg: &Leg) -> Self {
+        Self(leg.claims().map(|claims| (claims.id.clone(), claims.role)))
+    }
+}
 
 impl Bridge {
-    /// Fails unless a participant may act on this leg. It does not reveal which conferences exist.
-    pub async fn check_proof(
-        &self,
-        conference: &str,
-        leg: &str,
-        proof: &Proof,
-    ) -> Result<(), Error> {
-        let conference = self.conference(conference).map_err(|_| Error::no_leg(leg))?;
-        if conference.lock_unchecked().await.roster.leg(leg)?.proof() != Some(proof) {
-            return Err(Error::Forbidden(
-                "the leg was made with another token, or has another address",
-            ));
-        }
-        Ok(())
-    }
-
-    /// Counts a change that everyone is told of against a participant's rate limit, so that one
-    /// participant cannot fill every listener's backlog and the webhook's.
-    pub async fn limit_changes(&self, conference: &str, leg: &str) -> Result<(), Error> {
-        let (conference, now) = (self.conference(conference)?, Instant::now());
-        conference.lock().await?.roster.leg_mut(leg)?.limit_changes(now)
-    }
-
     /// Which node has a leg, as far as this one has heard.
     pub async fn locate_leg(&self, conference: &str, leg: &str) -> LegLocation {
         let Ok(conference) = self.conference(conference) else { return LegLocation::Unknown };
@@ -54,6 +42,10 @@ impl Bridge {
         conference: &str,
         everywhere: bool,
     ) -> Result<Vec<ListedLeg>, Error> {
+        if everywhere && self.unfollowed_nodes(conference).await.is_some_and(|it| !it.is_empty()) {
+            let why = "Redis cannot be reached, and this node has no part in the conference; ask one that has";
+            return Err(Error::Exhausted(why.into()));
+        }
         Ok(self.conference(conference)?.lock().await?.roster.list(everywhere))
     }
 
@@ -66,21 +58,25 @@ impl Bridge {
         let conference = self.conference(conference)?;
         let state = conference.lock().await?;
         let local = listed.iter().filter_map(|leg| state.roster.leg(&leg.id).ok());
-        let (references, mut tokens): (_, HashMap<_, _>) =
-            local.map(|leg| (leg.reference(), (leg.id().to_owned(), leg.token_id()))).unzip();
+        let mut tokens = HashMap::new();
+        let references = Vec::from_iter(local.map(|leg| {
+            tokens.insert(leg.id().to_owned(), TokenOf::leg(leg));
+            (leg.id().to_owned(), leg.reference())
+        }));
         drop(state);
-        let complete = |view: LegView| {
-            let token = tokens.remove(&view.id).flatten();
-            (view.id.clone(), self.completed(view, token))
+        let views = roster::read_all(&self.engine, references, Conference::view).await?;
+        let complete = |(id, view)| {
+            let token = tokens.remove(&id)?;
+            Some((id, self.completed(view, token)))
         };
-        Ok(roster::views(&self.engine, references).await?.into_iter().map(complete).collect())
+        Ok(views.into_iter().filter_map(complete).collect())
     }
 
     /// The state and statistics of a leg.
     pub async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
         let conference = self.conference(conference)?;
         let (leg, token) =
-            conference.lock().await?.roster.leg(id).map(|it| (it.reference(), it.token_id()))?;
+            conference.lock().await?.roster.leg(id).map(|it| (it.reference(), TokenOf::leg(it)))?;
         let view = self.engine.with_leg(leg, |conference, leg, io| conference.view(leg, io.now));
         Ok(self.completed(view.await?.flatten().ok_or_else(|| Error::no_leg(id))?, token))
     }
@@ -99,8 +95,9 @@ impl Bridge {
     }
 
     /// Adds what a worker does not know.
-    fn completed(&self, view: LegView, token: Option<String>) -> LegView {
-        LegView { node: self.cluster.is_some().then(|| self.node.id.clone()), token, ..view }
+    fn completed(&self, view: LegView, TokenOf(token): TokenOf) -> LegView {
+        let (token, role) = token.map(|(id, role)| (id, role.name().to_owned())).unzip();
+        LegView { node: self.cluster.is_some().then(|| self.node.id.clone()), token, role, ..view }
     }
 
     /// Changes the caps on all that a leg receives.
@@ -131,20 +128,6 @@ impl Bridge {
         .await
     }
 
-    /// Mutes or unmutes the source on m-line `line`.
-    pub async fn set_muted(
-        &self,
-        conference: &str,
-        leg: &str,
-        line: usize,
-        muted: bool,
-    ) -> Result<LegView, Error> {
-        self.change_leg(conference, leg, move |conference, leg, io| {
-            conference.mute(leg, line, muted, io)
-        })
-        .await
-    }
-
     /// Asks a leg for a key frame on all the video that it sends.
     pub async fn request_key_frames(&self, conference: &str, leg: &str) -> Result<(), Error> {
         let requested = self.change_leg(conference, leg, |conference, leg, io| {
@@ -166,7 +149,8 @@ impl Bridge {
         let conference = self.conference(conference)?;
         let state = conference.lock().await?;
         let found = state.roster.leg(id)?;
-        let (leg, token, is_saved) = (found.reference(), found.token_id(), found.saved().is_some());
+        let (leg, token, is_saved) =
+            (found.reference(), TokenOf::leg(found), found.saved().is_some());
         // The store and the worker must see a stored leg's changes in one order. Other legs need no lock.
         let held = is_saved.then_some(state);
         let changed = self.engine.with_leg(leg, move |conference, leg, io| {
@@ -186,9 +170,14 @@ impl Bridge {
         Ok(self.completed(after, token))
     }
 
-    /// The events of all conferences.
+    /// The events of all conferences. In a cluster, call [`Self::prepare_to_listen`] first.
     pub fn listen_as_admin(&self) -> broadcast::Receiver<Arc<Published>> {
-        self.publisher.subscribe()
+        self.publisher.admins().listen_to_all()
+    }
+
+    /// The same for one conference, which need not exist yet.
+    pub fn listen_to_conference(&self, conference: &str) -> mpsc::Receiver<Arc<Published>> {
+        self.publisher.admins().listen_to(conference)
     }
 
     /// A participant's events, starting with [`Event::State`]. This ends the leg's earlier stream.
@@ -201,7 +190,7 @@ impl Bridge {
         let ConferenceState { roster, listeners, .. } = &mut *found.lock().await?;
         let own = roster.leg(leg)?;
         let first = roster.snapshot_for(own).publish(conference);
-        Ok(listeners.open(leg, own.sees_others(), first, self.limits.event_backlog))
+        Ok(listeners.open(leg, own.sight(), first, self.limits.event_backlog))
     }
 
     pub(super) async fn on_leg_change(
@@ -212,14 +201,49 @@ impl Bridge {
     ) -> Result<(), Error> {
         let conference = self.conference(conference)?;
         let state = &mut *conference.lock_unchecked().await;
-        state.roster.leg(leg)?;
-        if let LegChange::Left { exit, .. } = change {
-            self.forget_leg(state, leg, exit);
-            return self.close_empty_shards(state).await;
+        let ConferenceState { roster, listeners, definition, .. } = state;
+        for event in roster.apply(leg, change) {
+            self.publisher.publish_about(roster.leg(leg)?, definition.id(), listeners, &event);
         }
-        for event in state.roster.apply(leg, change) {
-            self.publisher.publish(state, &event);
+        Ok(())
+    }
+
+    pub(super) async fn on_leg_left(
+        &self,
+        conference: &str,
+        leg: &str,
+        exit: Exit,
+        record: Option<CallRecord>,
+    ) -> Result<(), Error> {
+        let conference = self.conference(conference)?;
+        let state = &mut *conference.lock_unchecked().await;
+        let was_displaced = state.roster.leg(leg)?.holding().was_displaced();
+        self.forget_leg(
+            state,
+            leg,
+            if was_displaced { Reason::Displaced } else { exit.into() },
+            record,
+        );
+        self.close_empty_shards(state).await
+    }
+
+    /// Counts the packets that are kept of each sender against its share of memory.
+    pub(super) async fn count_packet_memory(&self) -> Result<(), Error> {
+        for worker in (0..self.engine.workers()).filter(|_| self.leg_count() > 0) {
+            let senders = self.engine.call(worker, |it| it.packet_memory(UNCOUNTED_PACKET_BYTES));
+            for sender in senders.await? {
+                let Ok(conference) = self.conference(&sender.conference) else { continue };
+                let state = &mut *conference.lock_unchecked().await;
+                let Ok(leg) = state.roster.leg_mut(&sender.leg) else { continue };
+                if sender.bytes > MAX_PACKET_BYTES {
+                    self.end_legs(state, &[sender.leg], Reason::Displaced).await?;
+                } else {
+                    // Each other shard may keep a copy.
+                    leg.holding_mut().count_packets(sender.bytes * state.shards.count());
+                }
+            }
         }
+        self.capacity.publish_metrics();
         Ok(())
     }
 
@@ -239,27 +263,34 @@ impl Bridge {
         &self,
         state: &mut ConferenceState,
         ids: &[String],
-        exit: Exit,
+        reason: impl Into<Reason>,
     ) -> Result<(), Error> {
+        let reason = reason.into();
         for id in ids {
-            state.roster.leg(id)?.stop(exit, &self.engine).await?;
-            self.forget_leg(state, id, exit);
+            let record = state.roster.leg(id)?.stop(reason.exit(), &self.engine).await?;
+            self.forget_leg(state, id, reason, record);
         }
         self.close_empty_shards(state).await
     }
 
     /// Removes a leg that has ended on its worker, and tells everyone.
-    pub(super) fn forget_leg(&self, state: &mut ConferenceState, id: &str, exit: Exit) {
+    pub(super) fn forget_leg(
+        &self,
+        state: &mut ConferenceState,
+        id: &str,
+        reason: Reason,
+        record: Option<CallRecord>,
+    ) {
         let Some(leg) = state.roster.remove(id) else { return };
         if let Some(saved) = leg.saved() {
             self.store.commit_later(saved.removal());
         }
         state.shards.leg_left(leg.reference().worker());
         self.metrics.legs.dec();
-        self.metrics.legs_left[exit as usize].inc();
-        let (conference, reason) = (state.id(), Exit::LABELS[exit as usize]);
-        tracing::info!(target: log::EVENTS, conference, leg = id, reason, "leg left");
-        self.publisher.publish(state, &Event::left(id, exit));
+        self.metrics.legs_left[reason.index()].inc();
+        let (conference, left) = (state.definition.id(), Event::left(id, reason, record));
+        tracing::info!(target: log::EVENTS, conference, leg = id, reason = reason.label(), "leg left");
+        self.publisher.publish_about(&leg, conference, &mut state.listeners, &left);
         state.listeners.close(id);
     }
 

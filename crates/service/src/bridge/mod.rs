@@ -1,10 +1,13 @@
 //! The front of the control plane. It holds the parts, and decides in which order they hear of a
 //! change and who is told.
 //!
-//! This file starts and stops the bridge. `conferences`, `joining` and `legs` serve requests, and
+//! This file starts and stops the bridge. `conferences`, `access`, `joining` and `legs` serve requests, and
 //! `replication` applies what other nodes have done.
 
+mod access;
 mod conferences;
+#[doc(hidden)]
+pub mod fuzzing;
 mod joining;
 mod legs;
 mod replication;
@@ -20,8 +23,9 @@ use tokio::net::TcpListener;
 use trestle_conference::{Exit, Settings};
 use trestle_engine::{Engine, Notice, Notices, Registry, WebRtcPort};
 
+use crate::capacity::Capacity;
 use crate::cascade::RemoteShards;
-use crate::cluster::{Cluster, ClusterMetrics, Node};
+use crate::cluster::{Cluster, ClusterMetrics, Deletions, Node};
 use crate::config::{Config, Limits};
 use crate::directory::Directory;
 use crate::drain::Drain;
@@ -50,6 +54,7 @@ pub struct Bridge {
     engine: Arc<Engine>,
     directory: Directory,
     placement: Placement,
+    capacity: Capacity,
     handshakes: Handshakes,
     negotiator: Negotiator,
     publisher: Publisher,
@@ -84,16 +89,16 @@ impl Bridge {
 
         let mut node = Node::idle(identity.to_der().0, url, limits.max_legs);
         let metrics = ClusterMetrics::new(&registry);
-        let cluster = config.redis.as_deref().map(|redis| {
-            Cluster::new(node.id.clone(), redis, config.trunk, &identity, engine.trunks(), metrics)
-        });
-        let cluster = cluster.transpose()?.map(Arc::new);
+        let (id, deletions) = (node.id.clone(), Deletions::new(stored.deletions));
+        let cluster = Cluster::new(id, config, &identity, engine.trunks(), deletions, metrics)?;
+        let cluster = cluster.map(Arc::new);
         node.trunk = cluster.as_ref().map(|cluster| cluster.address());
 
         let bridge = Arc::new(Self {
             engine: engine.clone(),
             directory: Directory::new(limits.max_conferences),
             placement: Placement::new(engine.clone(), limits.spread_after),
+            capacity: Capacity::new(engine.clone(), limits, &registry),
             handshakes: Handshakes::new(engine.clone(), limits.max_handshakes),
             negotiator: Negotiator::new(config, media_address, identity, &registry),
             publisher: Publisher::new(limits.event_backlog, webhooks, cluster.clone()),
@@ -134,13 +139,8 @@ impl Bridge {
                 Notice::Leg { conference, leg, event } => {
                     self.on_leg_change(&conference, &leg, event).await
                 }
-                Notice::Left { conference, leg, exit, .. } => {
-                    self.on_leg_change(
-                        &conference,
-                        &leg,
-                        trestle_conference::events::Event::Left { link: 0, exit },
-                    )
-                    .await
+                Notice::Left { conference, leg, exit, record } => {
+                    self.on_leg_left(&conference, &leg, exit, record).await
                 }
                 Notice::ShardFailed { conference, shard } => {
                     self.on_shard_failure(&conference, shard).await
@@ -156,7 +156,12 @@ impl Bridge {
                 self.end_legs_everywhere(|_| true).await;
             }
             self.move_participants().await;
+            self.prune_deletions();
+            // It also forgets the streams that have been closed.
+            self.publisher.admins().any_listens();
+            _ = self.count_packet_memory().await;
             for conference in self.directory.all() {
+                self.prune_token_records(&conference);
                 // What fails here is tried again in the next round.
                 _ = self.expire_or_checkpoint(&conference).await;
             }

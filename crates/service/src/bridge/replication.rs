@@ -6,15 +6,19 @@ use std::sync::Arc;
 use trestle_conference::Exit;
 
 use super::Bridge;
+use crate::clock::unix_time;
 use crate::cluster::{
-    CallServer, Cluster, LegEntry, LegEvent, Node, Replica, SharedConference, TrunkEvent,
-    rank_nodes,
+    CallServer, Cluster, LegEntry, LegEvent, Node, RemoteLeg, Replica, SharedConference,
+    TrunkEvent, rank_nodes,
 };
 use crate::directory::{Conference, ConferenceState, Definition};
 use crate::error::Error;
-use crate::events::{Audience, Event, Published};
+use crate::events::{Event, Published, Reason, Recipients};
 use crate::store::Change;
-use crate::tokens::Proof;
+use crate::tokens::{Claims, TokenRecord};
+
+/// For more conferences than this, one subscription to all costs less than one for each.
+const FOLLOWED_SINGLY: usize = 1000;
 
 /// Participants who are asked to move in one second, so that their handshakes do not all come at once.
 const MOVES_AT_ONCE: usize = 200;
@@ -56,10 +60,92 @@ impl Bridge {
         let mut nodes = vec![self.node()];
         nodes.extend(self.cluster().map(Cluster::open_peers).unwrap_or_default());
         let state = conference.lock().await?;
-        let mut legs = state.roster.counts_by_node();
-        legs.insert(own, state.roster.local_count());
-        rank_nodes(&mut nodes, |node| legs.get(node).copied().unwrap_or(0));
+        let roster = &state.roster;
+        rank_nodes(&mut nodes, |node| {
+            if node == own { roster.local_count() } else { roster.count_on(node) }
+        });
         Ok(nodes.into_iter().map(|node| (node.id != *own).then_some(node.id)).collect())
+    }
+
+    /// Returns once this node knows the legs that other nodes have in these conferences, and will for a few
+    /// seconds. If it `must_catch_up`, or did not follow them all, it also has applied all that Redis had.
+    pub async fn follow(&self, conferences: &[&str], must_catch_up: bool) -> Result<(), Error> {
+        let Some(cluster) = self.cluster() else { return Ok(()) };
+        if conferences.len() > FOLLOWED_SINGLY {
+            cluster.follow_all(false);
+            return cluster.catch_up().await;
+        }
+        // Only those that exist, or a stranger could have it follow any number.
+        let are_new = || {
+            let known = conferences.iter().filter(|id| self.conference(id).is_ok());
+            known.filter(|id| !cluster.follow(id)).count() > 0
+        };
+        if are_new() || must_catch_up {
+            cluster.catch_up().await?;
+            // It may only now have heard of one.
+            if are_new() {
+                cluster.catch_up().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Has the other nodes send all their events here, as they do from then on while an admin listens.
+    pub async fn prepare_to_listen(&self) {
+        if let Some(cluster) = self.cluster() {
+            cluster.follow_all(true);
+            // If Redis is away, the next session does it.
+            _ = cluster.catch_up().await;
+        }
+    }
+
+    /// If this node does not follow a conference, as while Redis is away, the nodes that have legs in it.
+    pub async fn unfollowed_nodes(&self, conference: &str) -> Option<Vec<String>> {
+        let cluster = self.cluster().filter(|cluster| !cluster.follows(conference))?;
+        let found = self.conference(conference).ok()?;
+        let trunks = self.remote_shards.trunks(found.lock().await.ok()?.definition.incarnation());
+        Some(trunks.into_iter().filter_map(|trunk| cluster.node_beyond(trunk)).collect())
+    }
+
+    /// Changes a conference in Redis, and returns when the change has reached this node.
+    pub(super) async fn amend_in(
+        &self,
+        cluster: &Cluster,
+        id: &str,
+        change: impl Fn(Option<SharedConference>) -> Result<Option<SharedConference>, Error>,
+    ) -> Result<(), Error> {
+        let own = self.shared_conference(id).await;
+        let born = own.as_ref().map(|own| own.born().to_owned());
+        let changed = cluster.amend(id, own, change).await?;
+        // Redis may have gone with the change, and some node must remember what is acknowledged.
+        match (cluster.catch_up().await, changed, born) {
+            (Err(_), Some(shared), _) => self.set_conference(id, shared).await,
+            (Err(_), None, Some(born)) => self.forget_conference(id, &born).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// The same for a new revision of one that exists.
+    pub(super) async fn revise_in(
+        &self,
+        cluster: &Cluster,
+        id: &str,
+        change: impl Fn(&mut SharedConference) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let revise = |old: Option<SharedConference>| {
+            let mut shared = old.ok_or_else(|| Error::no_conference(id))?;
+            shared.conference.revision += 1;
+            change(&mut shared).map(|()| Some(shared))
+        };
+        self.amend_in(cluster, id, revise).await
+    }
+
+    pub(super) fn prune_deletions(&self) {
+        let gone = self.cluster().map(|it| it.deletions().prune(unix_time())).unwrap_or_default();
+        if !gone.is_empty() {
+            let changes = gone.iter().map(|(id, born)| Change::no_deletion(id, born));
+            self.store.commit_later(Vec::from_iter(changes));
+        }
     }
 
     /// While this node drains, asks its participants to join again, as far as other nodes have space.
@@ -72,7 +158,7 @@ impl Bridge {
         for conference in self.directory.all() {
             let ConferenceState { roster, listeners, .. } = &mut *conference.lock_unchecked().await;
             left -= listeners.ask_to_move(conference.id(), left, |leg| {
-                roster.leg(leg).is_ok_and(|leg| leg.proof().is_some_and(Proof::can_join_again))
+                roster.leg(leg).is_ok_and(|leg| leg.claims().is_some_and(Claims::outlasts_a_join))
             });
         }
     }
@@ -81,6 +167,7 @@ impl Bridge {
     pub(super) async fn update_cascade(&self, state: &mut ConferenceState) -> Result<(), Error> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let (shards, has_legs) = (state.shards.addresses(), state.roster.local_count() > 0);
+        cluster.set_has_legs(state.id(), has_legs);
         Ok(state
             .cascade
             .update(&shards, has_legs, &self.remote_shards, cluster, &self.engine)
@@ -93,42 +180,37 @@ impl Bridge {
         state: &mut ConferenceState,
         shared: SharedConference,
     ) -> Result<(), Error> {
-        if state.definition.shared() == shared {
+        let own = state.definition.shared();
+        let shared = SharedConference::merged(own.clone(), shared);
+        if own == shared {
             return Ok(());
         }
         self.store_copy(state.id(), &shared);
         self.apply_settings(state, &shared.conference).await?;
-        state.definition.keys().replace(shared.conference.token_key, shared.revoked);
+        state.definition.take_sanctions(shared);
+        self.enforce_standings(state).await?;
         self.end_revoked_legs(state).await
     }
 
     /// With its copy a node can start while Redis is unreachable, and restore a Redis that was emptied.
     fn store_copy(&self, id: &str, shared: &SharedConference) {
         let revocations = shared.revoked.iter().map(|token| Change::revocation(id, token));
-        let changes = [Change::conference(id, &shared.conference), Change::no_revocations(id)];
+        let changes = [
+            Change::conference(id, &shared.conference),
+            Change::sanctions(id, &shared.sanctions),
+            Change::no_revocations(id),
+        ];
         self.store.commit_later(Vec::from_iter(changes.into_iter().chain(revocations)));
     }
 
-    fn replace_remote_legs(
-        &self,
-        state: &mut ConferenceState,
-        node: &str,
-        legs: BTreeMap<String, LegEntry>,
-    ) {
-        let ConferenceState { definition, roster, listeners, .. } = state;
-        let (conference, changes) = (definition.id(), roster.replace_remote(node, legs));
-        for leg in changes.lost {
-            let left = Event::left(&leg, Exit::NodeLost);
-            let published = left.publish(conference);
-            self.publisher.send_to_listeners(listeners, Audience::All(&leg), || published.clone());
-            if self.cluster().is_none_or(|cluster| cluster.reports_for(node)) {
-                self.publisher.send_to_webhook(conference, &left);
-            }
-        }
-        for (leg, event) in changes.events {
-            let published = Published::of(event, conference);
-            self.publisher.send_to_listeners(listeners, Audience::All(&leg), || published.clone());
-        }
+    /// Ends this node's copy of a conference that the cluster has deleted, and remembers that it was.
+    async fn end_deleted(&self, state: &mut ConferenceState) -> Result<(), Error> {
+        let (id, born, now) = (state.id(), &state.definition.incarnation().born, unix_time());
+        self.cluster().inspect(|cluster| _ = cluster.deletions().insert(id, born, now));
+        let changes =
+            Change::no_conference(id).into_iter().chain([Change::deletion(id, born, now)]);
+        self.store.commit_later(Vec::from_iter(changes));
+        self.end(state, Exit::Deleted).await
     }
 
     /// Tells the node beyond a new trunk of every conference that has legs here.
@@ -147,22 +229,24 @@ impl Replica for Bridge {
         self.node()
     }
 
+    fn is_listened_to(&self) -> bool {
+        self.publisher.admins().any_listens()
+    }
+
+    fn conference_count(&self) -> usize {
+        self.directory.count()
+    }
+
     fn conference_ids(&self) -> Vec<String> {
         self.directory.all().iter().map(|conference| conference.id().to_owned()).collect()
     }
 
-    async fn born(&self, id: &str) -> Option<String> {
-        Some(self.conference(id).ok()?.lock().await.ok()?.definition.incarnation().born.clone())
+    async fn shared_conference(&self, id: &str) -> Option<SharedConference> {
+        Some(self.conference(id).ok()?.lock().await.ok()?.definition.shared())
     }
 
-    async fn shared_conferences(&self) -> BTreeMap<String, SharedConference> {
-        let mut all = BTreeMap::new();
-        for conference in self.directory.all() {
-            if let Ok(state) = conference.lock().await {
-                all.insert(conference.id().to_owned(), state.definition.shared());
-            }
-        }
-        all
+    fn token_records(&self) -> Vec<TokenRecord> {
+        self.directory.all().iter().flat_map(|conference| conference.issued().all()).collect()
     }
 
     async fn leg_entries(&self) -> BTreeMap<String, LegEntry> {
@@ -174,51 +258,90 @@ impl Replica for Bridge {
         all
     }
 
-    async fn set_conference(
-        &self,
-        id: &str,
-        mut shared: Option<SharedConference>,
-    ) -> Result<(), Error> {
+    async fn set_conference(&self, id: &str, shared: SharedConference) -> Result<(), Error> {
+        if self.cluster().is_some_and(|cluster| cluster.deletions().contains(id, shared.born())) {
+            return Ok(());
+        }
         if let Ok(conference) = self.conference(id)
             && let Ok(mut state) = conference.lock().await
         {
-            let born = &state.definition.incarnation().born;
-            if let Some(revision) = shared.take_if(|shared| shared.conference.born == *born) {
-                return self.revise(&mut state, revision).await;
+            if state.definition.incarnation().born == shared.born() {
+                return self.revise(&mut state, shared).await;
             }
-            self.store.commit_later(Change::no_conference(id));
-            self.end(&mut state, Exit::Deleted).await?;
+            self.end_deleted(&mut state).await?;
         }
-        let Some(shared) = shared else { return Ok(()) };
-        self.store_copy(id, &shared);
-        let conference = Conference::new(Definition::stored(id.to_owned(), shared, self.defaults));
+        let definition = Definition::stored(id.to_owned(), shared.clone(), self.defaults);
+        let conference = Conference::new(definition, self.limits.max_conference_legs);
         let state = &mut *conference.lock_unchecked().await;
-        self.directory.insert(&conference);
-        self.open(state).await?;
-        self.publisher.publish(state, &Event::Created);
+        // A request and the session may both bring it.
+        if self.directory.insert_new(&conference).is_ok() {
+            self.store_copy(id, &shared);
+            self.open(state).await?;
+            self.publisher.publish(id, &Event::Created);
+        }
         Ok(())
     }
 
-    async fn set_remote_legs(&self, node: &str, legs: BTreeMap<String, LegEntry>) {
-        let mut by_conference: BTreeMap<String, BTreeMap<_, _>> = BTreeMap::new();
-        for (id, entry) in legs {
-            by_conference.entry(entry.conference.clone()).or_default().insert(id, entry);
+    async fn forget_conference(&self, id: &str, born: &str) -> Result<(), Error> {
+        let Ok(conference) = self.conference(id) else { return Ok(()) };
+        match conference.lock().await {
+            Ok(mut state) if state.definition.incarnation().born == born => {
+                self.end_deleted(&mut state).await
+            }
+            _ => Ok(()),
         }
-        for conference in self.directory.all() {
-            let legs = by_conference.remove(conference.id()).unwrap_or_default();
-            self.replace_remote_legs(&mut *conference.lock_unchecked().await, node, legs);
+    }
+
+    async fn load_roster(&self, conference: &str, legs: BTreeMap<String, RemoteLeg>) {
+        if let Ok(conference) = self.conference(conference) {
+            conference.lock_unchecked().await.roster.load_remote(legs);
         }
+    }
+
+    async fn set_remote_legs(
+        &self,
+        conference: &str,
+        node: &str,
+        legs: BTreeMap<String, LegEntry>,
+    ) -> Vec<String> {
+        let Ok(found) = self.conference(conference) else { return Vec::new() };
+        let ConferenceState { roster, listeners, .. } = &mut *found.lock_unchecked().await;
+        let changes = roster.replace_remote(node, legs);
+        let mut tell = |leg: &str, presence, event: Arc<Published>| {
+            let recipients = Recipients::About(leg, presence);
+            self.publisher.send_to_listeners(conference, listeners, recipients, || event.clone());
+        };
+        for (leg, presence) in &changes.lost {
+            tell(leg, *presence, Event::left(leg, Exit::NodeLost, None).publish(conference));
+        }
+        for (leg, (event, presence)) in changes.events {
+            tell(&leg, presence, Published::of(&event, conference));
+        }
+        changes.lost.into_iter().map(|(leg, _)| leg).collect()
+    }
+
+    fn report_lost(&self, conference: &str, leg: &str) {
+        self.publisher.send_to_webhook(conference, &Event::left(leg, Exit::NodeLost, None));
     }
 
     async fn on_leg_event(&self, node: &str, event: LegEvent) {
         let Ok(conference) = self.conference(&event.conference) else { return };
         let state = &mut *conference.lock_unchecked().await;
-        if state.roster.apply_remote(node, &event) {
-            let LegEvent { leg, kind, json, .. } = event;
-            let audience = if kind == "slot" { Audience::Admins } else { Audience::All(&leg) };
-            let published = Arc::new(Published { kind, json });
-            self.publisher.send_to_listeners(&mut state.listeners, audience, || published.clone());
+        let Some(presence) = state.roster.apply_remote(node, &event) else { return };
+        let is_slot = event.is_slot();
+        let LegEvent { conference, leg, kind, json, entry } = event;
+        if let Some(LegEntry { person, order, .. }) =
+            entry.filter(|it| it.replaces && kind == "joined").map(|it| *it)
+        {
+            let earlier =
+                state.roster.ids(|own| own.person() == person.as_deref() && own.order() < order);
+            // It fails only if a worker has stopped, and then so does the bridge.
+            _ = self.end_legs(state, &earlier, Reason::Replaced).await;
         }
+        let recipients = if is_slot { Recipients::None } else { Recipients::About(&leg, presence) };
+        let published = Published::new(kind, json);
+        self.publisher
+            .send_to_listeners(&conference, &mut state.listeners, recipients, || published.clone());
     }
 
     async fn on_trunk_event(&self, trunk: u64, event: TrunkEvent) {
@@ -233,8 +356,10 @@ impl Replica for Bridge {
         };
         for id in affected {
             if let Ok(conference) = self.conference(&id) {
+                let state = &mut *conference.lock_unchecked().await;
+                state.roster.note_occupied();
                 // It fails only if a worker has stopped, and then so does the bridge.
-                _ = self.update_cascade(&mut *conference.lock_unchecked().await).await;
+                _ = self.update_cascade(state).await;
             }
         }
     }

@@ -48,7 +48,11 @@ async fn a_panic_ends_its_conference_on_every_worker_and_no_other() {
     let mut faults = 0;
     loop {
         let event = events.recv().await.unwrap();
-        faults += usize::from(event.json.contains(r#""reason":"error","conference":"faulty""#));
+        faults += usize::from(
+            [r#""reason":"error""#, r#""conference":"faulty""#]
+                .iter()
+                .all(|part| event.json.contains(part)),
+        );
         if event.kind == "ended" {
             break;
         }

@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 
-use super::messages::SharedConference;
-use super::registry::{self, Registry};
+use super::deletions::Deletions;
+use super::registry::{Memory, Registry};
+use super::server::Server;
+use super::shared::SharedConference;
 use crate::config::Config;
 use crate::error::Error;
 use crate::store::{self, Store};
@@ -30,19 +32,26 @@ impl Import {
         ensure!(file.exists(), "there is no store {}", file.display());
         let errors = Store::error_counter(&trestle_engine::Registry::new());
         let (lock, contents) = Store::open(&config.state_dir, errors)?;
-        let mut registry = Registry::connect(&registry::client(url)?).await.context("Redis")?;
+        let client = Server::new(url)?.primary().await?;
+        let mut registry = Registry::connect(&client).await.context("Redis")?;
         let (mut copied, mut conflicts) = (0, Vec::new());
         for (id, stored) in contents.conferences {
             let Some(conference) = stored.conference else { continue };
-            let own = SharedConference { conference, revoked: stored.revoked };
+            let (revoked, sanctions) = (stored.revoked, stored.sanctions);
+            let own = SharedConference { conference, revoked, sanctions };
+            // The nodes would delete it again.
+            if registry.was_deleted(&id, own.born()).await.context("Redis")? {
+                continue;
+            }
             let add = |theirs: Option<SharedConference>| match theirs {
                 Some(theirs) if !theirs.conference.is_same_conference(&own.conference) => {
                     Err(Error::Exists(id.clone()))
                 }
                 theirs => Ok(theirs.or_else(|| Some(own.clone()))),
             };
-            match registry.amend(&id, None, add).await.context("Redis")? {
-                Ok(()) => copied += 1,
+            let memory = Memory { id: &id, own: None, deletions: &Deletions::default() };
+            match registry.amend(&memory, None, add).await.context("Redis")? {
+                Ok(_) => copied += 1,
                 Err(_) => conflicts.push(id),
             }
         }

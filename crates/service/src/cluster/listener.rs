@@ -3,11 +3,14 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs, UdpSocket};
 
 use anyhow::{Context, Result};
+use redis::ConnectionAddr::{self, Tcp, TcpTls};
+
+use super::server::Server;
 
 /// Binds the port, by default any port of the address towards Redis. Returns the address to announce too.
 pub(super) fn bind(
     configured: Option<SocketAddr>,
-    redis: &redis::Client,
+    redis: &Server,
 ) -> Result<(TcpListener, SocketAddr)> {
     let address = configured.map_or_else(|| own_ip(redis).map(|ip| (ip, 0).into()), Ok)?;
     let listener =
@@ -19,9 +22,13 @@ pub(super) fn bind(
 }
 
 /// This machine's address on the way to Redis, which is on the network that the nodes share.
-fn own_ip(client: &redis::Client) -> Result<IpAddr> {
-    use redis::ConnectionAddr::{Tcp, TcpTls};
-    let (Tcp(host, port) | TcpTls { host, port, .. }) = client.get_connection_info().addr() else {
+fn own_ip(redis: &Server) -> Result<IpAddr> {
+    let tried = redis.addresses().into_iter().map(ip_towards).reduce(Result::or);
+    tried.context("redis: it names no host")?
+}
+
+fn ip_towards(address: &ConnectionAddr) -> Result<IpAddr> {
+    let (Tcp(host, port) | TcpTls { host, port, .. }) = address else {
         return Ok(Ipv4Addr::LOCALHOST.into());
     };
     // Connecting a UDP socket sends nothing; it only looks the route up.

@@ -76,6 +76,29 @@ impl Mesh {
         self.peers.all()
     }
 
+    pub(super) fn knows(&self, node: &str) -> bool {
+        self.peers.any(|peer| peer.id == node)
+    }
+
+    /// Whether some node has protocol 1.
+    pub(super) fn is_mixed(&self) -> bool {
+        self.peers.any(|peer| peer.protocol < 2)
+    }
+
+    /// Whether this node is the one to report what all saw: that `lost` has lost legs.
+    pub(super) fn reports_for(&self, lost: &str) -> bool {
+        !self.peers.any(|peer| peer.id < self.id && peer.id != lost)
+    }
+
+    /// Whether it is the one to take those legs out of Redis, which a node of protocol 1 does not do.
+    pub(super) fn reaps_for(&self, lost: &str) -> bool {
+        !self.peers.any(|peer| peer.id < self.id && peer.id != lost && peer.protocol >= 2)
+    }
+
+    pub(super) fn node_beyond(&self, trunk: u64) -> Option<String> {
+        self.trunks.node_beyond(trunk)
+    }
+
     pub(super) fn reaches(&self, node: &str) -> bool {
         self.trunks.reaches(node)
     }

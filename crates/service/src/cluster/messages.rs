@@ -1,20 +1,10 @@
 //! The JSON that nodes exchange. Nodes of different releases must understand each other, so these
 //! types and their field names are a protocol.
 
-use std::collections::BTreeSet;
-
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::store::records;
-
-/// A conference, as all nodes have it.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct SharedConference {
-    pub(crate) conference: records::Conference,
-    /// The ids of its revoked tokens.
-    pub(crate) revoked: BTreeSet<String>,
-}
+use crate::events::Presence;
 
 /// A leg, as the other nodes know it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -24,6 +14,26 @@ pub(crate) struct LegEntry {
     pub(crate) order: u64,
     /// What participants are told of it.
     pub(crate) member: Value,
+    #[serde(default)]
+    pub(crate) presence: Presence,
+    /// The id of its token, and the name in its ticket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) token: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) person: Option<String>,
+    /// It ends that person's earlier legs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) replaces: bool,
+    /// When it last became the dominant speaker, in microseconds since 1970.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) spoke_at: Option<u64>,
+}
+
+/// The same with its node, as a conference's roster has it.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RemoteLeg {
+    pub(crate) node: String,
+    pub(crate) entry: LegEntry,
 }
 
 /// An event of a leg.
@@ -35,12 +45,17 @@ pub(crate) struct LegEvent {
     pub(crate) kind: String,
     pub(crate) json: String,
     /// The leg as it now is, if the event has changed that.
-    pub(crate) entry: Option<LegEntry>,
+    pub(crate) entry: Option<Box<LegEntry>>,
 }
 
 impl LegEvent {
     pub(crate) fn is_left(&self) -> bool {
         self.kind == "left"
+    }
+
+    /// Whether only admins hear of it on other nodes.
+    pub(crate) fn is_slot(&self) -> bool {
+        self.kind == "slot"
     }
 }
 
@@ -53,6 +68,8 @@ pub(super) enum Message {
     /// This node has written all its legs afresh, or has gone.
     Node(String),
     Leg(String, LegEvent),
+    /// Some node has an admin who listens, and so wants the events of slots too.
+    Listening,
     /// From a node to itself: it has renewed its lease.
     Renewed,
     /// From a node to itself: this many barriers have come round.

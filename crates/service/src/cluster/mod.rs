@@ -2,10 +2,13 @@
 //!
 //! Redis holds what is shared: the conferences, each node's lease, and which legs it has (`registry`).
 //! A change to a conference is made there (`uplink`), and each node's `session` then applies it to
-//! that node's copy (`replica`). The nodes also connect to each other directly (`mesh`): by one
+//! that node's copy (`replica`). A node hears only of the legs of the conferences that it is `following`.
+//! The nodes also connect to each other directly (`mesh`): by one
 //! trunk for media, and by `calls` for the requests about another node's legs.
 
 mod calls;
+mod deletions;
+mod following;
 mod import;
 mod listener;
 mod mesh;
@@ -14,7 +17,9 @@ mod metrics;
 mod node;
 mod registry;
 mod replica;
+mod server;
 mod session;
+mod shared;
 mod tls;
 mod trunk_thread;
 mod trunks;
@@ -23,57 +28,85 @@ mod uplink;
 use std::cmp::Reverse;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use hyper::body::{Body, Bytes, Incoming};
 use hyper::{Request, Response};
 use prometheus::IntGauge;
-use tokio::sync::oneshot;
 use trestle_engine::trunk::TrunkHub;
 use trestle_transport::dtls::Identity;
 
 pub use calls::{CallServer, Forwarded, Port};
+pub(crate) use deletions::Deletions;
 pub use import::Import;
-pub(crate) use messages::{LegEntry, LegEvent, ShardList, SharedConference};
+pub(crate) use messages::{LegEntry, LegEvent, RemoteLeg, ShardList};
 pub(crate) use metrics::ClusterMetrics;
 pub use node::Node;
 pub(crate) use replica::{Replica, TrunkEvent};
+pub(crate) use shared::SharedConference;
 
+use crate::config::Config;
 use crate::error::Error;
+use crate::tokens::TokenRecord;
 use calls::BoxError;
+use following::Following;
 use mesh::Mesh;
+use messages::Message;
+use registry::Memory;
+use server::Server;
 use session::Synchronizer;
-use uplink::Uplink;
+use uplink::{Outgoing, Uplink};
 
 /// Checks the form of a Redis URL, without connecting.
 pub fn check_redis_url(url: &str) -> anyhow::Result<()> {
-    registry::client(url).map(drop)
+    Server::new(url).map(drop)
+}
+
+/// Connects to Redis, changing nothing, and returns the settings with which it can lose what it has
+/// acknowledged, each with its remedy.
+pub async fn unsafe_redis_settings(url: &str) -> anyhow::Result<Vec<String>> {
+    server::unsafe_settings(&mut server::connect(&Server::new(url)?.primary().await?).await?).await
+}
+
+/// What requests and sessions both work with.
+struct Common {
+    uplink: Uplink,
+    mesh: Mesh,
+    following: Following,
+    deletions: Deletions,
+    /// Something is in use that a node of protocol 1 would not enforce.
+    is_raised: AtomicBool,
 }
 
 /// This node's membership of a cluster.
 #[non_exhaustive]
 pub struct Cluster {
-    client: redis::Client,
-    uplink: Arc<Uplink>,
-    mesh: Arc<Mesh>,
+    server: Server,
+    common: Arc<Common>,
     redis_up: IntGauge,
 }
 
 impl Cluster {
-    /// Binds the trunk port, but connects to nothing yet.
+    /// Binds the trunk port, but connects to nothing yet. `None` for a lone bridge.
     pub(crate) fn new(
         id: String,
-        redis_url: &str,
-        trunk: Option<SocketAddr>,
+        config: &Config,
         identity: &Identity,
         hub: TrunkHub,
+        deletions: Deletions,
         metrics: ClusterMetrics,
-    ) -> anyhow::Result<Self> {
-        let client = registry::client(redis_url)?;
-        let (listener, address) = listener::bind(trunk, &client)?;
+    ) -> anyhow::Result<Option<Self>> {
+        let Some(server) = config.redis.as_deref().map(Server::new).transpose()? else {
+            return Ok(None);
+        };
+        let (listener, address) = listener::bind(config.trunk, &server)?;
         metrics.enabled.set(1);
         let redis_up = metrics.redis_up.clone();
-        let mesh = Arc::new(Mesh::new(id, listener, address, identity, hub, metrics)?);
-        Ok(Self { client, uplink: Arc::default(), mesh, redis_up })
+        let mesh = Mesh::new(id, listener, address, identity, hub, metrics)?;
+        let (uplink, following, is_raised) = <_>::default();
+        let common = Arc::new(Common { uplink, mesh, following, deletions, is_raised });
+        Ok(Some(Self { server, common, redis_up }))
     }
 
     /// Joins the cluster, or keeps trying to in the background.
@@ -82,41 +115,42 @@ impl Cluster {
         replica: Arc<impl Replica>,
         server: CallServer,
     ) -> anyhow::Result<()> {
-        self.mesh.start(replica.clone(), server)?;
-        let (uplink, mesh) = (self.uplink.clone(), self.mesh.clone());
-        let synchronizer =
-            Synchronizer::new(self.client.clone(), replica, uplink, mesh, self.redis_up.clone());
-        let (first, outcome) = oneshot::channel();
-        tokio::spawn(synchronizer.run(first));
-        outcome.await?
+        self.common.mesh.start(replica.clone(), server)?;
+        Synchronizer::start(
+            self.server.clone(),
+            replica,
+            self.common.clone(),
+            self.redis_up.clone(),
+        )
+        .await
     }
 
     /// Gives up this node's lease, so that the others need not wait for it to run out.
     pub(crate) async fn leave(&self) {
         _ = self.catch_up().await;
-        if let Some(mut registry) = self.uplink.disconnect() {
-            _ = registry.resign(self.mesh.id()).await;
+        if let Some(mut registry) = self.common.uplink.disconnect() {
+            _ = registry.resign(self.common.mesh.id()).await;
         }
     }
 
     /// Where other nodes reach this one.
     pub(crate) fn address(&self) -> SocketAddr {
-        self.mesh.address()
+        self.common.mesh.address()
     }
 
     /// Fails while Redis is unreachable.
     pub(crate) fn check_online(&self) -> Result<(), Error> {
-        self.uplink.check()
+        self.common.uplink.check()
     }
 
     /// Whether this node has been in sync with Redis at some time.
     pub fn has_joined(&self) -> bool {
-        self.uplink.has_joined()
+        self.common.uplink.has_joined()
     }
 
     /// Whether a leg that this node does not know of, once it has caught up, is on no node.
     pub fn is_settled(&self) -> bool {
-        self.uplink.is_settled()
+        self.common.uplink.is_settled()
     }
 
     /// Returns when Redis has all of this node's events, and this node has applied all that Redis
@@ -124,17 +158,17 @@ impl Cluster {
     ///
     /// The caller must hold no conference's lock.
     pub async fn catch_up(&self) -> Result<(), Error> {
-        self.uplink.catch_up().await
+        self.common.uplink.catch_up().await
     }
 
     /// The other nodes, in order of id.
     pub fn peers(&self) -> Vec<Node> {
-        self.mesh.peers()
+        self.common.mesh.peers()
     }
 
     /// Whether there is a trunk to a node.
     pub fn reaches(&self, node: &str) -> bool {
-        self.mesh.reaches(node)
+        self.common.mesh.reaches(node)
     }
 
     /// The other nodes that can be reached, and are not full.
@@ -142,9 +176,68 @@ impl Cluster {
         self.peers().into_iter().filter(|node| !node.is_full() && self.reaches(&node.id)).collect()
     }
 
-    /// Whether this node is the one to report what all saw: that `lost` has lost legs.
-    pub(crate) fn reports_for(&self, lost: &str) -> bool {
-        self.peers().iter().all(|other| *other.id > *self.mesh.id() || other.id == lost)
+    /// The node at the other end of a trunk.
+    pub(crate) fn node_beyond(&self, trunk: u64) -> Option<String> {
+        self.common.mesh.node_beyond(trunk)
+    }
+
+    /// Fails while some node would not enforce `what`, and from then on keeps such nodes out.
+    pub(crate) fn require_protocol_2(&self, what: &str) -> Result<(), Error> {
+        if !self.has_joined() {
+            // It does not know yet which nodes there are.
+            self.check_online()?;
+        }
+        if let Some(Node { id, .. }) = self.peers().iter().find(|node| node.protocol < 2) {
+            return Err(Error::Conflict(format!(
+                "{what} needs every node to support it, and node {id} runs an earlier release; finish the upgrade"
+            )));
+        }
+        if !self.common.is_raised.swap(true, Ordering::Relaxed) {
+            self.common.uplink.send(Outgoing::RaiseFormat);
+        }
+        Ok(())
+    }
+
+    /// Has this node follow a conference for a while, from its next [`Self::catch_up`]. Returns whether it
+    /// does already.
+    pub(crate) fn follow(&self, conference: &str) -> bool {
+        self.common.following.ask(conference, Instant::now())
+    }
+
+    /// The same for all conferences. For an admin who `listens`, the other nodes send the events of slots too.
+    pub(crate) fn follow_all(&self, listens: bool) {
+        self.common.following.ask_all(Instant::now());
+        if listens {
+            self.common.uplink.announce(Message::Listening);
+        }
+    }
+
+    pub(crate) fn follows(&self, conference: &str) -> bool {
+        self.common.following.follows(conference)
+    }
+
+    /// A conference is followed for as long as it has legs on this node.
+    pub(crate) fn set_has_legs(&self, conference: &str, has_legs: bool) {
+        self.common.following.set_has_legs(conference, has_legs, Instant::now());
+    }
+
+    /// Whether any node wants the events of slots.
+    pub(crate) fn wants_slots(&self) -> bool {
+        self.common.uplink.is_listened_to() || self.common.mesh.is_mixed()
+    }
+
+    pub(crate) fn deletions(&self) -> &Deletions {
+        &self.common.deletions
+    }
+
+    /// Lets the other nodes list a token, now or when Redis is back.
+    pub(crate) fn add_token(&self, record: TokenRecord) {
+        self.common.uplink.send(Outgoing::Token(record));
+    }
+
+    /// The records of a conference's tokens, from all nodes.
+    pub(crate) async fn tokens(&self, conference: &str) -> Result<Vec<TokenRecord>, Error> {
+        self.common.uplink.tokens(conference).await
     }
 
     /// Has `node` answer a request as if it had come to its own `port`.
@@ -154,7 +247,7 @@ impl Cluster {
         port: Port,
         request: Request<impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static>,
     ) -> Result<Response<Incoming>, Error> {
-        let response = self.mesh.call(node, port, request).await;
+        let response = self.common.mesh.call(node, port, request).await;
         response
             .map_err(|error| Error::Exhausted(format!("node {node} cannot be reached: {error}")))
     }
@@ -162,51 +255,25 @@ impl Cluster {
     /// Tells the other nodes of one of this node's legs. While Redis is unreachable the event is
     /// dropped, and the next session writes the legs as they then are.
     pub(crate) fn publish(&self, event: LegEvent) {
-        self.uplink.publish(event);
+        self.common.uplink.send(Outgoing::Leg(event));
     }
 
     /// Tells the node beyond one trunk, or with `None` those beyond all.
     pub(crate) fn announce_shards(&self, trunk: Option<u64>, shards: &ShardList) {
-        self.mesh.announce_shards(trunk, shards);
+        self.common.mesh.announce_shards(trunk, shards);
     }
 
-    pub(crate) async fn create_conference(
+    /// Changes a conference in Redis, and returns it as it then is. `None` stands for one that does not
+    /// exist. `change` is given what Redis and this node's `own` copy know between them, and is called again
+    /// if another node was quicker.
+    pub(crate) async fn amend(
         &self,
         id: &str,
-        new: SharedConference,
-    ) -> Result<(), Error> {
-        let create = |old: Option<_>| match old {
-            Some(_) => Err(Error::Exists(id.to_owned())),
-            None => Ok(Some(new.clone())),
-        };
-        self.uplink.amend(id, self.mesh.id(), create).await
-    }
-
-    /// `change` is called again if another node was quicker.
-    pub(crate) async fn change_conference(
-        &self,
-        id: &str,
-        change: impl Fn(&mut SharedConference) -> Result<(), Error>,
-    ) -> Result<(), Error> {
-        let revise = |old: Option<SharedConference>| {
-            let mut shared = old.ok_or_else(|| Error::no_conference(id))?;
-            shared.conference.revision += 1;
-            change(&mut shared).map(|()| Some(shared))
-        };
-        self.uplink.amend(id, self.mesh.id(), revise).await
-    }
-
-    /// With `born`, only if it is still that one and not a later one with its id.
-    pub(crate) async fn delete_conference(
-        &self,
-        id: &str,
-        born: Option<&str>,
-    ) -> Result<(), Error> {
-        let delete = |old: Option<SharedConference>| match old {
-            Some(old) if born.is_none_or(|born| born == old.conference.born) => Ok(None),
-            _ => Err(Error::no_conference(id)),
-        };
-        self.uplink.amend(id, self.mesh.id(), delete).await
+        own: Option<SharedConference>,
+        change: impl Fn(Option<SharedConference>) -> Result<Option<SharedConference>, Error>,
+    ) -> Result<Option<SharedConference>, Error> {
+        let memory = Memory { id, own, deletions: self.deletions() };
+        self.common.uplink.amend(&memory, self.common.mesh.id(), change).await
     }
 }
 

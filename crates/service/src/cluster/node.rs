@@ -11,6 +11,13 @@ use utoipa::ToSchema;
 /// A node's id is this many digits of its fingerprint.
 const ID_DIGITS: usize = 12;
 
+/// What this release knows of. 2 has roles, `max_legs`, tickets and the channels of conferences.
+pub(super) const PROTOCOL: u32 = 2;
+
+fn first_protocol() -> u32 {
+    1
+}
+
 // These doc comments are part of the OpenAPI document.
 /// A node, as it describes itself twice a second.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -22,6 +29,9 @@ pub struct Node {
     /// The SHA-256 of that certificate, by which other nodes know it.
     pub fingerprint: String,
     pub version: String,
+    /// What it supports. Something new is refused until every node has the protocol that it needs.
+    #[serde(default = "first_protocol")]
+    pub protocol: u32,
     /// Where participants reach it.
     pub url: String,
     /// Where other nodes reach it. Null outside a cluster.
@@ -44,6 +54,7 @@ impl Node {
             id: fingerprint[..ID_DIGITS].to_owned(),
             fingerprint,
             version: env!("CARGO_PKG_VERSION").into(),
+            protocol: PROTOCOL,
             url,
             trunk: None,
             legs: 0,
@@ -80,6 +91,10 @@ impl Peers {
 
     pub(super) fn get(&self, id: &str) -> Option<Node> {
         self.lock().get(id).cloned()
+    }
+
+    pub(super) fn any(&self, test: impl Fn(&Node) -> bool) -> bool {
+        self.lock().values().any(test)
     }
 
     pub(super) fn id_of(&self, certificate: &[u8]) -> Option<String> {

@@ -13,6 +13,7 @@ use rustls::{
 };
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+use trestle_conference::TRUNK_VERSION;
 
 use super::node::{Node, Peers};
 
@@ -23,14 +24,17 @@ pub(super) type Stream = tokio_rustls::TlsStream<TcpStream>;
 /// What a connection is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purpose {
-    Trunk,
+    /// In the format of this version.
+    Trunk(u32),
     Calls,
 }
 
 impl Purpose {
+    const ALL: [Self; 3] = [Self::Trunk(TRUNK_VERSION), Self::Trunk(1), Self::Calls];
+
     fn protocol(self) -> Vec<u8> {
         match self {
-            Self::Trunk => format!("trestle-trunk/{}", trestle_conference::TRUNK_VERSION).into(),
+            Self::Trunk(version) => format!("trestle-trunk/{version}").into(),
             Self::Calls => "h2".into(),
         }
     }
@@ -54,7 +58,7 @@ impl Tls {
         let mut server = server
             .with_client_cert_verifier(verifier.clone())
             .with_single_cert(chain.clone(), key.clone_key())?;
-        server.alpn_protocols = [Purpose::Trunk, Purpose::Calls].map(Purpose::protocol).into();
+        server.alpn_protocols = Purpose::ALL.map(Purpose::protocol).into();
         server.send_tls13_tickets = 0;
         let client =
             ClientConfig::builder_with_provider(provider).with_protocol_versions(&versions)?;
@@ -88,10 +92,7 @@ impl Tls {
         );
         let agreed =
             |purpose: &Purpose| stream.get_ref().1.alpn_protocol() == Some(&purpose.protocol());
-        let purpose = [Purpose::Trunk, Purpose::Calls]
-            .into_iter()
-            .find(agreed)
-            .ok_or(io::ErrorKind::Unsupported)?;
+        let purpose = Purpose::ALL.into_iter().find(agreed).ok_or(io::ErrorKind::Unsupported)?;
         Ok((self.peer_id(&stream)?, purpose, stream))
     }
 

@@ -13,7 +13,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
-use trestle_engine::trunk::{HEARTBEAT, TrunkInlet, TrunkOutlet};
+use trestle_conference::TRUNK_VERSION;
+use trestle_engine::trunk::{HEARTBEAT, TrunkInlet, TrunkOutlet, translate};
 
 use super::calls::CallServer;
 use super::metrics::ClusterMetrics;
@@ -100,7 +101,9 @@ impl TrunkThread {
                 };
                 drop(share);
                 match accepted {
-                    Ok((node, Purpose::Trunk, stream)) => this.carry(&node, stream).await,
+                    Ok((node, Purpose::Trunk(version), stream)) => {
+                        this.carry(&node, version, stream).await
+                    }
                     Ok((_, Purpose::Calls, stream)) => calls.serve(stream),
                     Err(error) => tracing::debug!(
                         target: log::TRUNK,
@@ -125,8 +128,9 @@ impl TrunkThread {
     }
 
     async fn dial(self: Arc<Self>, node: Node) {
-        match self.tls.connect(&node, Purpose::Trunk).await {
-            Ok(stream) => self.carry(&node.id, stream).await,
+        let version = if node.protocol < 2 { 1 } else { TRUNK_VERSION };
+        match self.tls.connect(&node, Purpose::Trunk(version)).await {
+            Ok(stream) => self.carry(&node.id, version, stream).await,
             Err(error) => {
                 tracing::debug!(target: log::TRUNK, node = node.id, %error, "cannot make a trunk")
             }
@@ -134,7 +138,8 @@ impl TrunkThread {
         self.dialled.remove(&node.id);
     }
 
-    async fn carry(&self, node: &str, mut stream: Stream) {
+    /// `version` is that of the trunk's format.
+    async fn carry(&self, node: &str, version: u32, mut stream: Stream) {
         // A TLS 1.3 client's handshake ends before the server has verified it, so both greet first.
         let greeting = async {
             stream.write_all(&HEARTBEAT).await?;
@@ -149,8 +154,8 @@ impl TrunkThread {
 
         let (reader, writer) = tokio::io::split(stream);
         let ended = tokio::select! {
-            ended = self.receive(number, reader, inlet) => ended,
-            ended = self.send(outlet, writer) => ended,
+            ended = self.receive(number, version, reader, inlet) => ended,
+            ended = self.send(version, outlet, writer) => ended,
         };
         self.trunks.close(number);
         self.metrics.trunks.dec();
@@ -161,12 +166,14 @@ impl TrunkThread {
 
     async fn send(
         &self,
+        version: u32,
         mut outlet: TrunkOutlet,
         mut writer: impl AsyncWrite + Unpin,
     ) -> io::Result<()> {
         loop {
             let frames = match timeout(HEARTBEAT_INTERVAL, outlet.next()).await {
-                Ok(Some(frames)) => frames,
+                Ok(Some(frames)) if version == TRUNK_VERSION => frames,
+                Ok(Some(mut frames)) => translate(&mut frames, TRUNK_VERSION, version)?,
                 Ok(None) => return Err(io::Error::other("it was replaced, or is too far behind")),
                 Err(_) => HEARTBEAT.into(),
             };
@@ -179,6 +186,7 @@ impl TrunkThread {
     async fn receive(
         &self,
         number: u64,
+        version: u32,
         mut reader: impl AsyncRead + Unpin,
         mut inlet: TrunkInlet,
     ) -> io::Result<()> {
@@ -189,7 +197,11 @@ impl TrunkThread {
                 0 => return Err(io::ErrorKind::UnexpectedEof.into()),
                 len => self.metrics.bytes_received.inc_by(len as u64),
             }
-            inlet.receive(&mut buffer, &mut |json| {
+            let frames = match version {
+                TRUNK_VERSION => &mut buffer,
+                _ => &mut translate(&mut buffer, version, TRUNK_VERSION)?,
+            };
+            inlet.receive(frames, &mut |json| {
                 _ = self.events.send((number, TrunkEvent::Shards(serde_json::from_slice(json)?)));
                 Ok(())
             })?;

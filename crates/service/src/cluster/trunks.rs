@@ -26,6 +26,10 @@ impl Trunks {
         self.numbers().contains_key(node)
     }
 
+    pub(super) fn node_beyond(&self, trunk: u64) -> Option<String> {
+        self.numbers().iter().find(|(_, number)| **number == trunk).map(|(node, _)| node.clone())
+    }
+
     /// Attaches a new trunk to the workers, and returns its number. It replaces any old one: the node
     /// has restarted, or has given that up first.
     pub(super) fn open(&self, node: &str) -> (u64, TrunkInlet, TrunkOutlet) {

@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::messages::{LegEvent, SharedConference};
-use super::registry::Registry;
+use super::messages::{LegEvent, Message};
+use super::registry::{LEASE, Memory, Registry};
+use super::shared::SharedConference;
 use crate::error::Error;
 use crate::log;
+use crate::tokens::TokenRecord;
 
 /// Events that may wait for Redis. Past that the session ends, and the next one writes the whole state.
 const QUEUE: usize = 65_536;
@@ -19,6 +21,10 @@ const CATCH_UP_WITHIN: Duration = Duration::from_secs(1);
 
 pub(super) enum Outgoing {
     Leg(LegEvent),
+    Token(TokenRecord),
+    /// For all nodes.
+    Announcement(Message),
+    RaiseFormat,
     /// Answered when all that was published before it has been applied on this node.
     Barrier(oneshot::Sender<()>),
 }
@@ -35,6 +41,8 @@ struct Connection {
 pub(super) struct Uplink {
     connection: Mutex<Option<Connection>>,
     has_joined: AtomicBool,
+    /// When some node last said that an admin listens on it.
+    listened_at: Mutex<Option<Instant>>,
 }
 
 impl Uplink {
@@ -65,8 +73,27 @@ impl Uplink {
         self.connection().is_ok_and(|connection| connection.settles <= Instant::now())
     }
 
-    pub(super) fn publish(&self, event: LegEvent) {
-        self.lock().take_if(|it| it.outgoing.try_send(Outgoing::Leg(event)).is_err());
+    /// While Redis is unreachable it is dropped, and the next session writes the state as it then is.
+    pub(super) fn send(&self, item: Outgoing) {
+        self.lock().take_if(|it| it.outgoing.try_send(item).is_err());
+    }
+
+    pub(super) fn announce(&self, message: Message) {
+        self.send(Outgoing::Announcement(message));
+    }
+
+    pub(super) fn note_listening(&self) {
+        *self.listened_at.lock().unwrap_or_else(PoisonError::into_inner) = Some(Instant::now());
+    }
+
+    /// Whether an admin listens on some node.
+    pub(super) fn is_listened_to(&self) -> bool {
+        let at = self.listened_at.lock().unwrap_or_else(PoisonError::into_inner);
+        at.is_some_and(|at| at.elapsed() < LEASE)
+    }
+
+    pub(super) async fn tokens(&self, conference: &str) -> Result<Vec<TokenRecord>, Error> {
+        self.connection()?.registry.tokens(conference).await.map_err(|_| offline())
     }
 
     pub(super) async fn catch_up(&self) -> Result<(), Error> {
@@ -78,25 +105,22 @@ impl Uplink {
         }
     }
 
-    /// Changes a conference in Redis for `node`, and returns when the change has reached this node.
-    /// `None` stands for a conference that does not exist.
+    /// Changes a conference in Redis for `node`, and returns it as it then is. `None` stands for a
+    /// conference that does not exist.
     pub(super) async fn amend(
         &self,
-        id: &str,
+        memory: &Memory<'_>,
         node: &str,
         change: impl Fn(Option<SharedConference>) -> Result<Option<SharedConference>, Error>,
-    ) -> Result<(), Error> {
-        self.connection()?.registry.amend(id, Some(node), change).await.map_err(|error| {
+    ) -> Result<Option<SharedConference>, Error> {
+        self.connection()?.registry.amend(memory, Some(node), change).await.map_err(|error| {
             tracing::warn!(
                 target: log::CLUSTER,
-                conference = id,
+                conference = memory.id,
                 "Redis did not take a change: {error:#}"
             );
             offline()
-        })??;
-        // The change is made, whether or not this node hears of it in time.
-        _ = self.catch_up().await;
-        Ok(())
+        })?
     }
 
     fn connection(&self) -> Result<Connection, Error> {

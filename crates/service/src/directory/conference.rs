@@ -6,12 +6,13 @@ use tokio::sync::{Mutex, MutexGuard};
 use trestle_conference::Settings;
 
 use super::definition::Definition;
+use crate::capacity::ConferencePlaces;
 use crate::cascade::Cascade;
 use crate::error::Error;
 use crate::events::Listeners;
 use crate::placement::Shards;
 use crate::roster::Roster;
-use crate::tokens::TokenKeys;
+use crate::tokens::{Issued, TokenKeys};
 
 /// A conference as the API shows it.
 #[derive(Debug)]
@@ -23,6 +24,8 @@ pub struct Summary {
     pub settings: Settings,
     /// How many legs it has, on all nodes.
     pub legs: usize,
+    /// How many of them have the role `audience`.
+    pub audience: usize,
     /// The leg of the dominant speaker.
     pub speaker: Option<String>,
 }
@@ -32,6 +35,7 @@ pub(crate) struct ConferenceState {
     pub(crate) definition: Definition,
     pub(crate) roster: Roster,
     pub(crate) listeners: Listeners,
+    pub(crate) places: ConferencePlaces,
     /// Empty until the conference is opened, and again once it has ended.
     pub(crate) shards: Shards,
     pub(crate) cascade: Cascade,
@@ -47,6 +51,7 @@ impl ConferenceState {
             id: self.id().to_owned(),
             settings: self.definition.settings(),
             legs: self.roster.count(),
+            audience: self.roster.audience_count(),
             speaker: self.roster.speaker(),
         }
     }
@@ -57,21 +62,23 @@ impl ConferenceState {
 pub struct Conference {
     id: String,
     keys: Arc<TokenKeys>,
+    issued: Issued,
     /// Held while the workers and the store are told of a change, so that all three agree.
     state: Mutex<ConferenceState>,
 }
 
 impl Conference {
-    pub(crate) fn new(definition: Definition) -> Arc<Self> {
+    pub(crate) fn new(definition: Definition, max_legs: u32) -> Arc<Self> {
         let (id, keys) = (definition.id().to_owned(), definition.keys().clone());
         let state = ConferenceState {
             roster: Roster::new(),
             listeners: Listeners::default(),
+            places: ConferencePlaces::new(max_legs),
             shards: Shards::default(),
             cascade: Cascade::new(definition.incarnation().clone()),
             definition,
         };
-        Arc::new(Self { id, keys, state: Mutex::new(state) })
+        Arc::new(Self { id, keys, issued: Issued::default(), state: Mutex::new(state) })
     }
 
     /// Its id.
@@ -86,6 +93,11 @@ impl Conference {
 
     pub(crate) fn keys(&self) -> &TokenKeys {
         &self.keys
+    }
+
+    /// The records of the tokens that this node has made for it.
+    pub(crate) fn issued(&self) -> &Issued {
+        &self.issued
     }
 
     /// Fails if the conference has ended in the meantime.

@@ -9,8 +9,9 @@ use crate::clock::since_epoch;
 use crate::cluster::SharedConference;
 use crate::error::Error;
 use crate::random;
-use crate::store::{Change, Store, records};
-use crate::tokens::{Revocation, TokenKeys};
+use crate::store::records::{self, Sanctions};
+use crate::store::{Change, Store};
+use crate::tokens::{Claims, Revocation, Standing, TokenKeys};
 
 /// A conference's identity, settings and token keys.
 pub(crate) struct Definition {
@@ -18,6 +19,7 @@ pub(crate) struct Definition {
     revision: u64,
     settings: Settings,
     keys: Arc<TokenKeys>,
+    sanctions: Sanctions,
 }
 
 impl Definition {
@@ -25,13 +27,15 @@ impl Definition {
     pub(crate) fn new(id: String, settings: Settings) -> Self {
         let born = format!("{:014x}{}", since_epoch().as_micros(), random::hex::<4>());
         let keys = Arc::new(TokenKeys::new(TokenKeys::new_secret(), <_>::default()));
-        Self { incarnation: Incarnation { id, born }, revision: 0, settings, keys }
+        let (incarnation, sanctions) = (Incarnation { id, born }, Sanctions::default());
+        Self { incarnation, revision: 0, settings, keys, sanctions }
     }
 
     /// The settings that a record does not hold come from `defaults`.
     pub(crate) fn stored(id: String, stored: SharedConference, defaults: Settings) -> Self {
-        let SharedConference { conference: record, revoked } = stored;
+        let SharedConference { conference: record, revoked, sanctions } = stored;
         Self {
+            sanctions,
             revision: record.revision,
             settings: record.settings(defaults),
             incarnation: Incarnation { id, born: record.born },
@@ -61,7 +65,33 @@ impl Definition {
     }
 
     pub(crate) fn shared(&self) -> SharedConference {
-        SharedConference { conference: self.record(), revoked: self.keys.revoked() }
+        let (revoked, sanctions) = (self.keys.revoked(), self.sanctions.clone());
+        SharedConference { conference: self.record(), revoked, sanctions }
+    }
+
+    /// `None` if nothing has been decided about the person.
+    pub(crate) fn standing(&self, person: Option<&str>) -> Option<Standing> {
+        self.sanctions.people.standing(person?)
+    }
+
+    /// Changes the standing of a person who has a token with these claims. It holds even if it cannot be
+    /// stored, since a full disk is no reason to let anyone stay.
+    pub(crate) async fn decide(
+        &mut self,
+        person: &str,
+        claims: &Claims,
+        store: &Store,
+        change: impl FnOnce(&mut Standing),
+    ) {
+        let now = since_epoch().as_micros() as u64;
+        self.sanctions.people.decide(person, claims.expires_at, now, change);
+        _ = store.commit([Change::sanctions(self.id(), &self.sanctions)]).await;
+    }
+
+    /// Takes the key, the revocations and the sanctions of another revision.
+    pub(crate) fn take_sanctions(&mut self, shared: SharedConference) {
+        self.keys.replace(shared.conference.token_key, shared.revoked);
+        self.sanctions = shared.sanctions;
     }
 
     /// Takes the settings and the revision of `record`, but not its key.

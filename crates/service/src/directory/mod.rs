@@ -27,6 +27,10 @@ impl Directory {
         self.conferences.get(id).map(|entry| entry.clone()).ok_or_else(|| Error::no_conference(id))
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.conferences.len()
+    }
+
     /// In order of id.
     pub(crate) fn all(&self) -> Vec<Arc<Conference>> {
         let mut all: Vec<_> = self.conferences.iter().map(|entry| entry.clone()).collect();

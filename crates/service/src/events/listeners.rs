@@ -5,55 +5,94 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use super::{Audience, Event, Published};
+use super::{Event, Presence, Published, Recipients};
+
+/// Whom a participant is told of, besides itself.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Sight {
+    /// Everyone who is not in the audience.
+    Listed,
+    Senders,
+    Nobody,
+}
+
+impl Sight {
+    const ALL: [Self; 3] = [Self::Listed, Self::Senders, Self::Nobody];
+
+    pub(crate) fn sees(self, presence: Presence) -> bool {
+        match self {
+            Self::Listed => presence != Presence::Audience,
+            Self::Senders => presence == Presence::Sender,
+            Self::Nobody => false,
+        }
+    }
+}
 
 struct Listener {
     sender: mpsc::Sender<Arc<Published>>,
-    /// One that may not subscribe is told only of itself.
-    sees_others: bool,
     was_asked_to_move: bool,
 }
 
 /// The streams by leg id. One that is full or closed when it is sent an event is removed.
 #[derive(Default)]
-pub(crate) struct Listeners(HashMap<String, Listener>);
+pub(crate) struct Listeners {
+    /// Indexed by [`Sight`], so that an event costs nothing for those who do not get it.
+    by_sight: [HashMap<String, Listener>; 3],
+    /// The size of the audience that was last told.
+    audience: usize,
+}
 
 impl Listeners {
     /// Opens a stream that starts with `first`. This ends the leg's earlier stream.
     pub(crate) fn open(
         &mut self,
         leg: &str,
-        sees_others: bool,
+        sight: Sight,
         first: Arc<Published>,
         backlog: usize,
     ) -> mpsc::Receiver<Arc<Published>> {
         let (sender, receiver) = mpsc::channel(backlog);
         _ = sender.try_send(first);
-        self.0.insert(leg.to_owned(), Listener { sender, sees_others, was_asked_to_move: false });
+        let listener = Listener { sender, was_asked_to_move: false };
+        self.by_sight[sight as usize].insert(leg.to_owned(), listener);
         receiver
     }
 
     pub(crate) fn close(&mut self, leg: &str) {
-        self.0.remove(leg);
+        self.by_sight.iter_mut().for_each(|group| _ = group.remove(leg));
     }
 
-    /// `event` is called once for each listener that gets it.
+    /// `event` is called once, if any listener gets it.
     pub(crate) fn send(
         &mut self,
-        audience: Audience<'_>,
+        recipients: Recipients<'_>,
         mut event: impl FnMut() -> Arc<Published>,
     ) {
-        match audience {
-            Audience::All(subject) => self.0.retain(|leg, listener| {
-                (leg != subject && !listener.sees_others)
-                    || listener.sender.try_send(event()).is_ok()
-            }),
-            Audience::Only(leg) => {
-                if self.0.get(leg).is_some_and(|own| own.sender.try_send(event()).is_err()) {
-                    self.close(leg);
-                }
+        let (subject, presence) = match recipients {
+            Recipients::None => return,
+            Recipients::Only(leg) => (leg, Presence::Audience),
+            Recipients::About(leg, presence) => (leg, presence),
+        };
+        let mut encoded = None;
+        let mut offer = |listener: &Listener| {
+            let event = encoded.get_or_insert_with(|| event().for_participants());
+            listener.sender.try_send(event.clone()).is_ok()
+        };
+        for (sight, group) in Sight::ALL.into_iter().zip(&mut self.by_sight) {
+            if sight.sees(presence) {
+                group.retain(|_, listener| offer(listener));
+            } else if group.get(subject).is_some_and(|own| !offer(own)) {
+                group.remove(subject);
             }
-            Audience::Admins => {}
+        }
+    }
+
+    /// Tells those who are not in the audience its size, if that has changed.
+    pub(crate) fn tell_audience(&mut self, conference: &str, count: usize) {
+        if std::mem::replace(&mut self.audience, count) != count {
+            let event = Event::Audience { count }.publish(conference);
+            let listed = &mut self.by_sight[Sight::Listed as usize];
+            listed.retain(|_, listener| listener.sender.try_send(event.clone()).is_ok());
         }
     }
 
@@ -68,7 +107,7 @@ impl Listeners {
             !std::mem::replace(&mut listener.was_asked_to_move, true)
                 && listener.sender.try_send(Event::Move.publish(conference)).is_ok()
         };
-        let able = self.0.iter_mut().filter(|(leg, _)| can_move(leg));
+        let able = self.by_sight.iter_mut().flatten().filter(|(leg, _)| can_move(leg));
         able.filter_map(|(_, listener)| ask(listener).then_some(())).take(most).count()
     }
 }

@@ -2,17 +2,38 @@
 //!
 //! The doc comments of the types that derive `ToSchema` are part of the OpenAPI document.
 
+mod admins;
 mod listeners;
+mod published;
+mod reason;
 
 use std::sync::Arc;
 
-use serde::Serialize;
-use serde_json::{Value, json};
-use trestle_conference::Exit;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+use trestle_conference::CallRecord;
 use trestle_conference::events::{Seat, SourceState};
 use utoipa::ToSchema;
 
-pub(crate) use listeners::Listeners;
+pub(crate) use admins::Admins;
+pub(crate) use listeners::{Listeners, Sight};
+pub use published::Published;
+pub(crate) use reason::Reason;
+
+use crate::tokens::Role;
+
+/// Which participants are told of a leg.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Presence {
+    /// All, since it may send.
+    #[default]
+    Sender,
+    /// All but the audience.
+    Receiver,
+    /// None.
+    Audience,
+}
 
 /// A leg, as the others may know it.
 #[derive(Debug, Clone, Serialize, ToSchema)]
@@ -21,6 +42,10 @@ pub struct Member {
     pub(crate) leg: String,
     pub(crate) name: Option<String>,
     pub(crate) sources: Vec<SourceState>,
+    /// Left out for a `member`.
+    #[serde(skip_serializing_if = "Role::is_member")]
+    #[schema(required = false)]
+    pub(crate) role: Role,
 }
 
 /// Who is in one slot of a leg.
@@ -46,10 +71,16 @@ pub enum Event {
     State {
         leg: String,
         #[schema(value_type = Vec<Member>)]
-        legs: Vec<Value>,
+        legs: Vec<Box<RawValue>>,
         slots: Vec<LegSeat>,
         /// The leg of the dominant speaker.
         speaker: Option<String>,
+        /// How many legs have the role `audience`.
+        audience: usize,
+    },
+    /// To participants who are not in the audience: its size has changed. It comes at most once a second.
+    Audience {
+        count: usize,
     },
     /// To a participant: its node is draining, and it would get another by joining again.
     Move,
@@ -67,6 +98,9 @@ pub enum Event {
     Left {
         leg: String,
         reason: &'static str,
+        /// What its call came to. Participants are not sent it, and a leg that was lost has none.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        record: Option<CallRecord>,
     },
     Slot(LegSeat),
     /// The leg has become the dominant speaker, by this source.
@@ -76,55 +110,22 @@ pub enum Event {
     },
 }
 
-/// An event as it is sent.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Published {
-    /// Its `type`.
-    pub kind: String,
-    /// The whole event.
-    pub json: String,
-}
-
-impl Published {
-    pub(crate) fn of(mut event: Value, conference: &str) -> Arc<Self> {
-        event["conference"] = conference.into();
-        Arc::new(Self {
-            kind: event["type"].as_str().unwrap_or_default().to_owned(),
-            json: event.to_string(),
-        })
-    }
-}
-
 /// Which participants are sent an event. Admins are sent all.
 #[derive(Clone, Copy)]
-pub(crate) enum Audience<'a> {
-    Admins,
+pub(crate) enum Recipients<'a> {
+    None,
     /// The leg that it is about.
     Only(&'a str),
-    /// That leg, and all that may subscribe to others.
-    All(&'a str),
+    /// That leg, and those who may know of it.
+    About(&'a str, Presence),
 }
 
 impl Event {
-    pub(crate) fn left(leg: &str, exit: Exit) -> Self {
-        Self::Left { leg: leg.to_owned(), reason: Exit::LABELS[exit as usize] }
+    pub(crate) fn left(leg: &str, reason: impl Into<Reason>, record: Option<CallRecord>) -> Self {
+        Self::Left { leg: leg.to_owned(), reason: reason.into().label(), record }
     }
 
     pub(crate) fn publish(&self, conference: &str) -> Arc<Published> {
-        Published::of(json!(self), conference)
-    }
-
-    pub(crate) fn audience(&self) -> Audience<'_> {
-        match self {
-            Self::Created | Self::Ended | Self::State { .. } | Self::Move => Audience::Admins,
-            Self::Slot(LegSeat { leg, .. }) => Audience::Only(leg),
-            Self::Joined(Member { leg, .. })
-            | Self::Changed(Member { leg, .. })
-            | Self::Muted { leg, .. }
-            | Self::Unmuted { leg, .. }
-            | Self::Speaker { leg, .. }
-            | Self::Left { leg, .. } => Audience::All(leg),
-        }
+        Published::of(self, conference)
     }
 }

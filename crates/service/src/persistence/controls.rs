@@ -5,6 +5,7 @@ use trestle_conference::view::LegView;
 use trestle_conference::{Caps, Conference, Io, LegKey, SlotPreferences};
 use trestle_engine::{Engine, LegRef, Stopped};
 use trestle_wire::Bitrate;
+use trestle_wire::payload::Kind;
 use trestle_wire::sdp::Media;
 
 use crate::store::records::{Controls, Slot};
@@ -12,6 +13,10 @@ use crate::store::records::{Controls, Slot};
 /// `controls`, with what a leg now has. What it had on m-lines that are on hold stays.
 pub(super) fn updated(mut controls: Controls, leg: &LegView) -> Controls {
     (controls.max_temporal_layer, controls.max_bitrate) = (leg.max_temporal_layer, leg.max_bitrate);
+    for source in &leg.sources {
+        let kind = if source.kind == Kind::Audio.name() { Kind::Audio } else { Kind::Video };
+        controls.locks = controls.locks.with(kind, source.mute_locked);
+    }
     controls.muted.extend(leg.sources.iter().map(|source| (source.index, source.muted)));
     controls.slots.extend(leg.slots.iter().map(|slot| {
         let preferences = Slot {
@@ -46,7 +51,10 @@ pub(crate) async fn enforce_controls(
 
 /// A pin whose source has gone is left out.
 pub(super) fn apply(controls: Controls, conference: &mut Conference, leg: LegKey, io: &mut Io<'_>) {
-    let Controls { max_temporal_layer, max_bitrate, slots, muted } = controls;
+    let Controls { max_temporal_layer, max_bitrate, slots, muted, locks } = controls;
+    for (kind, locked) in locks.by_kind() {
+        conference.lock_mute(leg, kind, locked, io);
+    }
     conference.cap(leg, |own| *own = caps(max_temporal_layer, max_bitrate), io);
     for &line in muted.keys().chain(slots.keys()) {
         let preferences = slots.get(&line).map(|slot| SlotPreferences {

@@ -2,115 +2,76 @@
 //! worker and the store.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
-use std::time::{Duration, Instant};
 
 use serde_json::json;
 use trestle_conference::events::{Seat, SourceState};
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::LegView;
-use trestle_conference::{Exit, VideoCodecs};
+use trestle_conference::{CallRecord, Exit, VideoCodecs};
 use trestle_engine::{Engine, LegRef, Stopped};
 use trestle_wire::sdp::{Description, IceCredentials};
 
+use super::applicant::{Applicant, Bearer};
+use super::mute;
+use crate::capacity::{Holding, answer_bytes};
+use crate::clock::since_epoch;
 use crate::cluster::LegEntry;
 use crate::error::Error;
-use crate::events::{Event, LegSeat, Member};
+use crate::events::{Event, LegSeat, Member, Presence, Sight};
 use crate::negotiation::{Answered, IceSession, Negotiated, Negotiator, Offer, Policy};
 use crate::persistence::{SavedLeg, enforce_controls};
-use crate::shares::network_of;
 use crate::store::Store;
-use crate::tokens::Proof;
+use crate::tokens::{Claims, MuteLocks, Proof, Role};
 
-/// A participant's changes are limited to one in this time, on average.
-const CHANGE_INTERVAL: Duration = Duration::from_millis(200);
-
-/// How far a burst of changes may run ahead of that rate.
-const CHANGE_BURST: Duration = Duration::from_secs(10);
-
-/// Who asks for a new leg, and on what terms.
-#[non_exhaustive]
-pub struct Applicant {
-    pub(crate) name: Option<String>,
-    rights: Rights,
-    latch: bool,
-    proof: Option<Proof>,
-    /// Where the request came from, if that is known.
-    pub address: Option<IpAddr>,
-    /// Refuse the offer rather than reject some of its audio or video.
-    pub all_or_nothing: bool,
-}
-
-impl Applicant {
-    /// An admin, who may also add plain RTP legs. With `latch`, the address of such a leg is learnt
-    /// from its first valid packet.
-    pub fn admin(name: Option<String>, latch: bool) -> Self {
-        Self { name, rights: Rights::ALL, latch, proof: None, address: None, all_or_nothing: false }
-    }
-
-    /// The bearer of a join token, who will show `proof` to act on its leg.
-    pub fn participant(name: Option<String>, rights: Rights, proof: Proof) -> Self {
-        Self {
-            name,
-            rights,
-            latch: false,
-            proof: Some(proof),
-            address: None,
-            all_or_nothing: false,
-        }
-    }
-
-    pub(crate) fn token_id(&self) -> Option<String> {
-        self.proof.as_ref()?.token_id()
-    }
-
-    pub(crate) fn network(&self) -> Option<IpAddr> {
-        self.address.map(network_of)
-    }
-
-    pub(crate) fn proof(&self) -> Option<&Proof> {
-        self.proof.as_ref()
-    }
-
-    pub(crate) fn policy(&self, codecs: VideoCodecs) -> Policy {
-        let (rights, latch) = (self.rights, self.latch);
-        Policy { rights, codecs, by_participant: self.proof.is_some(), latch }
-    }
+/// A leg that has just been put on its worker.
+pub(super) struct Started {
+    pub(super) id: String,
+    pub(super) order: u64,
+    pub(super) reference: LegRef,
+    pub(super) negotiated: Negotiated,
+    pub(super) holding: Holding,
+    pub(super) locks: MuteLocks,
+    pub(super) saved: Option<SavedLeg>,
 }
 
 pub(crate) struct Leg {
     reference: LegRef,
     order: u64,
     rights: Rights,
-    proof: Option<Proof>,
+    bearer: Option<Bearer>,
+    /// The name in its ticket.
+    person: Option<String>,
+    replaces: bool,
+    /// Those of its person's standing that its worker has been told.
+    locks: MuteLocks,
     negotiated: Negotiated,
+    holding: Holding,
     /// As last published, to start a new listener's stream with.
     member: Member,
     seats: BTreeMap<usize, Seat>,
+    /// When it last became the dominant speaker, in microseconds since 1970.
+    spoke_at: Option<u64>,
     saved: Option<Box<SavedLeg>>,
-    /// When the participant's changes so far would have been made, at the allowed rate.
-    changes_until: Instant,
 }
 
 impl Leg {
-    pub(super) fn new(
-        id: String,
-        order: u64,
-        reference: LegRef,
-        applicant: Applicant,
-        negotiated: Negotiated,
-        saved: Option<SavedLeg>,
-    ) -> Self {
+    pub(super) fn new(started: Started, applicant: Applicant) -> Self {
+        let Started { id, order, reference, negotiated, holding, locks, saved } = started;
+        let role = applicant.claims().map(|claims| claims.role).unwrap_or_default();
         Self {
             reference,
             order,
             rights: applicant.rights,
-            proof: applicant.proof,
+            person: applicant.person().map(str::to_owned),
+            replaces: applicant.replaces(),
+            bearer: applicant.bearer,
+            locks,
             negotiated,
-            member: Member { leg: id, name: applicant.name, sources: Vec::new() },
+            holding,
+            member: Member { leg: id, name: applicant.name, sources: Vec::new(), role },
             seats: BTreeMap::new(),
+            spoke_at: None,
             saved: saved.map(Box::new),
-            changes_until: Instant::now(),
         }
     }
 
@@ -122,7 +83,7 @@ impl Leg {
         self.reference
     }
 
-    pub(super) fn order(&self) -> u64 {
+    pub(crate) fn order(&self) -> u64 {
         self.order
     }
 
@@ -132,16 +93,52 @@ impl Leg {
 
     /// `None` for a leg that an admin added.
     pub(crate) fn proof(&self) -> Option<&Proof> {
-        self.proof.as_ref()
+        self.bearer.as_ref().map(|bearer| &bearer.proof)
     }
 
-    /// The id of the token that it joined with.
-    pub(crate) fn token_id(&self) -> Option<String> {
-        self.proof.as_ref()?.token_id()
+    /// Those of the token that it joined with.
+    pub(crate) fn claims(&self) -> Option<&Claims> {
+        self.bearer.as_ref()?.claims.as_ref()
     }
 
-    pub(crate) fn sees_others(&self) -> bool {
-        self.rights.subscribe
+    pub(crate) fn token_id(&self) -> Option<&str> {
+        self.claims().map(|claims| claims.id.as_str())
+    }
+
+    pub(crate) fn person(&self) -> Option<&str> {
+        self.person.as_deref()
+    }
+
+    pub(crate) fn presence(&self) -> Presence {
+        match self.member.role {
+            Role::Audience => Presence::Audience,
+            _ if self.rights.publish => Presence::Sender,
+            _ => Presence::Receiver,
+        }
+    }
+
+    pub(crate) fn sight(&self) -> Sight {
+        match self.member.role {
+            _ if !self.rights.subscribe => Sight::Nobody,
+            Role::Audience => Sight::Senders,
+            _ => Sight::Listed,
+        }
+    }
+
+    pub(crate) fn holding(&self) -> &Holding {
+        &self.holding
+    }
+
+    pub(crate) fn holding_mut(&mut self) -> &mut Holding {
+        &mut self.holding
+    }
+
+    pub(super) fn spoke_at(&self) -> Option<u64> {
+        self.spoke_at
+    }
+
+    pub(super) fn take_floor(&mut self) {
+        self.spoke_at = Some(since_epoch().as_micros() as u64);
     }
 
     /// `None` unless the leg is in the store.
@@ -164,6 +161,11 @@ impl Leg {
             conference: conference.to_owned(),
             order: self.order,
             member: json!(self.member),
+            presence: self.presence(),
+            token: self.token_id().map(str::to_owned),
+            person: self.person.clone(),
+            replaces: self.replaces,
+            spoke_at: self.spoke_at,
         }
     }
 
@@ -188,22 +190,33 @@ impl Leg {
         mutes.chain([Event::Changed(self.member.clone())]).collect()
     }
 
-    /// Counts a change against the participant's rate limit.
-    pub(crate) fn limit_changes(&mut self, now: Instant) -> Result<(), Error> {
-        if self.changes_until > now + CHANGE_BURST {
-            return Err(Error::TooOften);
+    /// Tells its worker of its person's locks, if they have changed.
+    pub(crate) async fn lock_mutes(
+        &mut self,
+        locks: MuteLocks,
+        engine: &Engine,
+    ) -> Result<(), Stopped> {
+        if std::mem::replace(&mut self.locks, locks) != locks {
+            let enforced = engine.with_leg(self.reference, move |conference, leg, io| {
+                mute::enforce(locks, conference, leg, io);
+            });
+            enforced.await?;
         }
-        self.changes_until = now.max(self.changes_until) + CHANGE_INTERVAL;
         Ok(())
     }
 
     /// Ends the leg on its worker.
-    pub(crate) async fn stop(&self, exit: Exit, engine: &Engine) -> Result<(), Stopped> {
-        let reference = self.reference;
-        engine
-            .with_leg(reference, move |conference, leg, io| conference.leave(leg, exit, io))
-            .await?;
-        Ok(())
+    pub(crate) async fn stop(
+        &self,
+        exit: Exit,
+        engine: &Engine,
+    ) -> Result<Option<CallRecord>, Stopped> {
+        let stopped = engine.with_leg(self.reference, move |conference, leg, io| {
+            let record = conference.call_record(leg, io.now);
+            conference.leave(leg, exit, io);
+            record
+        });
+        Ok(stopped.await?.flatten())
     }
 
     /// Stores a change that the worker has made, or else has the worker undo it.
@@ -242,9 +255,10 @@ impl Leg {
         engine: &Engine,
     ) -> Result<Description, Error> {
         let (leg, old) = (self.reference, &self.negotiated);
-        let (latch, by_participant) = (latch.unwrap_or(old.latch), self.proof.is_some());
+        let (latch, by_participant) = (latch.unwrap_or(old.latch), self.bearer.is_some());
         let policy = Policy { rights: self.rights, codecs, by_participant, latch };
         let draft = negotiator.draft(offer, Some(old), policy)?;
+        let bytes = answer_bytes(draft.formats_by_line());
         let Answered { negotiated: new, media } =
             negotiator.complete(draft, offer, Some(old), leg.worker())?;
         if let Some(saved) = &mut self.saved {
@@ -254,6 +268,7 @@ impl Leg {
         if !is_there.await?.map_err(Error::cannot_poll)? {
             return Err(Error::no_leg(self.id()));
         }
+        self.holding.count_answer(bytes);
         if let Some(ice) = new.ice {
             self.set_ice(ice, engine).await?;
         }

@@ -1,26 +1,34 @@
 //! Who is in a conference: its legs on this node, those on other nodes, and the dominant speaker.
 
 mod admission;
+mod applicant;
+mod change_limit;
+mod counts;
 mod leg;
+pub(crate) mod mute;
 mod remote;
 mod views;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
-use serde_json::json;
+use serde_json::value::to_raw_value;
 use trestle_conference::events::Event as LegChange;
 
 pub(crate) use admission::Admission;
-pub use leg::Applicant;
+pub use applicant::Applicant;
 pub(crate) use leg::Leg;
+pub use mute::Mute;
 pub(crate) use remote::RemoteChanges;
-pub(crate) use views::views;
+pub(crate) use views::read_all;
 
 use crate::clock::since_epoch;
-use crate::cluster::{LegEntry, LegEvent};
+use crate::cluster::{LegEntry, LegEvent, RemoteLeg};
 use crate::error::Error;
-use crate::events::Event;
+use crate::events::{Event, Presence};
+use crate::tokens::Claims;
+use change_limit::ChangeLimits;
+use counts::Counts;
 use remote::RemoteLegs;
 
 /// A leg in a list. Legs sort in the order of joining.
@@ -54,17 +62,22 @@ struct Speaker {
 
 pub(crate) struct Roster {
     local: HashMap<String, Leg>,
+    /// The ids of those that are not in the audience.
+    listed: HashSet<String>,
+    by_token: Counts,
+    changes: ChangeLimits,
     remote: RemoteLegs,
     last_order: u64,
     speaker: Option<Speaker>,
-    /// When a leg last left, or else when the conference was opened.
+    /// When a leg was last known to be there, or else when the conference was opened.
     last_left: Instant,
 }
 
 impl Roster {
     pub(crate) fn new() -> Self {
-        let (local, remote) = <_>::default();
-        Self { local, remote, last_order: 0, speaker: None, last_left: Instant::now() }
+        let (local, listed, by_token, changes, remote) = <_>::default();
+        let last_left = Instant::now();
+        Self { local, listed, by_token, changes, remote, last_order: 0, speaker: None, last_left }
     }
 
     pub(crate) fn leg(&self, id: &str) -> Result<&Leg, Error> {
@@ -93,11 +106,54 @@ impl Roster {
         self.local.len()
     }
 
-    /// How many legs each other node has.
-    pub(crate) fn counts_by_node(&self) -> HashMap<&str, usize> {
-        let mut counts = HashMap::new();
-        self.remote.iter().for_each(|(_, leg)| *counts.entry(leg.node.as_str()).or_default() += 1);
-        counts
+    /// How many legs another node has.
+    pub(crate) fn count_on(&self, node: &str) -> usize {
+        self.remote.on_node(node)
+    }
+
+    /// On all nodes.
+    pub(crate) fn audience_count(&self) -> usize {
+        self.local.len() - self.listed.len() + self.remote.audience_len()
+    }
+
+    /// On all nodes.
+    pub(crate) fn count_of_token(&self, token: &str) -> usize {
+        self.by_token.get(token) + self.remote.of_token(token)
+    }
+
+    /// Fails unless a token has room for a leg of `person`, whose other legs that one replaces.
+    pub(crate) fn check_max_legs(
+        &self,
+        claims: &Claims,
+        person: Option<&str>,
+    ) -> Result<(), Error> {
+        let Some(most) = claims.max_legs.map(|most| most.get() as usize) else { return Ok(()) };
+        let own = || {
+            let remote = self.remote.iter().map(|(_, leg)| leg.entry.person.as_deref());
+            let people = self.legs().map(Leg::person).chain(remote);
+            people.filter(|other| other.is_some() && *other == person).count()
+        };
+        let count = self.count_of_token(&claims.id);
+        if count >= most && count.saturating_sub(own()) >= most {
+            let why =
+                format!("the join token has its max_legs of {most}; try again when one has left");
+            return Err(Error::Conflict(why));
+        }
+        Ok(())
+    }
+
+    /// Counts a change that everyone is told of, by a token and perhaps one of its legs.
+    pub(crate) fn limit_changes(&mut self, leg: Option<&str>, token: &str) -> Result<(), Error> {
+        self.changes.count(leg, token, Instant::now())
+    }
+
+    pub(crate) fn forget_idle_limits(&mut self) {
+        self.changes.forget_idle(Instant::now());
+    }
+
+    /// Notes that another node has legs, or has had until now.
+    pub(crate) fn note_occupied(&mut self) {
+        self.last_left = Instant::now();
     }
 
     /// On all nodes.
@@ -117,11 +173,19 @@ impl Roster {
 
     pub(crate) fn insert(&mut self, leg: Leg) {
         self.last_order = leg.order();
+        self.by_token.add(leg.token_id());
+        if leg.presence() != Presence::Audience {
+            self.listed.insert(leg.id().to_owned());
+        }
         self.local.insert(leg.id().to_owned(), leg);
     }
 
     pub(crate) fn remove(&mut self, id: &str) -> Option<Leg> {
-        self.local.remove(id).inspect(|_| self.last_left = Instant::now())
+        let leg = self.local.remove(id)?;
+        self.listed.remove(id);
+        self.by_token.remove(leg.token_id());
+        self.note_occupied();
+        Some(leg)
     }
 
     pub(crate) fn locate(&self, id: &str) -> LegLocation {
@@ -151,18 +215,21 @@ impl Roster {
 
     /// The event with which the stream of `own` starts.
     pub(crate) fn snapshot_for(&self, own: &Leg) -> Event {
-        let is_visible = |id: &str| own.sees_others() || id == own.id();
-        let local = self.legs().filter(|leg| is_visible(leg.id()));
-        let local = local.map(|leg| (leg.order(), json!(leg.member())));
-        let remote = self.remote.iter().filter(|_| own.sees_others());
-        let remote = remote.map(|(_, leg)| (leg.entry.order, leg.entry.member.clone()));
+        let sight = own.sight();
+        let others = self.listed.iter().filter(|id| *id != own.id()).map(|id| &self.local[id]);
+        let local = others.filter(|leg| sight.sees(leg.presence())).chain([own]);
+        let local = local.map(|leg| (leg.order(), to_raw_value(leg.member())));
+        let remote = self.remote.listed().filter(|entry| sight.sees(entry.presence));
+        let remote = remote.map(|entry| (entry.order, to_raw_value(&entry.member)));
         let mut legs: Vec<_> = local.chain(remote).collect();
         legs.sort_by_key(|(order, _)| *order);
+        let sees_senders = sight.sees(Presence::Sender);
         Event::State {
             leg: own.id().to_owned(),
-            legs: legs.into_iter().map(|(_, member)| member).collect(),
+            legs: legs.into_iter().filter_map(|(_, member)| member.ok()).collect(),
             slots: own.seats(),
-            speaker: self.speaker().filter(|speaker| is_visible(speaker)),
+            speaker: self.speaker().filter(|speaker| sees_senders || speaker == own.id()),
+            audience: if sees_senders { self.audience_count() } else { 0 },
         }
     }
 
@@ -176,6 +243,7 @@ impl Roster {
             LegChange::Speaker { source, at, .. }
                 if self.speaker.as_ref().is_none_or(|speaker| speaker.since <= at) =>
             {
+                leg.take_floor();
                 self.speaker = Some(Speaker { leg: id.to_owned(), since: at });
                 vec![Event::Speaker { leg: id.to_owned(), source }]
             }
@@ -183,27 +251,37 @@ impl Roster {
         }
     }
 
-    /// Records an event of another node's leg. Returns whether listeners have yet to hear of it.
-    pub(crate) fn apply_remote(&mut self, node: &str, event: &LegEvent) -> bool {
-        let was_known = match &event.entry {
-            Some(entry) => self.remote.insert(&event.leg, node, entry.clone()),
-            None if event.is_left() => self
-                .remote
-                .remove(&event.leg)
-                .inspect(|_| self.last_left = Instant::now())
-                .is_some(),
-            None => self.remote.get(&event.leg).is_some(),
-        };
+    /// Records an event of another node's leg. Returns who may know of it, if listeners have yet to hear.
+    pub(crate) fn apply_remote(&mut self, node: &str, event: &LegEvent) -> Option<Presence> {
+        let before = self.remote.get(&event.leg).map(|leg| leg.entry.presence);
+        if let Some(entry) = event.entry.as_deref().cloned() {
+            self.remote.insert(&event.leg, RemoteLeg { node: node.to_owned(), entry });
+        } else if event.is_left() && self.remote.remove(&event.leg).is_some() {
+            self.note_occupied();
+        }
+        let now = event.entry.as_ref().map(|entry| entry.presence);
         // The list of that node's legs may have been read since the event was published.
-        let is_new = match &*event.kind {
-            "joined" => !was_known,
-            "changed" => true,
-            _ => was_known,
-        };
-        if is_new && event.kind == "speaker" {
+        let presence = match &*event.kind {
+            "joined" => now.filter(|_| before.is_none()),
+            "changed" => now,
+            _ => before,
+        }?;
+        if event.kind == "speaker" {
             self.speaker = Some(Speaker { leg: event.leg.clone(), since: Instant::now() });
         }
-        is_new
+        Some(presence)
+    }
+
+    /// Takes all the legs of other nodes, as this one begins to follow the conference or stops.
+    pub(crate) fn load_remote(&mut self, legs: BTreeMap<String, RemoteLeg>) {
+        self.remote = RemoteLegs::default();
+        let spoke = legs.iter().filter_map(|(id, leg)| Some((leg.entry.spoke_at?, id.as_str())));
+        let own =
+            self.listed.iter().filter_map(|id| Some((self.local[id].spoke_at()?, id.as_str())));
+        if let Some((_, leg)) = spoke.chain(own).max() {
+            self.speaker = Some(Speaker { leg: leg.to_owned(), since: Instant::now() });
+        }
+        legs.into_iter().for_each(|(id, leg)| _ = self.remote.insert(&id, leg));
     }
 
     /// Takes the whole list of another node's legs.

@@ -5,13 +5,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::bail;
 use serde::Serialize;
 
-use super::records::{Conference, Identity, Leg, Position};
+use super::records::{Conference, Identity, Leg, Position, Sanctions};
+use crate::tokens::TokenRecord;
 
 const IDENTITY: &str = "identity";
 const CONFERENCE: &str = "conference";
 const REVOCATION: &str = "revocation";
 const LEG: &str = "leg";
 const POSITION: &str = "position";
+const TOKEN: &str = "token";
+const SANCTIONS: &str = "sanctions";
+const DELETION: &str = "deletion";
 
 pub(crate) enum Change {
     Put {
@@ -42,6 +46,11 @@ impl Change {
         Self::Delete { conference: conference.into(), kind, id: id.map(String::from) }
     }
 
+    /// The first format that can hold it.
+    pub(super) fn format(&self) -> i32 {
+        if matches!(self, Self::Put { kind: TOKEN | SANCTIONS | DELETION, .. }) { 2 } else { 1 }
+    }
+
     pub(crate) fn identity(identity: &Identity) -> Self {
         Self::put("", IDENTITY, "", identity)
     }
@@ -62,8 +71,34 @@ impl Change {
         Self::put(conference, POSITION, leg, record)
     }
 
-    pub(crate) fn no_conference(id: &str) -> [Self; 4] {
-        [CONFERENCE, REVOCATION, LEG, POSITION].map(|kind| Self::delete(id, kind, None))
+    pub(crate) fn token(record: &TokenRecord) -> Self {
+        Self::put(record.claims.conference(), TOKEN, &record.claims.id, record)
+    }
+
+    pub(crate) fn sanctions(conference: &str, record: &Sanctions) -> Self {
+        match record.is_empty() {
+            true => Self::delete(conference, SANCTIONS, None),
+            false => Self::put(conference, SANCTIONS, "", record),
+        }
+    }
+
+    /// That a cluster's conference was deleted `at` some second since 1970.
+    pub(crate) fn deletion(conference: &str, born: &str, at: u64) -> Self {
+        Self::put(conference, DELETION, born, &at)
+    }
+
+    /// It leaves what says that the conference was deleted.
+    pub(crate) fn no_conference(id: &str) -> [Self; 6] {
+        [CONFERENCE, REVOCATION, LEG, POSITION, TOKEN, SANCTIONS]
+            .map(|kind| Self::delete(id, kind, None))
+    }
+
+    pub(crate) fn no_token(conference: &str, id: &str) -> Self {
+        Self::delete(conference, TOKEN, Some(id))
+    }
+
+    pub(crate) fn no_deletion(conference: &str, born: &str) -> Self {
+        Self::delete(conference, DELETION, Some(born))
     }
 
     pub(crate) fn no_revocations(conference: &str) -> Self {
@@ -80,6 +115,8 @@ impl Change {
 pub(crate) struct Contents {
     pub(crate) identity: Option<Identity>,
     pub(crate) conferences: BTreeMap<String, StoredConference>,
+    /// When each was deleted, by its id and `born`.
+    pub(crate) deletions: BTreeMap<(String, String), u64>,
 }
 
 /// All that it holds of one conference.
@@ -87,12 +124,14 @@ pub(crate) struct Contents {
 pub(crate) struct StoredConference {
     pub(crate) conference: Option<Conference>,
     pub(crate) revoked: BTreeSet<String>,
+    pub(crate) sanctions: Sanctions,
+    pub(crate) tokens: Vec<TokenRecord>,
     pub(crate) legs: BTreeMap<String, Leg>,
     pub(crate) positions: BTreeMap<String, Position>,
 }
 
 impl Contents {
-    pub(super) fn add_row(
+    pub(crate) fn add_row(
         &mut self,
         conference: &str,
         kind: &str,
@@ -103,10 +142,16 @@ impl Contents {
             self.identity = Some(serde_json::from_str(value)?);
             return Ok(());
         }
+        if kind == DELETION {
+            self.deletions.insert((conference.into(), id.into()), serde_json::from_str(value)?);
+            return Ok(());
+        }
         let own = self.conferences.entry(conference.into()).or_default();
         match kind {
             CONFERENCE => own.conference = Some(serde_json::from_str(value)?),
             REVOCATION => _ = own.revoked.insert(id.into()),
+            SANCTIONS => own.sanctions = serde_json::from_str(value)?,
+            TOKEN => own.tokens.push(serde_json::from_str(value)?),
             LEG => _ = own.legs.insert(id.into(), serde_json::from_str(value)?),
             POSITION => _ = own.positions.insert(id.into(), serde_json::from_str(value)?),
             _ => bail!("is of no known kind"),

@@ -51,6 +51,8 @@ pub(crate) fn make_directory(directory: &Path) -> std::io::Result<()> {
 
 pub(super) struct Database {
     connection: Connection,
+    /// The file's. It is raised only by a record that needs it, so until then the last release can read it.
+    format: i32,
     /// On the directory and not the file, so that backups can read that.
     _lock: File,
 }
@@ -72,15 +74,19 @@ impl Database {
         connection
             .execute_batch("PRAGMA journal_mode = PERSIST; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON")
             .map_err(|error| OpenError::unusable(directory, error))?;
-        Ok((Self { connection, _lock: lock }, contents))
+        let format = connection
+            .pragma_query_value(None, "user_version", |row| row.get(0))
+            .map_err(|error| OpenError::unusable(directory, error))?;
+        Ok((Self { connection, format, _lock: lock }, contents))
     }
 
     pub(super) fn apply<'a>(
         &mut self,
         changes: impl Iterator<Item = &'a Change>,
     ) -> rusqlite::Result<()> {
-        let transaction = self.connection.transaction()?;
+        let (transaction, mut format) = (self.connection.transaction()?, self.format);
         for change in changes {
+            format = format.max(change.format());
             match change {
                 Change::Put { conference, kind, id, value } => transaction.execute(
                     "INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?, ?)",
@@ -96,7 +102,10 @@ impl Database {
                 ),
             }?;
         }
-        transaction.commit()
+        if format > self.format {
+            transaction.pragma_update(None, "user_version", format)?;
+        }
+        transaction.commit().map(|()| self.format = format)
     }
 }
 
@@ -142,7 +151,7 @@ fn load(directory: &Path) -> Result<(Connection, Contents), OpenError> {
             .map_err(|error| refuse(error.into()))
     };
     match (number("application_id")?, number("user_version")?) {
-        (APPLICATION_ID, FORMAT) => {}
+        (APPLICATION_ID, 1..=FORMAT) => {}
         (APPLICATION_ID, newer) if newer > FORMAT => {
             return Err(OpenError::Newer(path.clone(), newer));
         }

@@ -15,14 +15,9 @@ use trestle_engine::Registry;
 pub(crate) use change::{Change, Contents, StoredConference};
 pub(crate) use database::{OpenError, inspect, make_directory, path};
 
+pub(crate) use crate::error::WriteError;
 use crate::log;
 use database::Database;
-
-/// A change could not be made durable, and is not in the store.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("nothing was changed, since the store cannot be written: {0}; free space in state_dir")]
-#[non_exhaustive]
-pub struct WriteError(String);
 
 struct Job {
     changes: Vec<Change>,

@@ -11,7 +11,10 @@ use serde::{Deserialize, Serialize};
 use trestle_conference::{RatePolicy, ReportEstimator, Settings, VideoCodecs};
 use trestle_wire::Bitrate;
 
-pub(crate) const FORMAT: i32 = 1;
+use crate::tokens::{MuteLocks, People};
+
+/// Format 2 adds kinds of record. A store of format 1 is one of format 2 that has none of them.
+pub(crate) const FORMAT: i32 = 2;
 
 /// The DTLS certificate and its key, as DER in base64.
 #[derive(Serialize, Deserialize)]
@@ -21,7 +24,7 @@ pub(crate) struct Identity {
 }
 
 /// What the API can set of a conference. The rest of its settings are the process's.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Conference {
     /// Tells it from another that had or will have its id. A later one sorts after it.
     #[serde(default)]
@@ -85,6 +88,22 @@ impl Conference {
     }
 }
 
+/// What has been taken away in a conference, besides single tokens.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Sanctions {
+    #[serde(default, skip_serializing_if = "People::is_empty")]
+    pub(crate) people: People,
+    /// In a cluster, the tags of its earlier token keys, each with the revision that replaced it.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) retired_keys: BTreeMap<String, u64>,
+}
+
+impl Sanctions {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.people.is_empty() && self.retired_keys.is_empty()
+    }
+}
+
 /// Video codecs, as a list of their encoding names.
 mod names {
     use serde::{Deserialize, Deserializer, Serializer, de};
@@ -145,6 +164,8 @@ pub(crate) struct Controls {
     pub(crate) max_bitrate: Option<u64>,
     pub(crate) slots: BTreeMap<usize, Slot>,
     pub(crate) muted: BTreeMap<usize, bool>,
+    #[serde(default, skip_serializing_if = "MuteLocks::is_none")]
+    pub(crate) locks: MuteLocks,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]

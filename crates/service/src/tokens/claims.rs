@@ -1,10 +1,13 @@
 //! What a token says, and how its bearer shows that a leg is its own.
 
+use std::num::NonZeroU32;
+
 use aws_lc_rs::digest;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
+use utoipa::ToSchema;
 
 use crate::clock::unix_time;
 use crate::error::Error;
@@ -12,6 +15,35 @@ use crate::random;
 
 /// The seconds that a token must have left to outlast a join.
 const TIME_TO_JOIN: u64 = 30;
+
+/// A token's part in its conference.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Role {
+    /// Takes part, and is listed.
+    #[default]
+    Member,
+    /// May also mute and remove others.
+    Host,
+    /// Only receives. It is counted and not listed, and is told only of those who may send.
+    Audience,
+}
+
+impl Role {
+    /// As the API writes it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Member => "member",
+            Self::Host => "host",
+            Self::Audience => "audience",
+        }
+    }
+
+    pub(crate) fn is_member(&self) -> bool {
+        *self == Self::Member
+    }
+}
 
 /// What a token lets its bearer do.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -26,6 +58,12 @@ pub struct Claims {
     subscribe: bool,
     /// In seconds since 1970.
     pub expires_at: u64,
+    /// The bearer's part.
+    #[serde(default, skip_serializing_if = "Role::is_member")]
+    pub role: Role,
+    /// How many legs it may have at once.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_legs: Option<NonZeroU32>,
 }
 
 impl Claims {
@@ -33,12 +71,22 @@ impl Claims {
     pub fn new(conference: String, name: Option<String>, rights: Rights, ttl_seconds: u32) -> Self {
         let Rights { publish, subscribe } = rights;
         let expires_at = unix_time() + u64::from(ttl_seconds);
-        Self { id: random::hex::<6>(), conference, name, publish, subscribe, expires_at }
+        let (id, role, max_legs) = (random::hex::<6>(), Role::Member, None);
+        Self { id, conference, name, publish, subscribe, expires_at, role, max_legs }
     }
 
     /// Whether the bearer may send and receive.
     pub fn rights(&self) -> Rights {
-        Rights { publish: self.publish, subscribe: self.subscribe }
+        Rights { publish: self.publish && self.role != Role::Audience, subscribe: self.subscribe }
+    }
+
+    /// Whether it says something that a node of protocol 1 would ignore.
+    pub(crate) fn needs_protocol_2(&self) -> bool {
+        !self.role.is_member() || self.max_legs.is_some()
+    }
+
+    pub(crate) fn outlasts_a_join(&self) -> bool {
+        self.expires_at > unix_time() + TIME_TO_JOIN
     }
 
     pub(crate) fn conference(&self) -> &str {
@@ -85,15 +133,6 @@ impl Proof {
 
     pub(crate) fn token(&self) -> &str {
         &self.token
-    }
-
-    pub(crate) fn token_id(&self) -> Option<String> {
-        Claims::read_unverified(&self.token).map(|claims| claims.id)
-    }
-
-    pub(crate) fn can_join_again(&self) -> bool {
-        let claims = Claims::read_unverified(&self.token);
-        claims.is_some_and(|claims| claims.expires_at > unix_time() + TIME_TO_JOIN)
     }
 }
 

@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use aws_lc_rs::hmac;
+use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::claims::Claims;
+use super::ticket::Ticket;
 use crate::error::Error;
 use crate::random;
 
@@ -49,6 +50,17 @@ impl<'a> Revocation<'a> {
     }
 }
 
+/// Names a secret without giving it away.
+pub(crate) fn tag_of(secret: &str) -> String {
+    URL_SAFE_NO_PAD.encode(&digest::digest(&digest::SHA256, secret.as_bytes()).as_ref()[..9])
+}
+
+/// What a token's signature covers. A release that would ignore some of its claims finds the signature
+/// wrong, and so admits nobody on terms that were not meant.
+fn signed_text(claims: &Claims, encoded: &str) -> String {
+    format!("{}{encoded}", if claims.needs_protocol_2() { "2 " } else { "" })
+}
+
 struct Keys {
     secret: String,
     revoked: BTreeSet<String>,
@@ -81,26 +93,51 @@ impl TokenKeys {
         self.read().revoked.clone()
     }
 
+    pub(crate) fn is_revoked(&self, token_id: &str) -> bool {
+        self.read().revoked.contains(token_id)
+    }
+
     pub(crate) fn revoked_count(&self) -> usize {
         self.read().revoked.len()
     }
 
     pub(crate) fn sign(&self, claims: &Claims) -> String {
-        let claims = claims.encode();
-        let signature = hmac::sign(&self.read().hmac(), claims.as_bytes());
-        format!("{claims}.{}", URL_SAFE_NO_PAD.encode(signature))
+        let encoded = claims.encode();
+        format!("{encoded}.{}", self.signature(&signed_text(claims, &encoded)))
     }
 
     /// Checks the signature and that the token is not revoked, but not its expiry.
-    pub(crate) fn verify(&self, token: &str) -> Result<(), Error> {
-        let (text, signature) = token.split_once('.').ok_or(INVALID)?;
-        let signature = URL_SAFE_NO_PAD.decode(signature).map_err(|_| INVALID)?;
-        let keys = self.read();
-        hmac::verify(&keys.hmac(), text.as_bytes(), &signature).map_err(|_| INVALID)?;
-        match Claims::read_unverified(token) {
-            Some(claims) if !keys.revoked.contains(&claims.id) => Ok(()),
-            _ => Err(REVOKED),
+    pub(crate) fn verify(&self, token: &str) -> Result<Claims, Error> {
+        let (encoded, signature) = token.split_once('.').ok_or(INVALID)?;
+        let claims = Claims::read_unverified(token).ok_or(INVALID)?;
+        if !self.has_signed(&signed_text(&claims, encoded), signature) {
+            return Err(INVALID);
         }
+        if self.is_revoked(&claims.id) { Err(REVOKED) } else { Ok(claims) }
+    }
+
+    /// The ticket of whoever has `presented` one with this token, or else that of a new person.
+    pub(crate) fn ticket(&self, claims: &Claims, presented: Option<&str>) -> Ticket {
+        let text = |person: &str| format!("ticket {} {person}", claims.id);
+        match presented.and_then(|ticket| ticket.trim().split_once('.')) {
+            Some((person, signature)) if self.has_signed(&text(person), signature) => {
+                Ticket::returning(person.to_owned(), signature.to_owned())
+            }
+            _ => {
+                let person = random::hex::<8>();
+                let signature = self.signature(&text(&person));
+                Ticket::first(person, signature)
+            }
+        }
+    }
+
+    fn signature(&self, text: &str) -> String {
+        URL_SAFE_NO_PAD.encode(hmac::sign(&self.read().hmac(), text.as_bytes()))
+    }
+
+    fn has_signed(&self, text: &str, signature: &str) -> bool {
+        let is_right = |bytes: Vec<u8>| hmac::verify(&self.read().hmac(), text.as_bytes(), &bytes);
+        URL_SAFE_NO_PAD.decode(signature).is_ok_and(|bytes| is_right(bytes).is_ok())
     }
 
     pub(crate) fn revoke(&self, revocation: &Revocation<'_>) {

@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Result, ensure};
 use trestle_engine::socket;
+use trestle_service::cluster::unsafe_redis_settings;
 use trestle_service::{StoreSummary, ice_candidates, inspect_store, unimported_warning};
 
 use super::{block_on, rehearsal};
@@ -25,6 +26,7 @@ pub(super) fn run(config: &Config, command: &clap::Command, strict: bool) -> Res
             .flatten()
             .flatten()
             .chain(certificate.and_then(|certificate| certificate.warning()))
+            .chain(redis(config)?)
             .collect();
     let rehearsed = rehearsal::run(config, &mut warnings);
     for warning in &warnings {
@@ -39,6 +41,13 @@ pub(super) fn run(config: &Config, command: &clap::Command, strict: bool) -> Res
     }
     ensure!(!strict || warnings.is_empty(), "there are warnings, and --strict was given");
     print("the configuration is valid")
+}
+
+/// A node starts without Redis, so one that does not answer is only a warning.
+fn redis(config: &Config) -> Result<Vec<String>> {
+    let Some(url) = &config.bridge.redis else { return Ok(Vec::new()) };
+    let unchecked = |error| vec![format!("Redis's settings cannot be checked: {error:#}")];
+    block_on(async { Ok(unsafe_redis_settings(url).await.unwrap_or_else(unchecked)) })
 }
 
 fn warn(condition: bool, text: impl Into<String>) -> Option<String> {

@@ -71,8 +71,11 @@ pub(super) enum Command {
         leg: Leg,
         /// The index of the source's m-line
         source: usize,
-        #[arg(long, action = clap::ArgAction::Set, required = true, value_name = "BOOL")]
-        muted: bool,
+        #[arg(long, required_unless_present = "mute_locked", value_name = "BOOL")]
+        muted: Option<bool>,
+        /// Keep its participant from unmuting any source of this kind
+        #[arg(long, value_name = "BOOL")]
+        mute_locked: Option<bool>,
     },
     /// Asks a leg for a key frame
     KeyFrame(Leg),
@@ -164,10 +167,13 @@ impl Command {
             Self::UpdateSlot { leg, slot, pin, max_height, caps } => {
                 (Method::PATCH, format!("{}/slots/{slot}", leg.path()), caps.body(pin, max_height))
             }
-            Self::UpdateSource { leg, source, muted } => (
+            Self::UpdateSource { leg, source, muted, mute_locked } => (
                 Method::PATCH,
                 format!("{}/sources/{source}", leg.path()),
-                object([("muted", Some(muted.into()))]),
+                object([
+                    ("muted", muted.map(Value::from)),
+                    ("mute_locked", mute_locked.map(Value::from)),
+                ]),
             ),
             Self::KeyFrame(leg) => (Method::POST, leg.path() + "/key-frame", Value::Null),
             Self::Delete(leg) => (Method::DELETE, leg.path(), Value::Null),

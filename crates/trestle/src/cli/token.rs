@@ -18,6 +18,12 @@ pub(super) enum Command {
         /// The name of whoever uses it; otherwise they choose their own
         #[arg(long)]
         name: Option<String>,
+        /// A host may also mute and remove others; an audience only receives, and is not listed [default: member]
+        #[arg(long, ignore_case = true, value_parser = ["member", "host", "audience"])]
+        role: Option<String>,
+        /// How many legs it may have at once [default: no limit]
+        #[arg(long, value_name = "N")]
+        max_legs: Option<u32>,
         /// It may not send
         #[arg(long)]
         no_publish: bool,
@@ -28,6 +34,8 @@ pub(super) enum Command {
         #[arg(long, value_name = "SECONDS", value_parser = crate::config::values::seconds)]
         ttl_seconds: Option<u32>,
     },
+    /// Lists a conference's tokens, with their legs and without their secrets
+    List { conference: String },
     /// Revokes a token, and ends the legs that joined with it
     Revoke {
         conference: String,
@@ -43,10 +51,20 @@ pub(super) enum Command {
 impl Command {
     pub(super) fn run(self, client: &Client) -> Result<()> {
         match self {
-            Self::Create { conference, name, no_publish, no_subscribe, ttl_seconds } => {
+            Self::Create {
+                conference,
+                name,
+                role,
+                max_legs,
+                no_publish,
+                no_subscribe,
+                ttl_seconds,
+            } => {
                 let body = object([
                     ("name", name.map(Value::from)),
-                    ("publish", Some((!no_publish).into())),
+                    ("role", role.map(|role| role.to_lowercase().into())),
+                    ("max_legs", max_legs.map(Value::from)),
+                    ("publish", no_publish.then_some(false.into())),
                     ("subscribe", Some((!no_subscribe).into())),
                     ("ttl_seconds", ttl_seconds.map(Value::from)),
                 ]);
@@ -55,6 +73,10 @@ impl Command {
                     &(paths::conference(&conference) + "/tokens"),
                     body,
                 )?)
+            }
+            Self::List { conference } => {
+                let path = paths::conference(&conference) + "/tokens";
+                print_json(&client.json(Method::GET, &path, Value::Null)?)
             }
             Self::Revoke { conference, id, .. } => {
                 let id = id.map(|id| format!("/{}", segment(&id))).unwrap_or_default();

@@ -12,6 +12,9 @@ use super::options::Options;
 /// Each place in a backlog takes memory from the start.
 const MAX_BACKLOG: u32 = 1 << 20;
 
+/// Room for a few legs. Less is likely to be a number that lacks its unit.
+const LEAST_MEMORY: u64 = 1 << 20;
+
 const UNBOUNDED: u32 = u32::MAX;
 
 #[derive(Debug, Clone, Copy)]
@@ -62,6 +65,10 @@ impl Given<'_> {
         limits.max_conferences =
             bounded!(self.max_conferences, usual.max_conferences as u32, UNBOUNDED) as usize;
         limits.max_handshakes = bounded!(self.max_handshakes, usual.max_handshakes, UNBOUNDED);
+        if let Some(bytes) = given!(self.max_memory) {
+            ensure!(bytes >= LEAST_MEMORY, "max_memory is {bytes} bytes; give at least 1MiB");
+            limits.max_memory = bytes.min(isize::MAX as u64 / 2) as usize;
+        }
         limits.max_leg_ssrcs =
             bounded!(self.max_leg_ssrcs, usual.max_leg_ssrcs as u32, UNBOUNDED) as usize;
         limits.event_backlog =

@@ -104,6 +104,9 @@ pub(crate) struct Options {
     /// The most WebRTC legs that have yet to connect [default: 4096]
     #[arg(long, env = "TRESTLE_MAX_HANDSHAKES", value_name = "N", value_parser = values::count::<u32>)]
     pub(super) max_handshakes: Option<u32>,
+    /// The most memory that legs may take [default: half of the machine's, or of its cgroup's limit]
+    #[arg(long, env = "TRESTLE_MAX_MEMORY", value_name = "BYTES", value_parser = values::bytes::<u64>)]
+    pub(super) max_memory: Option<u64>,
     /// The largest request body [default: 1048576]
     #[arg(long, env = "TRESTLE_MAX_BODY_BYTES", value_name = "BYTES", value_parser = values::bytes::<u32>)]
     pub(super) max_body_bytes: Option<u32>,
@@ -131,7 +134,7 @@ pub(crate) struct Options {
     /// The types of event that are posted [default: all but slot]
     #[arg(long, env = "TRESTLE_WEBHOOK_EVENTS", value_name = "TYPES", num_args = 1.., value_parser = values::words)]
     pub(super) webhook_events: Option<Vec<List<String>>>,
-    /// The Redis that makes this bridge a node of a cluster
+    /// The Redis that makes this bridge a node of a cluster: redis://HOST, or redis+sentinel://HOST,HOST/PRIMARY
     #[arg(long, env = "TRESTLE_REDIS", value_name = "URL", hide_env_values = true, value_parser = values::text)]
     pub(super) redis: Option<String>,
     /// Where the other nodes reach this one, over TCP [default: any port of its address towards Redis]

@@ -47,12 +47,14 @@ pub(super) struct Conference {
     empty_timeout_seconds: Option<u64>,
     /// How many legs it has.
     legs: usize,
+    /// How many of them have the role `audience`.
+    audience: usize,
     /// The leg of the dominant speaker.
     speaker: Option<String>,
 }
 
 impl From<Summary> for Conference {
-    fn from(Summary { id, settings, legs, speaker, .. }: Summary) -> Self {
+    fn from(Summary { id, settings, legs, audience, speaker, .. }: Summary) -> Self {
         Self {
             id,
             video_codecs: settings.video_codecs.names(),
@@ -65,6 +67,7 @@ impl From<Summary> for Conference {
             adaptive_key_frames: settings.adaptive_key_frames,
             empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
             legs,
+            audience,
             speaker,
         }
     }
@@ -246,6 +249,8 @@ pub(super) async fn list(
 ) -> Response {
     let mut all = bridge.conferences();
     let next = paging.cut(&mut all, |conference| conference.id().to_owned());
+    // While Redis is away, this node answers from its copy.
+    _ = bridge.follow(&Vec::from_iter(all.iter().map(|it| it.id())), false).await;
     let mut page = Vec::new();
     for conference in all {
         page.extend(conference.summary().await.map(Conference::from));

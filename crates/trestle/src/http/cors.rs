@@ -8,7 +8,7 @@ use axum::response::{IntoResponse, Response};
 
 const PREFLIGHT: [(&str, &str); 4] = [
     ("access-control-allow-methods", "GET, POST, PUT, PATCH, DELETE, OPTIONS"),
-    ("access-control-allow-headers", "authorization, content-type, if-match"),
+    ("access-control-allow-headers", "authorization, content-type, if-match, trestle-ticket"),
     ("access-control-max-age", "7200"),
     ("accept-post", "application/sdp"),
 ];
@@ -17,7 +17,7 @@ const ALWAYS: [(&str, &str); 2] = [
     ("access-control-allow-origin", "*"),
     (
         "access-control-expose-headers",
-        "location, etag, link, accept-patch, accept-post, retry-after",
+        "location, etag, link, accept-patch, accept-post, retry-after, trestle-ticket",
     ),
 ];
 

@@ -28,7 +28,7 @@ fn limits(request: &Request) -> Result<HttpLimits, Problem> {
     limits.ok_or_else(|| Problem::new(StatusCode::INTERNAL_SERVER_ERROR, "the route has no limits"))
 }
 
-async fn body_bytes(request: Request) -> Result<Bytes, Problem> {
+pub(super) async fn body_bytes(request: Request) -> Result<Bytes, Problem> {
     let HttpLimits { max_body_bytes, http_timeout, .. } = limits(&request)?;
     let too_large = || {
         Problem::new(

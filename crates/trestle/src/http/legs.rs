@@ -10,7 +10,7 @@ use serde::Deserialize;
 use trestle_conference::view::{FeedbackView, LegView};
 use trestle_conference::{Caps, SlotPreferences};
 use trestle_service::cluster::Forwarded;
-use trestle_service::{Applicant, Bridge};
+use trestle_service::{Applicant, Bridge, Mute};
 use trestle_wire::Bitrate;
 use trestle_wire::payload::TOP_LAYER;
 use utoipa::{IntoParams, ToSchema};
@@ -95,11 +95,16 @@ impl LegPatch {
     }
 }
 
+/// At least one field must be given.
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub(super) struct SourcePatch {
-    /// A muted source is not forwarded, and gives up the slots that it is not pinned to.
-    muted: bool,
+    /// A muted source is not forwarded, and gives up the slots that it is not pinned to. An operator who
+    /// unmutes lifts a lock too.
+    muted: Option<bool>,
+    /// Mutes all of the leg's sources of this kind, and keeps its participant from undoing that, also by
+    /// joining again with its ticket. Only an operator or a host may give it.
+    mute_locked: Option<bool>,
 }
 
 impl SlotPatch {
@@ -122,14 +127,27 @@ impl SlotPatch {
 }
 
 impl SourcePatch {
-    pub(super) async fn apply(
-        self,
-        bridge: &Bridge,
-        conference: &str,
-        leg: &str,
-        line: usize,
-    ) -> Result<Json<LegView>, Problem> {
-        Ok(Json(bridge.set_muted(conference, leg, line, self.muted).await?))
+    pub(super) fn change(&self) -> Result<Mute, Problem> {
+        match (self.muted, self.mute_locked) {
+            (Some(false), Some(true)) => {
+                Err(Problem::bad_request("mute_locked: a source that is locked is muted"))
+            }
+            (_, Some(true)) => Ok(Mute::Lock),
+            (Some(false), _) => Ok(Mute::Off),
+            (Some(true), None) => Ok(Mute::On),
+            (Some(true), Some(false)) => Ok(Mute::OnUnlocked),
+            (None, Some(false)) => Ok(Mute::Unlock),
+            (None, None) => Err(Problem::bad_request("missing field `muted` or `mute_locked`")),
+        }
+    }
+
+    /// Whether a participant wants its own source muted.
+    pub(super) fn own_change(&self) -> Result<bool, Problem> {
+        if self.mute_locked.is_some() {
+            let why = "mute_locked: only a host or an operator may set it";
+            return Err(Problem::new(StatusCode::FORBIDDEN, why));
+        }
+        Ok(self.change()? == Mute::On)
     }
 }
 
@@ -151,7 +169,7 @@ pub(super) async fn create(
     offer: OfferText,
 ) -> Result<impl IntoResponse, Problem> {
     let applicant = Applicant::admin(checked_name(options.name)?, options.latch.unwrap_or(false));
-    bridge.check_admits(&conference).await?;
+    bridge.check_admits(&conference, &applicant).await?;
     let (leg, answer) = bridge.join(&conference, &offer.parse()?, applicant).await?;
     let location = format!("/v1/conferences/{}/legs/{leg}", segment(&conference));
     Ok((StatusCode::CREATED, [(header::LOCATION, location)], Sdp(answer)))
@@ -240,7 +258,7 @@ pub(super) async fn renegotiate(
     Ok(Sdp(bridge.renegotiate(&path.conference, &path.leg, &offer, options.latch).await?))
 }
 
-/// Ends a leg.
+/// Ends a leg. A participant cannot join again with its ticket.
 #[utoipa::path(
     delete, path = "/v1/conferences/{conference}/legs/{leg}", tag = "legs", operation_id = "delete_leg",
     params(LegPath),
@@ -250,7 +268,7 @@ pub(super) async fn delete(
     State(bridge): Shared,
     Path(path): Path<LegPath>,
 ) -> Result<StatusCode, Problem> {
-    bridge.leave(&path.conference, &path.leg).await?;
+    bridge.remove(&path.conference, &path.leg).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
@@ -268,7 +286,7 @@ pub(super) async fn update_slot(
     changes.apply(&bridge, &conference, &leg, slot).await
 }
 
-/// Mutes or unmutes a source.
+/// Mutes or unmutes a source, or locks its mute.
 #[utoipa::path(
     patch, path = "/v1/conferences/{conference}/legs/{leg}/sources/{source}", tag = "legs",
     params(LegPath, ("source" = usize, Path, description = "The index of the source's m-line.")),
@@ -280,7 +298,7 @@ pub(super) async fn update_source(
     Path((conference, leg, source)): Path<(String, String, usize)>,
     Body(changes): Body<SourcePatch>,
 ) -> Result<Json<LegView>, Problem> {
-    changes.apply(&bridge, &conference, &leg, source).await
+    Ok(Json(bridge.mute(&conference, &leg, source, changes.change()?).await?))
 }
 
 /// Asks a leg for a key frame on all the video that it sends, through the limiter.

@@ -80,7 +80,7 @@ fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(legs::update_source))
         .routes(routes!(legs::key_frame))
         .routes(routes!(legs::feedback))
-        .routes(routes!(tokens::create, tokens::revoke_all))
+        .routes(routes!(tokens::create, tokens::list, tokens::revoke_all))
         .routes(routes!(tokens::revoke))
         .routes(routes!(events::of_admin))
         .routes(routes!(drain::start, drain::show, drain::cancel))

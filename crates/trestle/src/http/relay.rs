@@ -3,15 +3,17 @@
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::extract::{FromRequestParts, OriginalUri, RawPathParams, Request, State};
-use axum::http::{Method, Uri, header};
+use axum::http::request::Parts;
+use axum::http::{Method, StatusCode, Uri, header};
 use axum::middleware::Next;
-use axum::response::Response;
+use axum::response::{IntoResponse, Response};
 use trestle_conference::view::LegView;
 use trestle_service::cluster::{Cluster, Forwarded, Port};
 use trestle_service::{Bridge, Error, LegLocation};
 
+use super::extract::body_bytes;
 use super::paging::Paging;
 use super::problem::Problem;
 
@@ -53,16 +55,25 @@ pub(super) async fn to_owner(
         Some((conference, leg)) => bridge.locate_leg(conference, leg).await,
         None => LegLocation::Unknown,
     };
+    let (conference, mut location) = (parameter("conference"), locate().await);
     // While Redis is away, this node answers from its copy.
-    let mut location = locate().await;
-    if matches!(location, LegLocation::Unknown) && cluster.catch_up().await.is_ok() {
+    let is_unknown = matches!(location, LegLocation::Unknown);
+    let is_current = bridge.follow(conference.as_slice(), is_unknown).await.is_ok();
+    if is_unknown {
         location = locate().await;
     }
+    let may_relay = parts.extensions.get::<Forwarded>().is_none();
+    let unfollowed = match conference.filter(|_| !is_current && parameter("leg").is_some()) {
+        Some(conference) => bridge.unfollowed_nodes(conference).await.unwrap_or_default(),
+        None => Vec::new(),
+    };
     match location {
-        LegLocation::On(node) if parts.extensions.get::<Forwarded>().is_none() => {
-            parts.uri =
-                parts.extensions.remove::<OriginalUri>().map_or(parts.uri, |original| original.0);
-            call(cluster, &node, port, Request::from_parts(parts, body)).await
+        LegLocation::On(node) if may_relay => {
+            call(cluster, &node, port, Request::from_parts(as_it_came(parts), body)).await
+        }
+        LegLocation::Unknown if may_relay && !unfollowed.is_empty() => {
+            let bytes = body_bytes(Request::from_parts(parts.clone(), body)).await?;
+            ask_each(cluster, &unfollowed, port, as_it_came(parts), bytes).await
         }
         // The call page would take a 404 to mean that its leg has ended.
         LegLocation::Unknown
@@ -82,6 +93,32 @@ pub(super) async fn to_owner(
             Ok(response)
         }
     }
+}
+
+fn as_it_came(mut parts: Parts) -> Parts {
+    parts.uri = parts.extensions.remove::<OriginalUri>().map_or(parts.uri, |original| original.0);
+    parts
+}
+
+/// Without Redis, this node knows only which `nodes` have legs in a conference. The answer is that of the one
+/// with the leg, or else a 503 if any gave one.
+async fn ask_each(
+    cluster: &Cluster,
+    nodes: &[String],
+    port: Port,
+    parts: Parts,
+    body: Bytes,
+) -> Result<Response, Problem> {
+    let mut refusals = Vec::new();
+    for node in nodes {
+        let request = Request::from_parts(parts.clone(), body.clone().into());
+        let answer = call(cluster, node, port, request).await.into_response();
+        if ![StatusCode::NOT_FOUND, StatusCode::SERVICE_UNAVAILABLE].contains(&answer.status()) {
+            return Ok(answer);
+        }
+        refusals.push(answer);
+    }
+    Ok(refusals.into_iter().max_by_key(Response::status).unwrap_or_default())
 }
 
 /// The legs of one page that other nodes have. Each is asked for the same page of its own, which holds them.

@@ -1,16 +1,19 @@
 //! `/v1/conferences/{conference}/tokens`
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use axum::extract::State;
-use axum::http::StatusCode;
+use axum::http::{StatusCode, Uri};
+use axum::response::Response;
 use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
-use trestle_service::Claims;
+use trestle_service::{Claims, ListedToken, Role};
 use utoipa::ToSchema;
 
-use super::extract::{Body, Path, checked_name};
+use super::extract::{Body, Path, Query, checked_name};
+use super::paging::Paging;
 use super::problem::Problem;
 use super::{Shared, Site};
 
@@ -22,7 +25,12 @@ pub(super) struct NewToken {
     /// The name of whoever uses it. If left out, they choose their own.
     #[schema(max_length = 100, pattern = r"^[^\x00-\x1F\x7F-\x9F]*$")]
     name: Option<String>,
-    /// It may send. The default is true.
+    /// The default is `member`.
+    role: Option<Role>,
+    /// How many legs it may have at once. The default is no limit, since a whole meeting may share it.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    max_legs: Option<NonZeroU32>,
+    /// It may send. The default is true, but for an `audience`.
     publish: Option<bool>,
     /// It may receive. The default is true.
     subscribe: Option<bool>,
@@ -41,6 +49,56 @@ pub(super) struct Token {
     join_url: String,
     /// In seconds since 1970.
     expires_at: u64,
+    role: Role,
+    max_legs: Option<u32>,
+}
+
+/// A join token, without its secret.
+#[derive(Serialize, ToSchema)]
+struct TokenInfo {
+    /// Names it for revoking, and in a leg's `token`.
+    id: String,
+    /// The name of whoever uses it.
+    name: Option<String>,
+    role: Role,
+    publish: bool,
+    subscribe: bool,
+    /// How many legs it may have at once.
+    max_legs: Option<u32>,
+    /// In seconds since 1970.
+    expires_at: u64,
+    /// How many legs it has.
+    legs: usize,
+}
+
+impl From<ListedToken> for TokenInfo {
+    fn from(ListedToken { claims, legs, .. }: ListedToken) -> Self {
+        let Rights { publish, subscribe } = claims.rights();
+        let Claims { id, name, role, max_legs, expires_at, .. } = claims;
+        let max_legs = max_legs.map(NonZeroU32::get);
+        Self { id, name, role, publish, subscribe, max_legs, expires_at, legs }
+    }
+}
+
+/// Lists the join tokens that can be used or still have legs, by id.
+#[utoipa::path(
+    get, path = "/v1/conferences/{conference}/tokens", tag = "conferences", operation_id = "list_tokens",
+    params(("conference" = String, Path), Paging),
+    responses(
+        (status = 200, description = "The tokens.", body = [TokenInfo],
+         headers(("Link" = String, description = "The next page, if there is one."))),
+        Problem
+    )
+)]
+pub(super) async fn list(
+    State(bridge): Shared,
+    Path(conference): Path<String>,
+    uri: Uri,
+    Query(paging): Query<Paging>,
+) -> Result<Response, Problem> {
+    let mut all = bridge.list_tokens(&conference).await?;
+    let next = paging.cut(&mut all, |token| token.claims.id.clone());
+    Ok(paging.respond(&uri, all.into_iter().map(TokenInfo::from).collect(), next))
 }
 
 /// Makes a join token. It can be used any number of times until it expires.
@@ -55,26 +113,31 @@ pub(super) async fn create(
     Path(conference): Path<String>,
     Body(new): Body<NewToken>,
 ) -> Result<(StatusCode, Json<Token>), Problem> {
-    let rights =
-        Rights { publish: new.publish.unwrap_or(true), subscribe: new.subscribe.unwrap_or(true) };
+    let role = new.role.unwrap_or_default();
+    let publish = new.publish.unwrap_or(role != Role::Audience);
+    let rights = Rights { publish, subscribe: new.subscribe.unwrap_or(true) };
+    if role == Role::Audience && (rights.publish || !rights.subscribe) {
+        return Err(Problem::bad_request(
+            "role: an audience only receives; leave out publish and subscribe",
+        ));
+    }
     if !rights.publish && !rights.subscribe {
         return Err(Problem::bad_request("publish, subscribe: at least one must be true"));
     }
     if new.ttl_seconds == Some(0) {
         return Err(Problem::bad_request("ttl_seconds: expected at least 1"));
     }
-    let claims = Claims::new(
+    let mut claims = Claims::new(
         conference.clone(),
         checked_name(new.name)?,
         rights,
         new.ttl_seconds.unwrap_or(DEFAULT_TTL_SECONDS),
     );
+    (claims.role, claims.max_legs) = (role, new.max_legs);
     let token = bridge.issue_token(&claims)?;
-    let join_url = site.join_url(&conference, &token);
-    Ok((
-        StatusCode::CREATED,
-        Json(Token { id: claims.id, token, join_url, expires_at: claims.expires_at }),
-    ))
+    let (join_url, max_legs) = (site.join_url(&conference, &token), new.max_legs.map(u32::from));
+    let Claims { id, expires_at, .. } = claims;
+    Ok((StatusCode::CREATED, Json(Token { id, token, join_url, expires_at, role, max_legs })))
 }
 
 /// Revokes one join token, and ends the legs that joined with it.

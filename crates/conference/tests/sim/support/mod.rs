@@ -87,6 +87,7 @@ struct Wire {
     /// For each shard.
     mixers: [Mixer; 3],
     jammed: bool,
+    through_version_1: bool,
     relayed: (usize, usize),
     transport_numbers: HashMap<(usize, u8), u16>,
 }
@@ -126,6 +127,14 @@ impl Host for Wire {
         let (taken, mut bytes) = (!(may_drop && self.jammed), Vec::new());
         if taken {
             write(&mut bytes);
+            for (from, to) in [(2, 1), (1, 2)].into_iter().filter(|_| self.through_version_1) {
+                assert!(trestle_conference::translate_note(
+                    &std::mem::take(&mut bytes),
+                    from,
+                    to,
+                    &mut bytes
+                ));
+            }
             self.trunk_bytes += bytes.len();
             self.trunk.extend(to.iter().map(|to| (*to, bytes.clone())));
         }
@@ -236,6 +245,11 @@ impl Sim {
     /// While they are jammed, the queues between shards take no packets.
     pub(crate) fn jam(&mut self, jammed: bool) {
         self.wire.jammed = jammed;
+    }
+
+    /// Has each note that crosses the trunk translated to its version 1, and back.
+    pub(crate) fn use_trunk_version_1(&mut self) {
+        self.wire.through_version_1 = true;
     }
 
     /// The packets and payload bytes that have crossed between shards since the last call.

@@ -40,6 +40,25 @@ impl FromRequestParts<Arc<Bridge>> for TokenHolder {
     }
 }
 
+/// The bearer of a host's token for the conference in the path, and the leg that it acts on.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct HostOver {
+    pub(super) conference: String,
+    pub(super) leg: String,
+}
+
+impl FromRequestParts<Arc<Bridge>> for HostOver {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, bridge: &Arc<Bridge>) -> Result<Self, Problem> {
+        let (conference, leg) =
+            (path_parameter(parts, "conference").await?, path_parameter(parts, "leg").await?);
+        bridge.check_host(&conference, &join_token(&parts.headers)?).await?;
+        Ok(Self { conference, leg })
+    }
+}
+
 /// The owner of the leg in the path.
 #[derive(IntoParams)]
 #[into_params(parameter_in = Path)]

@@ -12,7 +12,7 @@ use axum::{Extension, Json, RequestPartsExt};
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
 use trestle_service::cluster::{Forwarded, Port};
-use trestle_service::{Applicant, Bridge, Proof, random};
+use trestle_service::{Applicant, Bridge, Proof, Role, random};
 use utoipa::{IntoParams, ToSchema};
 
 use super::credentials::TokenHolder;
@@ -24,6 +24,8 @@ use crate::http::problem::Problem;
 use crate::http::{Shared, Site, page, relay};
 use crate::ice_servers::IceServer;
 use crate::proxies::{FORWARDED_FOR, forwarded_for};
+
+const TICKET: HeaderName = HeaderName::from_static("trestle-ticket");
 
 /// Under `/join`, the call page. The other doors have no content (RFC 9725 section 4.1).
 #[utoipa::path(
@@ -50,6 +52,7 @@ pub(super) async fn entrance(
 pub(super) struct Info {
     conference: String,
     name: Option<String>,
+    role: Role,
     publish: bool,
     subscribe: bool,
     expires_at: u64,
@@ -74,6 +77,7 @@ pub(super) async fn info(
         publish,
         subscribe,
         name: claims.name,
+        role: claims.role,
         expires_at: claims.expires_at,
         ice_servers: site.ice_servers.issue(),
         urls: bridge.urls(),
@@ -92,6 +96,7 @@ struct JoinOptions {
 pub(super) struct JoinRequest {
     holder: TokenHolder,
     name: Option<String>,
+    ticket: Option<String>,
     uri: Uri,
     /// Unknown if a node of an earlier release has passed the request on.
     client: Option<IpAddr>,
@@ -110,7 +115,9 @@ impl FromRequestParts<Arc<Bridge>> for JoinRequest {
             Some((Peer(peer), site)) => Some(site.proxies.client(*peer, &parts.headers)),
             None => forwarded_for(&parts.headers).next().flatten().filter(|_| is_forwarded),
         };
-        Ok(Self { holder, name, uri, client, is_forwarded })
+        let ticket =
+            parts.headers.get(TICKET).and_then(|value| Some(value.to_str().ok()?.to_owned()));
+        Ok(Self { holder, name, ticket, uri, client, is_forwarded })
     }
 }
 
@@ -121,6 +128,7 @@ impl JoinRequest {
         site: &Site,
         endpoint: Endpoint,
         offer: &OfferText,
+        may_displace: bool,
     ) -> Result<Response, Problem> {
         let TokenHolder { conference, token, claims } = &self.holder;
         let (secret, rights) = (random::hex::<16>(), endpoint.rights(claims.rights())?);
@@ -129,10 +137,12 @@ impl JoinRequest {
             None => checked_name(self.name.clone())?,
         };
         let mut applicant = Applicant::participant(name, rights, Proof::new(token, &secret));
-        applicant.address = self.client;
+        let ticket = bridge.ticket(claims, self.ticket.as_deref())?;
+        (applicant.address, applicant.ticket) = (self.client, Some(ticket.clone()));
+        applicant.may_displace = may_displace;
         // A publisher should not be left to think that it sends what it does not (RFC 9725 section 4.4.3).
         applicant.all_or_nothing = endpoint == Endpoint::Whip;
-        bridge.check_admits(conference).await?;
+        bridge.check_admits(conference, &applicant).await?;
         let (leg, answer) = bridge.join(conference, &offer.parse()?, applicant).await?;
 
         let (prefix, endpoint) = (site.prefix(), endpoint.name());
@@ -142,6 +152,7 @@ impl JoinRequest {
                 format!("{prefix}/{endpoint}/{}/{secret}/{leg}", segment(conference)),
             ),
             entity_tag(&answer),
+            (TICKET, ticket.to_string()),
             (HeaderName::from_static("accept-patch"), Fragment::MEDIA_TYPE.to_owned()),
         ];
         let servers = site.ice_servers.issue();
@@ -154,6 +165,7 @@ impl JoinRequest {
             .header(header::CONTENT_TYPE, "application/sdp")
             .header(header::AUTHORIZATION, format!("Bearer {}", self.holder.token))
             .header(FORWARDED_FOR, self.client.map(|ip| ip.to_string()).unwrap_or_default())
+            .header(TICKET, self.ticket.as_deref().unwrap_or_default())
             .body(offer.as_str().to_owned().into())
             .map_err(|error| Problem::bad_request(error.to_string()))
     }
@@ -161,11 +173,17 @@ impl JoinRequest {
 
 /// Makes a leg of a WebRTC offer: under `/whip` to send, under `/whep` to receive, and under `/join` both.
 #[utoipa::path(
-    post, path = "/{conference}", params(("conference" = String, Path), JoinOptions),
+    post, path = "/{conference}", params(
+        ("conference" = String, Path), JoinOptions,
+        ("Trestle-Ticket" = Option<String>, Header, description = "The ticket of an earlier join with this token.")
+    ),
     request_body(content = String, content_type = "application/sdp"),
     responses(
         (status = 201, description = "The answer.", body = String, content_type = "application/sdp",
-         headers(("Location" = String, description = "The address of the leg."))),
+         headers(
+            ("Location" = String, description = "The address of the leg."),
+            ("Trestle-Ticket" = String, description = "Names this person in a later join.")
+         )),
         Problem
     )
 )]
@@ -176,14 +194,15 @@ pub(super) async fn join(
     request: JoinRequest,
     offer: OfferText,
 ) -> Result<Response, Problem> {
-    let here = async || request.answer_here(&bridge, &site, endpoint, &offer).await;
-    let Some(cluster) = bridge.cluster().filter(|_| !request.is_forwarded) else {
-        return here().await;
+    let here = async |may_displace| {
+        request.answer_here(&bridge, &site, endpoint, &offer, may_displace).await
     };
-    let mut first_refusal = None;
+    let Some(cluster) = bridge.cluster().filter(|_| !request.is_forwarded) else {
+        return here(!request.is_forwarded).await;
+    };
     for node in bridge.nodes_for(&request.holder.conference).await? {
         let answer = match node {
-            None => here().await,
+            None => here(false).await,
             Some(node) => {
                 let request = request.for_another_node(&offer)?;
                 relay::call(cluster, &node, Port::Participants, request).await
@@ -193,7 +212,7 @@ pub(super) async fn join(
         if answer.status() != StatusCode::SERVICE_UNAVAILABLE {
             return Ok(answer);
         }
-        first_refusal.get_or_insert(answer);
     }
-    Ok(first_refusal.unwrap_or_else(|| StatusCode::SERVICE_UNAVAILABLE.into_response()))
+    // Nobody gives way while any node has room.
+    here(true).await
 }

@@ -101,7 +101,7 @@ pub(super) async fn listen(
     State(bridge): Shared,
     own: OwnLeg,
 ) -> Result<impl IntoResponse, Problem> {
-    Ok(events::of_participant(bridge.listen(&own.conference, &own.leg).await?))
+    Ok(events::from_queue(bridge.listen(&own.conference, &own.leg).await?))
 }
 
 #[derive(Deserialize)]
@@ -137,5 +137,5 @@ pub(super) async fn update_source(
     Body(changes): Body<SourcePatch>,
 ) -> Result<Json<LegView>, Problem> {
     bridge.limit_changes(&own.conference, &own.leg).await?;
-    changes.apply(&bridge, &own.conference, &own.leg, line.index).await
+    Ok(Json(bridge.set_muted(&own.conference, &own.leg, line.index, changes.own_change()?).await?))
 }

@@ -5,6 +5,7 @@
 
 mod credentials;
 mod endpoint;
+mod host;
 mod joining;
 mod leg;
 
@@ -18,7 +19,10 @@ use utoipa_axum::routes;
 use endpoint::Endpoint;
 
 pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
-    let mut router = OpenApiRouter::new().routes(routes!(joining::info));
+    let mut router = OpenApiRouter::new()
+        .routes(routes!(joining::info))
+        .routes(routes!(host::remove))
+        .routes(routes!(host::mute));
     for endpoint in [Endpoint::Whip, Endpoint::Whep, Endpoint::Join] {
         let routes = OpenApiRouter::new()
             .routes(routes!(joining::entrance, joining::join))

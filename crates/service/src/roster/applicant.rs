@@ -1,0 +1,94 @@
+//! Who asks for a leg.
+
+use std::net::IpAddr;
+
+use trestle_conference::VideoCodecs;
+use trestle_conference::negotiate::Rights;
+
+use crate::capacity::Claimant;
+use crate::negotiation::Policy;
+use crate::shares::network_of;
+use crate::tokens::{Claims, Proof, Ticket};
+
+/// Who asks for a new leg, and on what terms.
+#[non_exhaustive]
+pub struct Applicant {
+    pub(crate) name: Option<String>,
+    pub(super) rights: Rights,
+    latch: bool,
+    pub(super) bearer: Option<Bearer>,
+    /// Where the request came from, if that is known.
+    pub address: Option<IpAddr>,
+    /// Refuse the offer rather than reject some of its audio or video.
+    pub all_or_nothing: bool,
+    /// If the bridge is full, whoever holds most may lose a leg for this one. That is the default.
+    pub may_displace: bool,
+    /// Which of the people who share the token it is.
+    pub ticket: Option<Ticket>,
+}
+
+/// A participant's token, and what that says.
+pub(crate) struct Bearer {
+    pub(crate) proof: Proof,
+    /// `None` if it cannot be read, which no join gets past.
+    pub(crate) claims: Option<Claims>,
+}
+
+impl Applicant {
+    /// An admin, who may also add plain RTP legs. With `latch`, the address of such a leg is learnt
+    /// from its first valid packet.
+    pub fn admin(name: Option<String>, latch: bool) -> Self {
+        Self {
+            name,
+            rights: Rights::ALL,
+            latch,
+            bearer: None,
+            address: None,
+            all_or_nothing: false,
+            may_displace: true,
+            ticket: None,
+        }
+    }
+
+    /// The bearer of a join token, who will show `proof` to act on its leg.
+    pub fn participant(name: Option<String>, rights: Rights, proof: Proof) -> Self {
+        let bearer = Some(Bearer { claims: Claims::read_unverified(proof.token()), proof });
+        Self { rights, bearer, ..Self::admin(name, false) }
+    }
+
+    pub(crate) fn proof(&self) -> Option<&Proof> {
+        self.bearer.as_ref().map(|bearer| &bearer.proof)
+    }
+
+    pub(crate) fn claims(&self) -> Option<&Claims> {
+        self.bearer.as_ref()?.claims.as_ref()
+    }
+
+    pub(crate) fn person(&self) -> Option<&str> {
+        self.ticket.as_ref().map(Ticket::person)
+    }
+
+    /// Whether its leg ends its person's earlier ones, which would otherwise count against `max_legs`
+    /// until they time out.
+    pub(crate) fn replaces(&self) -> bool {
+        self.claims().is_some_and(|claims| claims.max_legs.is_some())
+            && self.ticket.as_ref().is_some_and(Ticket::is_returning)
+    }
+
+    /// The conference, token and address that it is counted under.
+    pub(crate) fn holder(&self, conference: &str) -> [String; 3] {
+        let token = self.claims().map(|claims| claims.id.clone());
+        let address = self.address.map(|ip| network_of(ip).to_string());
+        [Some(conference.to_owned()), token, address].map(Option::unwrap_or_default)
+    }
+
+    pub(crate) fn claimant(&self, conference: &str) -> Claimant {
+        let holder = self.bearer.is_some().then(|| self.holder(conference));
+        Claimant { holder, may_displace: self.may_displace }
+    }
+
+    pub(crate) fn policy(&self, codecs: VideoCodecs) -> Policy {
+        let (rights, latch) = (self.rights, self.latch);
+        Policy { rights, codecs, by_participant: self.bearer.is_some(), latch }
+    }
+}
