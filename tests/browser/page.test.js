@@ -127,6 +127,44 @@ test('in a call', async (t) => {
     assert.deepEqual([await pressed(), await notice()], ['true', false]);
   });
 
+  await t.test('a locked mute cannot be undone, and outlasts a reload', async () => {
+    const lock = (leg, locked) =>
+      conference.request('PATCH', `${conference.path}/legs/${leg}/sources/0`, {
+        mute_locked: locked,
+      });
+    const tab = await Tab.join(browser, await conference.link({ name: 'Cy', height: 180 }));
+    const cy = async () => (await conference.legs()).find((leg) => leg.name === 'Cy');
+    const first = await cy();
+    await lock(first.id, true);
+    await tab.says('#notice', /only the host can/);
+    await tab.page.click('#microphone');
+    assert.equal(await tab.page.$eval('#microphone', (button) => button.ariaPressed), 'false');
+
+    await tab.page.reload();
+    await tab.lobby();
+    await tab.page.click('#join');
+    await tab.says('#notice', /only the host can/);
+    const second = await until('Cy has another leg', async () => {
+      const leg = await cy();
+      return leg?.id !== first.id && leg;
+    });
+    assert.deepEqual([second.sources[0].muted, second.sources[0].mute_locked], [true, true]);
+    await lock(second.id, false);
+    await tab.says('#notice', /You or the host can turn it on/);
+    assert.equal((await cy()).sources[0].muted, true);
+    await tab.page.click('#microphone');
+    await until('Cy is heard', async () => !(await cy()).sources[0].muted);
+
+    await conference.request('DELETE', `${conference.path}/legs/${second.id}`);
+    await tab.says('#ended', /removed you/);
+    await tab.page.reload();
+    await tab.lobby();
+    await tab.page.click('#join');
+    await tab.says('#ended', /has removed you from the conference/);
+    await tab.page.close();
+    await ada.page.bringToFront();
+  });
+
   await t.test('another camera can be chosen', async () => {
     const camera = () =>
       ada.page.evaluate(() => window.connections[0].getSenders()[1].track?.label);
@@ -200,6 +238,29 @@ test('without a camera', async (t) => {
     assert.equal(await tab.text('#camera'), '');
     await watches(tab, 'Viewer');
   });
+});
+
+test('an audience watches and is counted, and a host can mute and remove', async (t) => {
+  const conference = await startConference(t);
+  const browser = await chromium(t);
+  const ada = await Tab.join(browser, await conference.link({ name: 'Ada', height: 180 }));
+  const viewer = await Tab.join(browser, await conference.link({ role: 'audience' }));
+  await viewer.sees('Ada');
+  await ada.says('#status', /1 in the call, 1 watching/);
+  assert.equal((await ada.tiles()).length, 1);
+
+  const link = await conference.link({ role: 'host', publish: false });
+  await viewer.page.evaluate(async (link) => {
+    const { Call } = await import('/assets/trestle-client.js');
+    window.host = new Call(link);
+    await window.host.join('Host');
+    while (!window.host.members[0]?.sources.length) await new Promise(requestAnimationFrame);
+    const [{ leg, sources }] = window.host.members;
+    await window.host.muteOther(leg, sources[0].id, { locked: true });
+  }, link);
+  await ada.says('#notice', /only the host can/);
+  await viewer.page.evaluate(() => window.host.remove(window.host.members[0].leg));
+  await ada.says('#ended', /removed you/);
 });
 
 test('an expired link is explained, and a call outlasts its link', async (t) => {

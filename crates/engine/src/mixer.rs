@@ -58,6 +58,8 @@ impl MixerHandle {
 struct ShardMixer {
     mixer: Mixer,
     last_order: Instant,
+    /// What its last mix took.
+    cost: Duration,
 }
 
 struct MixerThread {
@@ -80,7 +82,10 @@ impl MixerThread {
                     self.metrics.skipped.inc();
                 }
                 orders.try_iter().take(QUEUE).for_each(|order| self.apply(order, woke));
-                self.mix(due);
+                let costs = self.shards.iter().map(|(shard, mixer)| (*shard, mixer.cost));
+                let left_out = heaviest(costs).filter(|_| woke > due + FRAME);
+                self.metrics.skipped.inc_by(left_out.is_some().into());
+                self.mix(due, left_out);
                 self.metrics.busy.inc_by(woke.elapsed().as_secs_f64());
                 due += FRAME;
             }
@@ -88,15 +93,19 @@ impl MixerThread {
     }
 
     fn apply(&mut self, ShardOrder { shard, order }: ShardOrder, now: Instant) {
-        let new = || ShardMixer { mixer: Mixer::default(), last_order: now };
+        let new = || ShardMixer { mixer: Mixer::default(), last_order: now, cost: Duration::ZERO };
         let shard = self.shards.entry(shard).or_insert_with(new);
         shard.last_order = now;
         shard.mixer.take(order);
     }
 
-    fn mix(&mut self, due: Instant) {
+    fn mix(&mut self, due: Instant, left_out: Option<ShardKey>) {
         let (mut encoders, mut flushed) = (0, Instant::now());
-        self.shards.retain(|&shard, ShardMixer { mixer, last_order }| {
+        self.shards.retain(|&shard, ShardMixer { mixer, last_order, cost }| {
+            if left_out == Some(shard) {
+                return true;
+            }
+            let began = Instant::now();
             // The decoders read untrusted input. The next order replaces a mixer that is dropped.
             let Ok(output) = catch_unwind(AssertUnwindSafe(|| mixer.mix(due))) else {
                 tracing::error!(
@@ -105,6 +114,7 @@ impl MixerThread {
                 );
                 return false;
             };
+            *cost = began.elapsed();
             encoders += output.encoders();
             self.metrics.concealed.inc_by(output.concealed.into());
             if !output.portions.is_empty() || !output.levels.is_empty() {
@@ -119,5 +129,27 @@ impl MixerThread {
         });
         self.mail.flush();
         self.metrics.encoders.set(if self.shards.is_empty() { 0 } else { encoders as i64 });
+    }
+}
+
+/// The shard that does without its frame while the thread is behind: one that takes most of a frame's
+/// time, and more than all the others together.
+fn heaviest<K>(costs: impl Iterator<Item = (K, Duration)> + Clone) -> Option<K> {
+    let total: Duration = costs.clone().map(|(_, cost)| cost).sum();
+    let (shard, most) = costs.max_by_key(|(_, cost)| *cost)?;
+    (most > FRAME * 3 / 4 && most < total && most > total / 2).then_some(shard)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_conference_that_holds_the_others_up_does_without_its_mix() {
+        let of = |millis: &[u64]| {
+            heaviest(millis.iter().map(|ms| Duration::from_millis(*ms)).enumerate())
+        };
+        assert_eq!(of(&[1, 40, 2]), Some(1));
+        assert_eq!([of(&[40]), of(&[1, 8]), of(&[16, 16, 16])], [None; 3]);
     }
 }

@@ -15,8 +15,8 @@ const SATURATED: f64 = 0.99;
 const HEADROOM: f64 = 0.75;
 const IDLE: f64 = 0.5;
 
-/// A key frame for everyone, or the backlog after a stall of the machine, is over before this many ticks.
-const ONSET_TICKS: u8 = 10;
+/// A key frame for everyone, or the backlog after a stall of the machine, is over before this long.
+const ONSET: Duration = Duration::from_secs(1);
 
 /// So much time for joins and commands is a burst that will pass, and is not counted as load. It is
 /// enough for several thousand handshakes.
@@ -30,8 +30,11 @@ const RECOVERY_TICKS: u8 = 5;
 
 #[derive(Debug, Default)]
 pub(super) struct Governor {
-    busy_ticks: u8,
+    /// How long it has been too busy. The first tick counts as an ordinary one, since it may hold a stall.
+    strained_for: Duration,
     headroom_ticks: u8,
+    /// How often in a row it has shed less, and still been idle.
+    idle_recoveries: u8,
     burst_used: Duration,
 }
 
@@ -47,7 +50,7 @@ pub(super) struct Tick {
 impl Governor {
     /// Whether the last tick was too busy.
     pub(super) fn is_strained(&self) -> bool {
-        self.busy_ticks > 0
+        !self.strained_for.is_zero()
     }
 
     /// Returns by how many steps of pressure to shed more, or less if they are negative.
@@ -58,13 +61,21 @@ impl Governor {
         self.burst_used += excused;
         let load = tick.busy.saturating_sub(excused).div_duration_f64(tick.whole);
 
-        self.busy_ticks = if load > TOO_BUSY { self.busy_ticks.saturating_add(1) } else { 0 };
+        self.strained_for = match self.is_strained() {
+            _ if load <= TOO_BUSY => Duration::ZERO,
+            true => self.strained_for + tick.whole,
+            false => TICK,
+        };
         self.headroom_ticks = if load < HEADROOM { self.headroom_ticks + 1 } else { 0 };
-        if self.busy_ticks >= if is_shedding { 2 } else { ONSET_TICKS } {
-            if load > SATURATED { 3 } else { 1 }
+        self.idle_recoveries *= u8::from(load < IDLE);
+        if self.strained_for >= if is_shedding { 2 * TICK } else { ONSET } {
+            // A tick cannot end within a turn, so a long one shows that the worker is far behind.
+            let ticks = tick.whole.div_duration_f64(TICK).min(4.0) as i8;
+            if load > SATURATED { 3 * ticks } else { 1 }
         } else if self.headroom_ticks >= RECOVERY_TICKS {
-            self.headroom_ticks = 0;
-            if load < IDLE { -4 } else { -1 }
+            // The first steps back can cost far more than the last, since they bring back whole pictures.
+            (self.headroom_ticks, self.idle_recoveries) = (0, (self.idle_recoveries + 1).min(3));
+            -(1 << (self.idle_recoveries - 1))
         } else {
             0
         }

@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use dashmap::DashMap;
 use futures_channel::mpsc::{self, TryRecvError};
 
-/// With this many bytes waiting for a trunk, media packets for it are dropped.
-const CONGESTED_BYTES: usize = 2 << 20;
+/// With this many bytes waiting for a trunk, the media packets of the conferences that send most are
+/// dropped. With twice as many, those of all are.
+pub(super) const CONGESTED_BYTES: usize = 2 << 20;
 
 /// With this many, the trunk is given up.
 const MAX_BYTES: usize = 64 << 20;
@@ -26,8 +27,8 @@ impl Queue {
     }
 
     #[inline]
-    pub(super) fn is_congested(&self) -> bool {
-        self.waiting_bytes.load(Ordering::Relaxed) >= CONGESTED_BYTES
+    pub(super) fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes.load(Ordering::Relaxed)
     }
 }
 

@@ -8,7 +8,7 @@ use trestle_conference::Exit;
 use super::Bridge;
 use crate::clock::unix_time;
 use crate::cluster::{
-    CallServer, Cluster, LegEntry, LegEvent, Node, RemoteLeg, Replica, SharedConference,
+    CallServer, Cluster, LegEntry, LegEvent, Node, Part, RemoteLeg, Replica, SharedConference,
     TrunkEvent, rank_nodes,
 };
 use crate::directory::{Conference, ConferenceState, Definition};
@@ -167,7 +167,12 @@ impl Bridge {
     pub(super) async fn update_cascade(&self, state: &mut ConferenceState) -> Result<(), Error> {
         let Some(cluster) = &self.cluster else { return Ok(()) };
         let (shards, has_legs) = (state.shards.addresses(), state.roster.local_count() > 0);
-        cluster.set_has_legs(state.id(), has_legs);
+        let part = match self.remote_shards.has(state.definition.incarnation()) {
+            _ if !has_legs => Part::NoneHere,
+            true => Part::HereAndElsewhere,
+            false => Part::OnlyHere,
+        };
+        cluster.set_part(state.id(), part);
         Ok(state
             .cascade
             .update(&shards, has_legs, &self.remote_shards, cluster, &self.engine)

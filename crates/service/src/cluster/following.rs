@@ -10,8 +10,16 @@ use std::time::{Duration, Instant};
 /// A client's requests come in runs, and a roster is read once for each run.
 const LINGER: Duration = Duration::from_secs(3);
 
+/// Where a conference has legs.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Part {
+    NoneHere,
+    OnlyHere,
+    HereAndElsewhere,
+}
+
 struct Interest {
-    has_legs: bool,
+    part: Part,
     asked: Instant,
     /// Its roster has been read since it was subscribed to.
     is_loaded: bool,
@@ -33,7 +41,7 @@ impl State {
     fn ask(&mut self, id: &str, now: Instant) -> &mut Interest {
         let interest = self.conferences.entry(id.to_owned()).or_insert_with(|| {
             self.new.push(id.to_owned());
-            Interest { has_legs: false, asked: now, is_loaded: false }
+            Interest { part: Part::NoneHere, asked: now, is_loaded: false }
         });
         interest.asked = now;
         interest
@@ -54,11 +62,16 @@ impl Following {
         state.has_all
     }
 
-    pub(super) fn set_has_legs(&self, id: &str, has_legs: bool, now: Instant) {
+    pub(super) fn set_part(&self, id: &str, part: Part, now: Instant) {
         let mut state = self.lock();
-        if has_legs || state.conferences.get(id).is_some_and(|interest| interest.has_legs) {
-            state.ask(id, now).has_legs = has_legs;
+        if part != state.conferences.get(id).map_or(Part::NoneHere, |interest| interest.part) {
+            state.ask(id, now).part = part;
         }
+    }
+
+    /// Whether no other node has legs in a conference that this one has some in.
+    pub(super) fn is_only_here(&self, id: &str) -> bool {
+        self.lock().conferences.get(id).is_some_and(|interest| interest.part == Part::OnlyHere)
     }
 
     pub(super) fn follows(&self, id: &str) -> bool {
@@ -80,8 +93,9 @@ impl Following {
     /// Stops following those that nothing has asked for lately, and returns them.
     pub(super) fn take_expired(&self, now: Instant) -> Vec<String> {
         let mut state = self.lock();
-        let expired = (state.conferences)
-            .extract_if(|_, it| it.is_loaded && !it.has_legs && now >= it.asked + LINGER);
+        let expired = (state.conferences).extract_if(|_, it| {
+            it.is_loaded && it.part == Part::NoneHere && now >= it.asked + LINGER
+        });
         expired.map(|(id, _)| id).collect()
     }
 
@@ -123,12 +137,12 @@ mod tests {
     fn a_conference_is_followed_while_it_has_legs_and_a_moment_longer() {
         let (following, start) = (Following::default(), Instant::now());
         assert!(!following.ask("a", start) && !following.follows("a"));
-        following.set_has_legs("a", true, start);
-        following.set_has_legs("empty", false, start);
+        following.set_part("a", Part::OnlyHere, start);
+        following.set_part("empty", Part::NoneHere, start);
         assert_eq!(following.take_new(false), ["a"]);
         following.mark_loaded("a");
         assert!(following.take_expired(start + 9 * LINGER).is_empty() && following.follows("a"));
-        following.set_has_legs("a", false, start + 9 * LINGER);
+        following.set_part("a", Part::NoneHere, start + 9 * LINGER);
         assert!(following.take_expired(start + 9 * LINGER).is_empty());
         assert_eq!(following.take_expired(start + 10 * LINGER), ["a"]);
         assert!(!following.follows("a"));

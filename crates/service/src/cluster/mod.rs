@@ -39,6 +39,7 @@ use trestle_transport::dtls::Identity;
 
 pub use calls::{CallServer, Forwarded, Port};
 pub(crate) use deletions::Deletions;
+pub(crate) use following::Part;
 pub use import::Import;
 pub(crate) use messages::{LegEntry, LegEvent, RemoteLeg, ShardList};
 pub(crate) use metrics::ClusterMetrics;
@@ -217,8 +218,8 @@ impl Cluster {
     }
 
     /// A conference is followed for as long as it has legs on this node.
-    pub(crate) fn set_has_legs(&self, conference: &str, has_legs: bool) {
-        self.common.following.set_has_legs(conference, has_legs, Instant::now());
+    pub(crate) fn set_part(&self, conference: &str, part: Part) {
+        self.common.following.set_part(conference, part, Instant::now());
     }
 
     /// Whether any node wants the events of slots.

@@ -11,6 +11,7 @@ use axum::response::{IntoResponse, Response};
 use futures_util::{Stream, StreamExt, stream};
 use serde::Deserialize;
 use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep_until, timeout};
 use trestle_service::{Event, Published};
 use utoipa::IntoParams;
 
@@ -21,14 +22,42 @@ use super::problem::Problem;
 /// Proxies close a response that is silent for a minute, and some for less.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
 
+/// A write costs ten times what an event does, so those that come this soon after one share the next.
+const WRITE_GAP: Duration = Duration::from_millis(20);
+
+/// A write takes no more events once it has this many bytes.
+const FULL_WRITE: usize = 32 << 10;
+
+/// `first` and what comes `until` some time. Returns whether more can come.
+async fn gather(
+    first: Bytes,
+    events: &mut (impl Stream<Item = Arc<Published>> + Unpin),
+    until: Instant,
+) -> (Bytes, bool) {
+    let (mut all, mut is_open) = (Vec::from(first), true);
+    let mut events = events.take_until(Box::pin(sleep_until(until)));
+    while all.len() < FULL_WRITE {
+        let Some(event) = events.next().await else {
+            is_open = events.take_result().is_some();
+            break;
+        };
+        all.extend_from_slice(&event.server_sent());
+    }
+    (all.into(), is_open)
+}
+
 /// Each event comes encoded, so a listener costs only the write.
 fn respond(events: impl Stream<Item = Arc<Published>> + Send + 'static) -> Response {
-    let frames = stream::unfold(Box::pin(events), async |mut events| {
-        let frame = match tokio::time::timeout(KEEP_ALIVE, events.next()).await {
-            Ok(event) => event?.server_sent(),
-            Err(_) => Bytes::from_static(b":\n\n"),
+    let frames = stream::unfold(Some((Box::pin(events), Instant::now())), async |state| {
+        let (mut events, next_write) = state?;
+        let (frame, is_open) = match timeout(KEEP_ALIVE, events.next()).await {
+            Ok(event) if Instant::now() < next_write => {
+                gather(event?.server_sent(), &mut events, next_write).await
+            }
+            Ok(event) => (event?.server_sent(), true),
+            Err(_) => (Bytes::from_static(b":\n\n"), true),
         };
-        Some((frame, events))
+        Some((frame, is_open.then(|| (events, Instant::now() + WRITE_GAP))))
     });
     // Some clients and proxies report nothing, not even the headers, until a body has begun.
     let frames = stream::iter([Bytes::from_static(b": open\n\n")]).chain(frames);

@@ -24,6 +24,9 @@ const BATCH: usize = 512;
 /// ten commands.
 const GATHER: Duration = Duration::from_millis(10);
 
+/// The same for events that no other node is known to be waiting for.
+const GATHER_UNHEARD: Duration = Duration::from_millis(200);
+
 pub(super) struct Sender<'a, R> {
     replica: &'a R,
     common: &'a Common,
@@ -65,9 +68,38 @@ impl<'a, R: Replica> Sender<'a, R> {
                 }
                 count = queue.recv_many(&mut items, BATCH) => {
                     ensure!(count > 0, "it is too far behind with this node's news");
-                    gather(&mut queue, &mut items).await;
+                    self.gather(&mut queue, &mut items).await;
                     self.write(std::mem::take(&mut items), &mut registry).await?;
                 }
+            }
+        }
+    }
+
+    fn patience_of(&self, item: &Outgoing) -> Duration {
+        let Common { following, uplink, mesh, .. } = self.common;
+        let is_heard = || uplink.is_listened_to() || mesh.is_mixed();
+        match item {
+            Outgoing::Barrier(_) => Duration::ZERO,
+            Outgoing::Leg(event) if following.is_only_here(&event.conference) && !is_heard() => {
+                GATHER_UNHEARD
+            }
+            _ => GATHER,
+        }
+    }
+
+    /// Adds to `items` until one of them can wait no longer.
+    async fn gather(&self, queue: &mut mpsc::Receiver<Outgoing>, items: &mut Vec<Outgoing>) {
+        let (mut until, mut seen) = (Instant::now() + GATHER_UNHEARD, 0);
+        while items.len() < BATCH {
+            let (now, room) = (Instant::now(), BATCH - items.len());
+            until = items[seen..]
+                .iter()
+                .map(|item| now + self.patience_of(item))
+                .fold(until, Instant::min);
+            seen = items.len();
+            let more = timeout_at(until, queue.recv_many(items, room));
+            if until <= now || !more.await.is_ok_and(|count| count > 0) {
+                return;
             }
         }
     }
@@ -94,15 +126,5 @@ impl<'a, R: Replica> Sender<'a, R> {
 
     fn barriers(&self) -> MutexGuard<'_, VecDeque<oneshot::Sender<()>>> {
         self.barriers.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-async fn gather(queue: &mut mpsc::Receiver<Outgoing>, items: &mut Vec<Outgoing>) {
-    let until = Instant::now() + GATHER;
-    while items.len() < BATCH && !items.iter().any(|item| matches!(item, Outgoing::Barrier(_))) {
-        let room = BATCH - items.len();
-        if !timeout_at(until, queue.recv_many(items, room)).await.is_ok_and(|count| count > 0) {
-            return;
-        }
     }
 }
