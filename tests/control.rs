@@ -160,6 +160,19 @@ fn a_host_whose_token_has_expired_is_one_while_in_the_call() {
 }
 
 #[test]
+fn a_lock_holds_after_its_participants_token_has_expired() {
+    let bridge = Bridge::start();
+    let (host, brief) =
+        (bridge.token(json!({"role": "host"})), bridge.token(json!({"ttl_seconds": 3})));
+    let (guest, other) = (bridge.guest(&brief), bridge.guest(&host));
+    lock(&bridge, &host, &guest, true).expect(204);
+    eventually("it expires", || (bridge.status_of(&brief) == 401).then_some(()));
+    lock(&bridge, &host, &other, true).expect(204);
+    bridge.cli(&format!("leg update-source a {} 1 --mute-locked true", guest.id()));
+    assert_eq!(guest.mutes(&bridge), json!([[true, true], [true, true]]));
+}
+
+#[test]
 fn an_audience_is_counted_and_not_listed_and_is_told_only_of_those_who_may_send() {
     let bridge = Bridge::start();
     let [sends, listens, watches] =

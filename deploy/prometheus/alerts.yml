@@ -28,7 +28,7 @@ groups:
         for: 3m
         labels: {severity: critical}
         annotations:
-          summary: Joins are refused outside a drain. Look at max_legs, ports and worker load.
+          summary: Joins are refused outside a drain. Look at max_legs, max_memory, ports and worker load.
 
       - alert: TrestleLegsCannotConnect
         # The floor keeps a few closed tabs on a quiet bridge from firing it.

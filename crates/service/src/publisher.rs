@@ -45,7 +45,10 @@ impl Publisher {
         if let Some(cluster) = self.cluster.as_ref().filter(|it| !is_slot || it.wants_slots()) {
             let changes_entry =
                 matches!(event, Event::Joined(_) | Event::Changed(_) | Event::Speaker { .. });
-            let Published { kind, json, .. } = &*published();
+            // A node of protocol 1 would pass the record of a call on to its participants.
+            let shared =
+                if cluster.is_mixed() { published().for_participants() } else { published() };
+            let Published { kind, json, .. } = &*shared;
             cluster.publish(LegEvent {
                 conference: conference.to_owned(),
                 leg: leg.id().to_owned(),

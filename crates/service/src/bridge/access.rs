@@ -152,9 +152,11 @@ impl Bridge {
 
     /// Ends a leg for an operator or a host. Its person cannot join again with their ticket.
     pub async fn remove(&self, conference: &str, leg: &str) -> Result<(), Error> {
-        match self.decide(conference, leg, |standing| standing.removed = true).await? {
-            true => Ok(()),
-            false => self.leave(conference, leg).await,
+        let has_person = self.decide(conference, leg, |standing| standing.removed = true).await?;
+        match self.leave(conference, leg).await {
+            // Its standing has ended it.
+            Err(Error::NoLeg(_)) if has_person => Ok(()),
+            left => left,
         }
     }
 
@@ -214,12 +216,18 @@ impl Bridge {
         let ConferenceState { roster, definition, .. } = &mut *state;
         let leg = roster.leg(leg)?;
         let Some((person, claims)) = leg.person().zip(leg.claims()) else { return Ok(false) };
+        // A standing ends with its token, but a leg keeps its locks.
+        let change = |standing: &mut Standing| {
+            standing.locks = leg.locks();
+            change(standing);
+        };
         definition.decide(person, claims, &self.store, change).await;
         self.enforce_standings(&mut state).await?;
         drop(state);
         if let Some(cluster) = self.cluster() {
+            cluster.share(conference);
             // If Redis is away, the next session brings it the decision.
-            _ = self.revise_in(cluster, conference, |_| Ok(())).await;
+            _ = cluster.catch_up().await;
         }
         Ok(true)
     }

@@ -66,6 +66,7 @@ impl Bridge {
         let StoredConference { conference, revoked, sanctions, tokens, legs, positions } = stored;
         let Some(conference) = conference else { return Ok(()) };
         let shared = SharedConference { conference, revoked, sanctions };
+        self.guard_locks(&shared);
         let definition = Definition::stored(id, shared, self.defaults);
         let conference = Conference::new(definition, self.limits.max_conference_legs);
         tokens.into_iter().for_each(|record| conference.issued().add(record));

@@ -190,22 +190,44 @@ impl Bridge {
         if own == shared {
             return Ok(());
         }
-        self.store_copy(state.id(), &shared);
-        self.apply_settings(state, &shared.conference).await?;
+        // Both of these take long for a large conference, and most revisions revoke nothing.
+        let revokes = (&own.conference.token_key, &own.revoked)
+            != (&shared.conference.token_key, &shared.revoked);
+        self.store_copy(state.id(), &shared, revokes);
+        if own.conference != shared.conference {
+            self.apply_settings(state, &shared.conference).await?;
+        }
         state.definition.take_sanctions(shared);
         self.enforce_standings(state).await?;
-        self.end_revoked_legs(state).await
+        if revokes { self.end_revoked_legs(state).await } else { Ok(()) }
+    }
+
+    /// Keeps nodes out that would ignore a conference's locked mutes, also of a Redis that was emptied.
+    pub(super) fn guard_locks(&self, shared: &SharedConference) {
+        if let Some(cluster) = self.cluster().filter(|_| shared.sanctions.people.has_locks()) {
+            cluster.raise_format();
+        }
+    }
+
+    async fn end_replaced_legs(&self, state: &mut ConferenceState) {
+        let replaced = state.roster.replaced_elsewhere();
+        if !replaced.is_empty() {
+            // It fails only if a worker has stopped, and then so does the bridge.
+            _ = self.end_legs(state, &replaced, Reason::Replaced).await;
+        }
     }
 
     /// With its copy a node can start while Redis is unreachable, and restore a Redis that was emptied.
-    fn store_copy(&self, id: &str, shared: &SharedConference) {
-        let revocations = shared.revoked.iter().map(|token| Change::revocation(id, token));
-        let changes = [
+    fn store_copy(&self, id: &str, shared: &SharedConference, with_revocations: bool) {
+        let mut changes = vec![
             Change::conference(id, &shared.conference),
             Change::sanctions(id, &shared.sanctions),
-            Change::no_revocations(id),
         ];
-        self.store.commit_later(Vec::from_iter(changes.into_iter().chain(revocations)));
+        if with_revocations {
+            changes.push(Change::no_revocations(id));
+            changes.extend(shared.revoked.iter().map(|token| Change::revocation(id, token)));
+        }
+        self.store.commit_later(changes);
     }
 
     /// Ends this node's copy of a conference that the cluster has deleted, and remembers that it was.
@@ -267,6 +289,7 @@ impl Replica for Bridge {
         if self.cluster().is_some_and(|cluster| cluster.deletions().contains(id, shared.born())) {
             return Ok(());
         }
+        self.guard_locks(&shared);
         if let Ok(conference) = self.conference(id)
             && let Ok(mut state) = conference.lock().await
         {
@@ -280,7 +303,7 @@ impl Replica for Bridge {
         let state = &mut *conference.lock_unchecked().await;
         // A request and the session may both bring it.
         if self.directory.insert_new(&conference).is_ok() {
-            self.store_copy(id, &shared);
+            self.store_copy(id, &shared, true);
             self.open(state).await?;
             self.publisher.publish(id, &Event::Created);
         }
@@ -297,9 +320,15 @@ impl Replica for Bridge {
         }
     }
 
+    fn has_conference(&self, id: &str) -> bool {
+        self.conference(id).is_ok()
+    }
+
     async fn load_roster(&self, conference: &str, legs: BTreeMap<String, RemoteLeg>) {
         if let Ok(conference) = self.conference(conference) {
-            conference.lock_unchecked().await.roster.load_remote(legs);
+            let state = &mut *conference.lock_unchecked().await;
+            state.roster.load_remote(legs);
+            self.end_replaced_legs(state).await;
         }
     }
 
@@ -310,8 +339,10 @@ impl Replica for Bridge {
         legs: BTreeMap<String, LegEntry>,
     ) -> Vec<String> {
         let Ok(found) = self.conference(conference) else { return Vec::new() };
-        let ConferenceState { roster, listeners, .. } = &mut *found.lock_unchecked().await;
-        let changes = roster.replace_remote(node, legs);
+        let state = &mut *found.lock_unchecked().await;
+        let changes = state.roster.replace_remote(node, legs);
+        self.end_replaced_legs(state).await;
+        let listeners = &mut state.listeners;
         let mut tell = |leg: &str, presence, event: Arc<Published>| {
             let recipients = Recipients::About(leg, presence);
             self.publisher.send_to_listeners(conference, listeners, recipients, || event.clone());
@@ -335,13 +366,8 @@ impl Replica for Bridge {
         let Some(presence) = state.roster.apply_remote(node, &event) else { return };
         let is_slot = event.is_slot();
         let LegEvent { conference, leg, kind, json, entry } = event;
-        if let Some(LegEntry { person, order, .. }) =
-            entry.filter(|it| it.replaces && kind == "joined").map(|it| *it)
-        {
-            let earlier =
-                state.roster.ids(|own| own.person() == person.as_deref() && own.order() < order);
-            // It fails only if a worker has stopped, and then so does the bridge.
-            _ = self.end_legs(state, &earlier, Reason::Replaced).await;
+        if kind == "joined" && entry.is_some_and(|entry| entry.replaces) {
+            self.end_replaced_legs(state).await;
         }
         let recipients = if is_slot { Recipients::None } else { Recipients::About(&leg, presence) };
         let published = Published::new(kind, json);

@@ -90,11 +90,6 @@ impl Mesh {
         !self.peers.any(|peer| peer.id < self.id && peer.id != lost)
     }
 
-    /// Whether it is the one to take those legs out of Redis, which a node of protocol 1 does not do.
-    pub(super) fn reaps_for(&self, lost: &str) -> bool {
-        !self.peers.any(|peer| peer.id < self.id && peer.id != lost && peer.protocol >= 2)
-    }
-
     pub(super) fn node_beyond(&self, trunk: u64) -> Option<String> {
         self.trunks.node_beyond(trunk)
     }

@@ -31,6 +31,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
+use dashmap::DashSet;
 use hyper::body::{Body, Bytes, Incoming};
 use hyper::{Request, Response};
 use prometheus::IntGauge;
@@ -78,6 +79,8 @@ struct Common {
     deletions: Deletions,
     /// Something is in use that a node of protocol 1 would not enforce.
     is_raised: AtomicBool,
+    /// The conferences of which this node knows more than it has written to Redis.
+    unshared: DashSet<String>,
 }
 
 /// This node's membership of a cluster.
@@ -105,8 +108,8 @@ impl Cluster {
         metrics.enabled.set(1);
         let redis_up = metrics.redis_up.clone();
         let mesh = Mesh::new(id, listener, address, identity, hub, metrics)?;
-        let (uplink, following, is_raised) = <_>::default();
-        let common = Arc::new(Common { uplink, mesh, following, deletions, is_raised });
+        let (uplink, following, is_raised, unshared) = <_>::default();
+        let common = Arc::new(Common { uplink, mesh, following, deletions, is_raised, unshared });
         Ok(Some(Self { server, common, redis_up }))
     }
 
@@ -193,10 +196,26 @@ impl Cluster {
                 "{what} needs every node to support it, and node {id} runs an earlier release; finish the upgrade"
             )));
         }
+        self.raise_format();
+        Ok(())
+    }
+
+    /// Keeps nodes of protocol 1 from joining.
+    pub(crate) fn raise_format(&self) {
         if !self.common.is_raised.swap(true, Ordering::Relaxed) {
             self.common.uplink.send(Outgoing::RaiseFormat);
         }
-        Ok(())
+    }
+
+    /// Whether some node has protocol 1.
+    pub(crate) fn is_mixed(&self) -> bool {
+        self.common.mesh.is_mixed()
+    }
+
+    /// Has Redis take what this node's copy of a conference knows, by the next [`Self::catch_up`]. Many
+    /// changes to the copy then share one write.
+    pub(crate) fn share(&self, conference: &str) {
+        self.common.unshared.insert(conference.to_owned());
     }
 
     /// Has this node follow a conference for a while, from its next [`Self::catch_up`]. Returns whether it

@@ -26,6 +26,8 @@ pub(crate) trait Replica: Send + Sync + 'static {
 
     fn conference_ids(&self) -> Vec<String>;
 
+    fn has_conference(&self, id: &str) -> bool;
+
     fn shared_conference(&self, id: &str) -> impl Future<Output = Option<SharedConference>> + Send;
 
     /// Those of the tokens that this node has made.

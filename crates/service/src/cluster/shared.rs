@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::node::fingerprint;
 use crate::store::records::{self, Sanctions};
 use crate::tokens::tag_of;
 
@@ -52,9 +53,15 @@ impl SharedConference {
         let Self { conference, revoked, sanctions } = earlier;
         later.sanctions.people.merge(&sanctions.people);
         let is_retired = sanctions.retired_keys.contains_key(&tag_of(&later.conference.token_key));
+        let retires = later.sanctions.retired_keys.contains_key(&tag_of(&conference.token_key));
         sanctions.retired_keys.into_iter().for_each(|(tag, at)| later.retire(tag, at));
         if conference.token_key == later.conference.token_key {
             later.revoked.extend(revoked);
+        } else if is_retired && retires {
+            // Neither may be used, and all nodes must come to the same third one.
+            let keys = BTreeSet::from([conference.token_key, later.conference.token_key]);
+            later.conference.token_key = fingerprint(String::from_iter(keys).as_bytes());
+            later.revoked.clear();
         } else if is_retired {
             (later.conference.token_key, later.revoked) = (conference.token_key, revoked);
         } else {
@@ -107,6 +114,17 @@ mod tests {
         rotated.retire_key("k0");
         let merged = both_ways(&rotated, &revoking(first(), &["b", "c"]));
         assert_eq!((&*merged.conference.token_key, merged.revoked.len()), ("k1", 0));
+    }
+
+    #[test]
+    fn two_accounts_that_have_each_retired_the_others_key_agree_on_a_third() {
+        let [a, b] = [("k1", "k2"), ("k2", "k1")].map(|(own, other)| {
+            let mut shared = first();
+            shared.conference.token_key = own.into();
+            shared.retire_key(other);
+            shared
+        });
+        assert_eq!(both_ways(&a, &b).conference.token_key.len(), 64);
     }
 
     #[test]

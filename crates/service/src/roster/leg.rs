@@ -190,6 +190,10 @@ impl Leg {
         mutes.chain([Event::Changed(self.member.clone())]).collect()
     }
 
+    pub(crate) fn locks(&self) -> MuteLocks {
+        self.locks
+    }
+
     /// Tells its worker of its person's locks, if they have changed.
     pub(crate) async fn lock_mutes(
         &mut self,

@@ -142,6 +142,16 @@ impl Roster {
         Ok(())
     }
 
+    /// The legs on this node whose people have since joined another, with a token that has `max_legs`.
+    pub(crate) fn replaced_elsewhere(&self) -> Vec<String> {
+        let mut latest = HashMap::<_, u64>::new();
+        for entry in self.remote.iter().map(|(_, leg)| &leg.entry).filter(|entry| entry.replaces) {
+            let order = latest.entry(entry.person.as_deref()).or_default();
+            *order = entry.order.max(*order);
+        }
+        self.ids(|leg| leg.person().is_some() && latest.get(&leg.person()) > Some(&leg.order()))
+    }
+
     /// Counts a change that everyone is told of, by a token and perhaps one of its legs.
     pub(crate) fn limit_changes(&mut self, leg: Option<&str>, token: &str) -> Result<(), Error> {
         self.changes.count(leg, token, Instant::now())

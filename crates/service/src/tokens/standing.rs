@@ -52,6 +52,10 @@ impl People {
         self.0.is_empty()
     }
 
+    pub(crate) fn has_locks(&self) -> bool {
+        self.0.values().any(|standing| !standing.locks.is_none())
+    }
+
     pub(crate) fn standing(&self, person: &str) -> Option<Standing> {
         self.0.get(person).copied()
     }

@@ -10,8 +10,9 @@ use crate::cluster::messages::{LegEntry, LegEvent, Message, RemoteLeg};
 use crate::cluster::node::Node;
 
 /// Takes the legs of a node that has no lease out of Redis, and returns each one's id and conference.
+/// The third key shows for a minute that this has been done, and until then it returns nil.
 const REAP: &str = "
-    if redis.call('EXISTS', KEYS[1]) == 1 then return {} end
+    if redis.call('EXISTS', KEYS[1]) == 1 or not redis.call('SET', KEYS[3], '', 'NX', 'EX', 60) then return false end
     local legs, taken = redis.call('HGETALL', KEYS[2]), {}
     for at = 1, #legs, 2 do
         local is_json, entry = pcall(cjson.decode, legs[at + 1])
@@ -35,6 +36,10 @@ pub(in crate::cluster) struct Batch {
 
 fn legs_key(node: &str) -> String {
     format!("trestle:legs:{node}")
+}
+
+fn reaped_key(node: &str) -> String {
+    format!("trestle:reaped:{node}")
 }
 
 fn put(all: &mut Pipeline, node: &str, id: &str, entry: &LegEntry) {
@@ -69,7 +74,7 @@ impl Registry {
         let stale = Vec::from_iter(stale.map(|(id, entry)| (id, entry.conference)));
         let mut all = redis::pipe();
         all.atomic().pset_ex(lease_key(&node.id), to_json(node), LEASE.as_millis() as u64);
-        all.sadd("trestle:nodes", &node.id).del(legs_key(&node.id));
+        all.sadd("trestle:nodes", &node.id).del(&[legs_key(&node.id), reaped_key(&node.id)]);
         stale.iter().for_each(|(id, conference)| _ = all.hdel(roster_key(conference), id));
         legs.iter().for_each(|(id, entry)| put(&mut all, &node.id, id, entry));
         all.publish(&self.channel, to_json(&Message::Node(node.id.clone())));
@@ -77,14 +82,15 @@ impl Registry {
         Ok(stale)
     }
 
-    /// Removes the legs of a node that has gone. Returns the id and the conference of each.
-    pub(in crate::cluster) async fn reap(&mut self, node: &str) -> Result<Vec<(String, String)>> {
-        let script = redis::Script::new(REAP);
-        Ok(script
-            .key(lease_key(node))
-            .key(legs_key(node))
-            .invoke_async(&mut self.connection)
-            .await?)
+    /// Removes the legs of a node that has gone. Returns the id and the conference of each, or `None` if
+    /// another node was quicker.
+    pub(in crate::cluster) async fn reap(
+        &mut self,
+        node: &str,
+    ) -> Result<Option<Vec<(String, String)>>> {
+        let (script, keys) =
+            (redis::Script::new(REAP), [lease_key(node), legs_key(node), reaped_key(node)]);
+        Ok(script.key(&keys).invoke_async(&mut self.connection).await?)
     }
 
     /// Writes and publishes a node's events, and then publishes its barriers to it.

@@ -8,6 +8,7 @@
 //! | `tokens:ID` | A conference's token records, sorted by expiry |
 //! | `nodes`, `node:ID` | The set of ids; each [`Node`], which expires with its lease |
 //! | `legs:ID` | A hash of that node's [`super::LegEntry`] by id |
+//! | `reaped:ID` | Says that the legs of a node that has gone were removed |
 //! | `roster:ID` | A hash of that conference's [`super::RemoteLeg`] by id |
 //!
 //! Every change but to a token record is also published, as a [`Message`]: that of a leg on its conference's

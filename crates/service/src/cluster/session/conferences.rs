@@ -4,14 +4,14 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use crate::cluster::deletions::Deletions;
+use crate::cluster::Common;
 use crate::cluster::registry::{Memory, Registry};
 use crate::cluster::replica::Replica;
 use crate::log;
 
 pub(super) struct Conferences<'a, R> {
     replica: &'a R,
-    deletions: &'a Deletions,
+    common: &'a Common,
     registry: Registry,
     /// How many conferences Redis and this node had at the last renewal, if those differed, and for how
     /// many renewals that has been so.
@@ -19,8 +19,17 @@ pub(super) struct Conferences<'a, R> {
 }
 
 impl<'a, R: Replica> Conferences<'a, R> {
-    pub(super) fn new(replica: &'a R, deletions: &'a Deletions, registry: Registry) -> Self {
-        Self { replica, deletions, registry, mismatch: None }
+    pub(super) fn new(replica: &'a R, common: &'a Common, registry: Registry) -> Self {
+        Self { replica, common, registry, mismatch: None }
+    }
+
+    /// Writes what has been decided on this node.
+    pub(super) async fn share(&mut self) -> Result<()> {
+        for id in Vec::from_iter(self.common.unshared.iter().map(|id| id.clone())) {
+            self.common.unshared.remove(&id);
+            self.reconcile(&id).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn reconcile_all(&mut self) -> Result<()> {
@@ -29,7 +38,7 @@ impl<'a, R: Replica> Conferences<'a, R> {
         for id in BTreeSet::from_iter(ids) {
             match (self.replica.shared_conference(&id).await, stored.remove(&id)) {
                 (own, stored) if own == stored => {}
-                (None, Some(stored)) if !self.deletions.contains(&id, stored.born()) => {
+                (None, Some(stored)) if !self.common.deletions.contains(&id, stored.born()) => {
                     self.replica.set_conference(&id, stored).await?
                 }
                 _ => self.reconcile(&id).await?,
@@ -40,7 +49,7 @@ impl<'a, R: Replica> Conferences<'a, R> {
 
     pub(super) async fn reconcile(&mut self, id: &str) -> Result<()> {
         let own = self.replica.shared_conference(id).await;
-        let memory = Memory { id, own, deletions: self.deletions };
+        let memory = Memory { id, own, deletions: &self.common.deletions };
         match (self.registry.amend(&memory, None, Ok).await??, memory.own) {
             (Some(shared), _) => self.replica.set_conference(id, shared).await?,
             (None, Some(own)) => self.replica.forget_conference(id, own.born()).await?,

@@ -96,7 +96,7 @@ impl<R: Replica> Synchronizer<R> {
             timeout(TIMEOUT, client.get_async_pubsub()).await.context("subscribing")??;
         let (sink, messages) = subscriber.split();
         let mut rosters = Rosters::subscribe(replica, common, registry.clone(), sink).await?;
-        let mut conferences = Conferences::new(replica, &common.deletions, registry.clone());
+        let mut conferences = Conferences::new(replica, common, registry.clone());
         conferences.reconcile_all().await?;
 
         // Events and tokens are queued from before they are listed, so that none falls in between.
@@ -166,15 +166,20 @@ async fn receive<R: Replica>(
             continue;
         };
         match message {
-            Message::Conference(id) => conferences.reconcile(&id).await?,
+            Message::Conference(id) => {
+                conferences.reconcile(&id).await?;
+                rosters.on_conference(&id).await;
+            }
             Message::Node(node) => rosters.on_node(&node).await?,
             Message::Leg(node, event) => rosters.on_event(&node, event).await,
             Message::Listening => rosters.on_listening(),
             Message::Renewed => {
+                conferences.share().await?;
                 conferences.compare_count(sender.stored_conferences()).await?;
                 rosters.review().await?;
             }
             Message::Barriers(count) => {
+                conferences.share().await?;
                 rosters.follow_new().await?;
                 sender.pass_barriers(count);
             }

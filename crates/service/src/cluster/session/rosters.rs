@@ -34,6 +34,8 @@ pub(super) struct Rosters<'a, R> {
     began: Instant,
     /// The conferences that were subscribed to as the session began, and whose rosters are yet to be read.
     resumed: Vec<String>,
+    /// The rosters that were read before this node had heard of their conferences.
+    early: HashMap<String, BTreeMap<String, RemoteLeg>>,
 }
 
 impl<'a, R: Replica> Rosters<'a, R> {
@@ -45,7 +47,8 @@ impl<'a, R: Replica> Rosters<'a, R> {
         sink: PubSubSink,
     ) -> Result<Self> {
         let resumed = common.following.take_new(true);
-        let rosters = Self { replica, common, registry, sink, began: Instant::now(), resumed };
+        let (began, early) = (Instant::now(), HashMap::new());
+        let rosters = Self { replica, common, registry, sink, began, resumed, early };
         let own = rosters.registry.channels(common.mesh.id());
         rosters.change(Subscription::Begin, &own).await?;
         rosters.change(Subscription::Begin, &rosters.channels_of(&rosters.resumed)).await?;
@@ -133,6 +136,7 @@ impl<'a, R: Replica> Rosters<'a, R> {
                 legs.insert(id, RemoteLeg { node: node.id.clone(), entry });
             }
         }
+        self.early = by_conference.extract_if(|id, _| !self.replica.has_conference(id)).collect();
         for (id, legs) in by_conference {
             if !self.common.following.follows(&id) {
                 self.replica.load_roster(&id, legs).await;
@@ -151,16 +155,24 @@ impl<'a, R: Replica> Rosters<'a, R> {
         }
         self.pull_nodes().await?;
         self.follow_new().await?;
-        let mut dropped = following.take_expired(now);
-        self.change(Subscription::End, &self.channels_of(&dropped)).await?;
-        if following.let_all_expire(now) {
-            self.change(Subscription::EndPattern, &[self.registry.channel_of("*")]).await?;
-            dropped = self.replica.conference_ids();
-        }
+        let (expired, all_expire) = (following.take_expired(now), following.let_all_expire(now));
+        let dropped = if all_expire { self.replica.conference_ids() } else { expired.clone() };
         for id in dropped.iter().filter(|id| !following.follows(id)) {
             self.replica.load_roster(id, BTreeMap::new()).await;
         }
+        self.change(Subscription::End, &self.channels_of(&expired)).await?;
+        if all_expire {
+            self.early.clear();
+            self.change(Subscription::EndPattern, &[self.registry.channel_of("*")]).await?;
+        }
         Ok(())
+    }
+
+    /// This node has heard of a conference, perhaps for the first time.
+    pub(super) async fn on_conference(&mut self, id: &str) {
+        if let Some(legs) = self.early.remove(id) {
+            self.replica.load_roster(id, legs).await;
+        }
     }
 
     /// A node has written all its legs afresh, or has gone.
@@ -202,12 +214,15 @@ impl<'a, R: Replica> Rosters<'a, R> {
         Ok(leased.into_iter().map(|node| node.id).collect())
     }
 
+    /// Whichever node takes its legs out of Redis reports them. Those of protocol 1 go by their ids instead.
     async fn on_node_gone(&mut self, node: &str) -> Result<()> {
-        let mut lost = self.set_legs(node, BTreeMap::new()).await;
-        if self.common.mesh.reaps_for(node) {
-            lost.extend(self.registry.reap(node).await?);
+        let (mut lost, mesh) = (self.set_legs(node, BTreeMap::new()).await, &self.common.mesh);
+        let reaped = self.registry.reap(node).await?;
+        let reports = if mesh.is_mixed() { mesh.reports_for(node) } else { reaped.is_some() };
+        lost.extend(reaped.into_iter().flatten());
+        if reports {
+            self.report(lost);
         }
-        self.report(node, lost);
         Ok(())
     }
 
@@ -215,16 +230,14 @@ impl<'a, R: Replica> Rosters<'a, R> {
         let legs = self.registry.legs(node).await?;
         let lost = self.set_legs(node, legs).await;
         // Otherwise that node reports them itself.
-        if self.common.mesh.is_mixed() {
-            self.report(node, lost);
+        if self.common.mesh.is_mixed() && self.common.mesh.reports_for(node) {
+            self.report(lost);
         }
         Ok(())
     }
 
-    fn report(&self, node: &str, lost: BTreeMap<String, String>) {
-        if self.common.mesh.reports_for(node) {
-            lost.iter().for_each(|(leg, conference)| self.replica.report_lost(conference, leg));
-        }
+    fn report(&self, lost: BTreeMap<String, String>) {
+        lost.iter().for_each(|(leg, conference)| self.replica.report_lost(conference, leg));
     }
 
     /// Takes all the legs of a node. Returns the conference of each one that is gone, by its id.

@@ -137,8 +137,11 @@ impl JoinRequest {
             None => checked_name(self.name.clone())?,
         };
         let mut applicant = Applicant::participant(name, rights, Proof::new(token, &secret));
-        let ticket = bridge.ticket(claims, self.ticket.as_deref())?;
-        (applicant.address, applicant.ticket) = (self.client, Some(ticket.clone()));
+        // A node of protocol 1 passes no ticket on, and a new one would take the place of the client's.
+        let has_ticket = self.ticket.is_some() || !self.is_forwarded;
+        let ticket =
+            has_ticket.then(|| bridge.ticket(claims, self.ticket.as_deref())).transpose()?;
+        (applicant.address, applicant.ticket) = (self.client, ticket.clone());
         applicant.may_displace = may_displace;
         // A publisher should not be left to think that it sends what it does not (RFC 9725 section 4.4.3).
         applicant.all_or_nothing = endpoint == Endpoint::Whip;
@@ -152,12 +155,12 @@ impl JoinRequest {
                 format!("{prefix}/{endpoint}/{}/{secret}/{leg}", segment(conference)),
             ),
             entity_tag(&answer),
-            (TICKET, ticket.to_string()),
             (HeaderName::from_static("accept-patch"), Fragment::MEDIA_TYPE.to_owned()),
         ];
         let servers = site.ice_servers.issue();
         let links = servers.iter().flat_map(IceServer::links).map(|link| (header::LINK, link));
-        Ok((StatusCode::CREATED, headers, AppendHeaders(links), Sdp(answer)).into_response())
+        let more = AppendHeaders(links.chain(ticket.map(|ticket| (TICKET, ticket.to_string()))));
+        Ok((StatusCode::CREATED, headers, more, Sdp(answer)).into_response())
     }
 
     fn for_another_node(&self, offer: &OfferText) -> Result<Request<Body>, Problem> {
