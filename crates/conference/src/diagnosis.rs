@@ -1,5 +1,6 @@
 //! Why a leg has no picture of a live source, and what to do about it.
 
+use std::cell::OnceCell;
 use std::time::{Duration, Instant};
 
 use trestle_wire::payload::Kind;
@@ -75,24 +76,35 @@ fn nearest(obstacles: impl Iterator<Item = Option<NoPicture>>) -> Option<NoPictu
 }
 
 /// One leg, and the video that it should be seeing.
-#[derive(Clone, Copy)]
 pub(crate) struct Diagnosis<'a> {
     leg: &'a Leg,
     sources: &'a Sources,
     seating: Seating<'a>,
+    /// The live video that none of its slots can carry, once an empty slot has asked.
+    uncarried: OnceCell<Vec<&'a Source>>,
 }
 
 impl<'a> Diagnosis<'a> {
     pub(crate) fn new(leg: &'a Leg, sources: &'a Sources, seating: Seating<'a>) -> Self {
-        Self { leg, sources, seating }
+        Self { leg, sources, seating, uncarried: OnceCell::new() }
     }
 
-    fn is_others(self, source: &Source) -> bool {
+    fn uncarried(&self) -> &[&'a Source] {
+        let is_carried = |source: &Source| {
+            self.leg.video_slots().any(|(_, slot)| self.seating.can_carry(slot, source))
+        };
+        self.uncarried.get_or_init(|| {
+            let live = self.seating.live(Kind::Video).map(|key| &self.sources[key]);
+            live.filter(|source| self.is_others(source) && !is_carried(source)).collect()
+        })
+    }
+
+    fn is_others(&self, source: &Source) -> bool {
         source.leg() != Some(self.leg.key())
     }
 
     /// The video of others that none of the leg's slots can show.
-    fn unseen(self) -> impl Iterator<Item = (&'a Source, NoPicture)> {
+    fn unseen(&self) -> impl Iterator<Item = (&'a Source, NoPicture)> {
         let video = self
             .sources
             .iter()
@@ -106,7 +118,7 @@ impl<'a> Diagnosis<'a> {
     }
 
     /// The live source that a video slot should be showing and is not, and why.
-    fn missing_picture(self, slot: &Slot, now: Instant) -> Option<(&'a Source, NoPicture)> {
+    fn missing_picture(&self, slot: &Slot, now: Instant) -> Option<(&'a Source, NoPicture)> {
         if slot.kind() != Kind::Video || self.leg.liveness().is_on_hold() {
             return None;
         }
@@ -115,18 +127,13 @@ impl<'a> Diagnosis<'a> {
         {
             return Some((source, self.why_not_shown(slot, source, now)?));
         }
-        (self.seating.live(Kind::Video).map(|key| &self.sources[key]))
-            .filter(|source| {
-                self.is_others(source) && (source.terms().slides || !slot.terms().slides)
-            })
-            .filter(|source| {
-                self.leg.video_slots().all(|(_, slot)| !self.seating.can_carry(slot, source))
-            })
+        (self.uncarried().iter().copied())
+            .filter(|source| source.terms().slides || !slot.terms().slides)
             .find_map(|source| Some((source, obstacle(slot, source)?)))
     }
 
     /// For the live `source` that is seated in a slot.
-    fn why_not_shown(self, slot: &Slot, source: &Source, now: Instant) -> Option<NoPicture> {
+    fn why_not_shown(&self, slot: &Slot, source: &Source, now: Instant) -> Option<NoPicture> {
         let (session, output) = (self.leg.session(slot.terms().session)?, slot.output());
         let is_late = |since: Instant| now >= since + PATIENCE;
         let lacks_key_frame = match session.listening() {
@@ -149,7 +156,7 @@ impl<'a> Diagnosis<'a> {
         }
     }
 
-    fn view(self, source: &Source, reason: NoPicture) -> UnseenView {
+    fn view(&self, source: &Source, reason: NoPicture) -> UnseenView {
         UnseenView {
             source: source.id().into(),
             reason: NoPicture::LABELS[reason as usize].into(),
@@ -158,17 +165,17 @@ impl<'a> Diagnosis<'a> {
     }
 
     /// For the leg's `cannot_see`.
-    pub(crate) fn cannot_see(self) -> Vec<UnseenView> {
+    pub(crate) fn cannot_see(&self) -> Vec<UnseenView> {
         self.unseen().take(MAX_UNSEEN).map(|(source, reason)| self.view(source, reason)).collect()
     }
 
     /// For a slot's `no_picture`.
-    pub(crate) fn no_picture(self, slot: &Slot, now: Instant) -> Option<UnseenView> {
+    pub(crate) fn no_picture(&self, slot: &Slot, now: Instant) -> Option<UnseenView> {
         self.missing_picture(slot, now).map(|(source, reason)| self.view(source, reason))
     }
 
     /// Counts the last `span` for each of the leg's slots that has no picture.
-    pub(crate) fn count(self, span: Duration, io: &mut Io<'_>) {
+    pub(crate) fn count(&self, span: Duration, io: &mut Io<'_>) {
         if self.leg.declined_video().is_some() && self.unseen().any(|(source, _)| source.is_live())
         {
             io.host.record_no_picture(NoPicture::Codec, span);

@@ -30,6 +30,7 @@ pub mod negotiate;
 mod note;
 mod ranking;
 pub mod rate;
+mod reseating;
 mod seating;
 mod settings;
 mod shards;

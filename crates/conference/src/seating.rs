@@ -41,10 +41,19 @@ impl<'a> Seating<'a> {
 
     /// Whether a slot could carry `source` at all.
     pub(crate) fn can_carry(self, slot: &Slot, source: &Source) -> bool {
-        let transcodes = self.can_mix && [slot.kind(), source.kind()] == [Kind::Audio; 2];
-        source.leg() != Some(self.leg.key())
-            && (transcodes
-                || source.possible_bitstreams().any(|sent| slot.terms().taking(sent).is_ok()))
+        let transcodes = self.can_mix && slot.kind() == Kind::Audio;
+        slot.kind() == source.kind()
+            && source.leg() != Some(self.leg.key())
+            && (transcodes || source.possible_bitstreams().any(|sent| slot.terms().takes(sent)))
+    }
+
+    /// About how many comparisons it takes to find that the leg `is_settled`, or else to seat it.
+    pub(crate) fn effort(self, is_settled: bool) -> usize {
+        let formats = self.leg.slots().map(|(_, slot)| slot.terms().formats.len());
+        match is_settled {
+            true => self.leg.line_count().pow(2),
+            false => formats.sum::<usize>() * (self.sources.count() + 1),
+        }
     }
 
     /// Whether it should, unasked. A slot for slides shows nothing else.
@@ -142,7 +151,7 @@ impl<'a> Seating<'a> {
     /// Seats some free slots that are all for the same kind of thing.
     fn fill(self, kind: Kind, slots: &[(usize, &Slot)], seats: &mut Seats) {
         let free = |slot: &Slot, seats: &Seats, source: SourceKey| {
-            !seats.contains(&Some(source)) && self.suits(slot, source)
+            self.suits(slot, source) && !seats.contains(&Some(source))
         };
         let mut ranking: Vec<_> = self.live(kind).collect();
         if kind == Kind::Video {

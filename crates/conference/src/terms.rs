@@ -110,6 +110,10 @@ impl LineTerms {
         Some(ParityFormat::new(types, stamps))
     }
 
+    pub(crate) fn takes(&self, stream: Bitstream) -> bool {
+        self.formats.iter().any(|format| stream.fits(format).is_ok())
+    }
+
     /// The first format that takes a stream, or how near any came.
     pub(crate) fn taking(&self, stream: Bitstream) -> Result<&FormatTerms, Mismatch> {
         let verdicts = self.formats.iter().map(|format| stream.fits(format).map(|()| format));

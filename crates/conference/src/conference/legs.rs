@@ -10,7 +10,7 @@ use crate::allocation::Plan;
 use crate::events::Exit;
 use crate::host::Io;
 use crate::keys::{LegKey, SlotKey, SourceKey};
-use crate::leg::{Leg, Line};
+use crate::leg::Line;
 use crate::settings::{Caps, SlotPreferences};
 use crate::slot::Decision;
 use crate::source::{Sender, Source};
@@ -244,12 +244,20 @@ impl Conference {
     /// Seats every leg afresh, after the sources of one `kind`, or of either, have changed.
     pub(super) fn seat_everyone(&mut self, kind: Option<Kind>, io: &mut Io<'_>) {
         self.ranking.rank_pictures(&self.sources);
+        if self.reseating.begin(self.legs.keys_where(|_| true), kind) {
+            self.seat_waiting_legs(io);
+        }
+    }
+
+    pub(super) fn seat_waiting_legs(&mut self, io: &mut Io<'_>) {
+        let kind = self.reseating.kind();
         let kinds = kind.as_ref().map_or(&[Kind::Audio, Kind::Video][..], std::slice::from_ref);
-        let is_unsettled =
-            |leg: &Leg| !kinds.iter().all(|kind| self.seating(leg).is_settled(*kind));
-        for leg in self.legs.keys_where(is_unsettled) {
-            if self.seat(leg, io.now) {
-                self.allocate(leg, io);
+        while let Some(key) = self.reseating.next(io.now) {
+            let Some(seating) = self.legs.get(key).map(|leg| self.seating(leg)) else { continue };
+            let is_settled = kinds.iter().all(|kind| seating.is_settled(*kind));
+            self.reseating.spend(seating.effort(is_settled));
+            if !is_settled && self.seat(key, io.now) {
+                self.allocate(key, io);
             }
         }
     }

@@ -23,6 +23,7 @@ use crate::leg::{Leg, LegTimer, Legs};
 use crate::mixing::Mixing;
 use crate::ranking::Ranking;
 use crate::rate::Pressure;
+use crate::reseating::Reseating;
 use crate::seating::Seating;
 use crate::settings::Settings;
 use crate::shards::Shards;
@@ -54,6 +55,7 @@ pub struct Conference {
     legs: Legs,
     sources: Sources,
     ranking: Ranking,
+    reseating: Reseating,
     mixing: Mixing,
     shards: Shards,
     events: EventQueue,
@@ -70,6 +72,7 @@ impl Conference {
             legs: Legs::default(),
             sources: Sources::default(),
             ranking: Ranking::default(),
+            reseating: Reseating::default(),
             mixing: Mixing::default(),
             shards: Shards::new(clock),
             events: EventQueue::default(),
@@ -141,7 +144,8 @@ impl Conference {
 
     /// When [`Self::advance`] next has something to do.
     pub fn next_deadline(&self) -> Option<Instant> {
-        earliest([self.next_timer(), self.sources.first_held().map(|(until, _)| until)])
+        let held = self.sources.first_held().map(|(until, _)| until);
+        earliest([self.next_timer(), held, self.reseating.next_turn()])
     }
 
     fn next_timer(&self) -> Option<Instant> {
@@ -154,6 +158,9 @@ impl Conference {
             self.sources.first_held().filter(|(until, _)| *until <= io.now)
         {
             self.release(encoding, io);
+        }
+        if self.reseating.next_turn().is_some_and(|at| at <= io.now) {
+            self.seat_waiting_legs(io);
         }
         while let due @ Some(_) = self.next_timer().filter(|at| *at <= io.now) {
             // Sources first, so that what a review finds goes out in the same instant's RTCP.

@@ -84,6 +84,10 @@ impl Sources {
         self.all.iter().map(|(key, entry)| (key, &entry.source))
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.all.len()
+    }
+
     pub(crate) fn id_of(&self, key: SourceKey) -> Option<String> {
         self.get(key).map(|source| source.id().to_owned())
     }

@@ -105,3 +105,23 @@ fn two_sources_with_one_ssrc_get_different_csrcs() {
     assert_eq!(sim.source(first).csrc, Some(sim[first].camera.ssrc.0));
     assert_ne!(sim.source(second).csrc, sim.source(first).csrc);
 }
+
+#[test]
+fn legs_with_a_great_many_slots_are_seated_in_turns() {
+    let mut sim = Sim::new();
+    let types = Vec::from_iter((96..128).map(|number| number.to_string()));
+    let maps = String::from_iter(types.iter().map(|it| format!("a=rtpmap:{it} VP8/90000\n")));
+    let line = format!("m=video 5000 RTP/AVPF {}\n{maps}a=recvonly\n", types.join(" "));
+    let viewers = [(); 30].map(|()| sim.join(&line.repeat(100)));
+    let seated = |sim: &Sim, count| {
+        viewers.iter().filter(|id| seats(sim, **id).iter().flatten().count() == count).count()
+    };
+    let mut took_turns = false;
+    for count in 1..=20 {
+        sim.silent_sender("");
+        took_turns |= seated(&sim, count) < viewers.len();
+        sim.run(ms(20));
+        assert_eq!(seated(&sim, count), viewers.len());
+    }
+    assert!(took_turns);
+}
