@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use trestle_feedback::{Cause, Tuple};
 use trestle_stream::LayerSet;
+use trestle_wire::payload::DecoderLimits;
 
 #[derive(Debug, Clone, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Demand {
@@ -15,6 +16,32 @@ pub(crate) struct Demand {
     /// Their TSTR indices.
     pub(crate) trade_offs: Vec<u8>,
     pub(crate) longest_rtt: Duration,
+    /// Only of a fallback.
+    #[serde(skip)]
+    pub(crate) decoders: Decoders,
+}
+
+/// The tightest limits of the decoders that are served, and of those under the conference's floor.
+#[derive(Debug, Clone, Copy, Default, PartialEq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Decoders([Option<DecoderLimits>; 2]);
+
+impl Decoders {
+    pub(crate) fn of(limits: DecoderLimits, frame_size_floor: u32) -> Self {
+        match limits.room()[0] >= frame_size_floor {
+            true => Self([Some(limits), None]),
+            false => Self([None, Some(limits)]),
+        }
+    }
+
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self([0, 1].map(|at| self.0[at].into_iter().chain(other.0[at]).reduce(DecoderLimits::and)))
+    }
+
+    /// What the stream must keep to; `None` if there is no decoder. Those under the floor have a say
+    /// where that costs nobody anything.
+    pub(crate) fn limits(self) -> Option<DecoderLimits> {
+        self.0[0].or(self.0[1])
+    }
 }
 
 /// What the slots that forward or await one encoding need.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use trestle_wire::payload::Kind;
 
+use crate::events::MissedSource;
 use crate::host::Io;
 use crate::leg::{Leg, Listening};
 use crate::metrics::NoPicture;
@@ -46,7 +47,8 @@ impl NoPicture {
             Self::NoKeyFrame => "the sender cannot be asked for a key frame, and its next has not come; have it offer ccm fir or nack pli, or make key frames more often (ffmpeg: -g 30)".into(),
             Self::Bitrate => "even its lowest layer is over this leg's TMMBR, REMB, b= line or max_bitrate; raise that, or lower the sender's rate".into(),
             Self::Congestion => "the link to this leg cannot carry even its lowest layer; free the link, or have the sender send simulcast or a lower rate".into(),
-            Self::Overload => "the bridge has more to forward than it has time for; give it more workers or fewer legs".into(),
+            Self::NoFallback => format!("its page has been told to send it in {codec} too, and has not; have the sender reload the page, or use another browser"),
+Self::Overload => "the bridge has more to forward than it has time for; give it more workers or fewer legs".into(),
         }
     }
 }
@@ -61,7 +63,8 @@ fn obstacle(slot: &Slot, source: &Source) -> Option<NoPicture> {
     let mismatches =
         source.possible_bitstreams().map(|sent| terms.taking(sent).err().map(NoPicture::from));
     nearest(mismatches).or_else(|| {
-        let format = source.format_for(terms).ok()?;
+        // A fallback is made to measure.
+        let format = source.format_for(terms).ok().filter(|_| !source.is_fallback())?;
         nearest(source.ladder().rungs().iter().map(|rung| match () {
             () if !rung.fits_size(format) => Some(NoPicture::FrameSize),
             () if !rung.fits_macroblock_rate(format) => Some(NoPicture::MacroblockRate),
@@ -71,8 +74,8 @@ fn obstacle(slot: &Slot, source: &Source) -> Option<NoPicture> {
 }
 
 /// The obstacle that comes nearest to a picture, unless one of the ways has none.
-fn nearest(obstacles: impl Iterator<Item = Option<NoPicture>>) -> Option<NoPicture> {
-    obstacles.reduce(|a, b| a.zip(b).map(|(a, b)| a.max(b))).flatten()
+fn nearest(mut obstacles: impl Iterator<Item = Option<NoPicture>>) -> Option<NoPicture> {
+    obstacles.try_fold(None, |nearest, obstacle| Some(nearest.max(Some(obstacle?)))).flatten()
 }
 
 /// One leg, and the video that it should be seeing.
@@ -103,16 +106,20 @@ impl<'a> Diagnosis<'a> {
         source.leg() != Some(self.leg.key())
     }
 
-    /// The video of others that none of the leg's slots can show.
-    fn unseen(&self) -> impl Iterator<Item = (&'a Source, NoPicture)> {
-        let video = self
-            .sources
-            .iter()
-            .map(|(_, source)| source)
-            .filter(|source| source.kind() == Kind::Video);
+    /// What keeps a slot from showing any part of a source.
+    fn obstacle(&self, slot: &Slot, main: &Source) -> Option<NoPicture> {
+        nearest(self.sources.parts_of(main).map(|part| obstacle(slot, part)))
+    }
+
+    /// Those of `sources` that are video of others, and that none of the leg's slots can show.
+    fn unseen(
+        &self,
+        sources: impl Iterator<Item = &'a Source>,
+    ) -> impl Iterator<Item = (&'a Source, NoPicture)> {
+        let video = sources.filter(|source| source.kind() == Kind::Video && !source.is_fallback());
         video.filter(move |source| self.is_others(source)).filter_map(move |source| {
             let in_slots =
-                || nearest(self.leg.video_slots().map(|(_, slot)| obstacle(slot, source)));
+                || nearest(self.leg.video_slots().map(|(_, slot)| self.obstacle(slot, source)));
             Some((source, self.leg.declined_video().map(|_| NoPicture::Codec).or_else(in_slots)?))
         })
     }
@@ -122,14 +129,14 @@ impl<'a> Diagnosis<'a> {
         if slot.kind() != Kind::Video || self.leg.liveness().is_on_hold() {
             return None;
         }
-        if let Some(source) =
-            slot.seated().and_then(|key| self.sources.get(key)).filter(|own| own.is_live())
-        {
+        let is_live =
+            |key: &_| self.sources.main_of(*key).is_some_and(|it| self.sources[it].is_live());
+        if let Some(source) = slot.seated().filter(is_live).map(|key| &self.sources[key]) {
             return Some((source, self.why_not_shown(slot, source, now)?));
         }
         (self.uncarried().iter().copied())
             .filter(|source| source.terms().slides || !slot.terms().slides)
-            .find_map(|source| Some((source, obstacle(slot, source)?)))
+            .find_map(|source| Some((source, self.obstacle(slot, source)?)))
     }
 
     /// For the live `source` that is seated in a slot.
@@ -147,6 +154,9 @@ impl<'a> Diagnosis<'a> {
                 is_late(self.leg.liveness().offered()).then_some(NoPicture::Unreachable)
             }
             _ if session.listening() == Listening::Refused => Some(NoPicture::NotListening),
+            _ if !source.is_live() => {
+                slot.seated_at().is_some_and(is_late).then_some(NoPicture::NoFallback)
+            }
             Some(Restraint::Bitrate) if choice.congested => Some(NoPicture::Congestion),
             Some(Restraint::Bitrate) => Some(NoPicture::Bitrate),
             Some(Restraint::Overload) => Some(NoPicture::Overload),
@@ -166,7 +176,8 @@ impl<'a> Diagnosis<'a> {
 
     /// For the leg's `cannot_see`.
     pub(crate) fn cannot_see(&self) -> Vec<UnseenView> {
-        self.unseen().take(MAX_UNSEEN).map(|(source, reason)| self.view(source, reason)).collect()
+        let unseen = self.unseen(self.sources.iter().map(|(_, source)| source));
+        unseen.take(MAX_UNSEEN).map(|(source, reason)| self.view(source, reason)).collect()
     }
 
     /// For a slot's `no_picture`.
@@ -174,10 +185,19 @@ impl<'a> Diagnosis<'a> {
         self.missing_picture(slot, now).map(|(source, reason)| self.view(source, reason))
     }
 
-    /// Counts the last `span` for each of the leg's slots that has no picture.
-    pub(crate) fn count(&self, span: Duration, io: &mut Io<'_>) {
-        if self.leg.declined_video().is_some() && self.unseen().any(|(source, _)| source.is_live())
-        {
+    /// Counts the last `span` for each of the leg's slots that has no picture. Returns the live video that
+    /// it cannot be shown for a lasting reason, which its senders are told too.
+    pub(crate) fn check(&self, span: Duration, io: &mut Io<'_>) -> Vec<MissedSource> {
+        let missed = |(source, reason): (&Source, NoPicture)| MissedSource {
+            source: source.id().into(),
+            reason: NoPicture::LABELS[reason as usize],
+        };
+        let wants_video =
+            self.leg.declined_video().is_some() || self.leg.video_slots().next().is_some();
+        let live = self.seating.live(Kind::Video).take_while(|_| wants_video);
+        let unseen = self.unseen(live.map(|key| &self.sources[key]));
+        let mut all = Vec::from_iter(unseen.take(MAX_UNSEEN).map(missed));
+        if self.leg.declined_video().is_some() && !all.is_empty() {
             io.host.record_no_picture(NoPicture::Codec, span);
         }
         // Several empty slots that wait for one source are one picture that is missing.
@@ -187,6 +207,7 @@ impl<'a> Diagnosis<'a> {
             if !counted.contains(&source.id()) {
                 counted.push(source.id());
                 io.host.record_no_picture(reason, span);
+                all.extend((reason == NoPicture::NoFallback).then(|| missed((source, reason))));
             }
             if reason == NoPicture::BFrames
                 && source.encodings().iter().any(|encoding| encoding.should_warn(Warning::BFrames))
@@ -197,5 +218,7 @@ impl<'a> Diagnosis<'a> {
                 );
             }
         }
+        all.sort_by(|a, b| a.source.cmp(&b.source));
+        all
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use crate::call_record::CallRecord;
-use crate::events::{Event, Exit};
+use crate::events::{Advice, Event, Exit};
 use crate::keys::{LegKey, SlotKey};
 use crate::leg::Legs;
 use crate::source::Sources;
@@ -17,6 +17,7 @@ pub(crate) struct EventQueue {
     /// The legs whose sources may have changed, and the slots that may have.
     legs: Vec<LegKey>,
     slots: Vec<SlotKey>,
+    advice: VecDeque<(LegKey, Advice)>,
 }
 
 impl EventQueue {
@@ -26,6 +27,17 @@ impl EventQueue {
 
     pub(crate) fn push_left(&mut self, link: usize, exit: Exit, record: CallRecord) {
         self.events.push_back((Event::Left { link, exit }, Some(record.into())));
+    }
+
+    pub(crate) fn advise(&mut self, leg: LegKey, advice: Advice) {
+        self.advice.push_back((leg, advice));
+    }
+
+    /// The next that is for a leg which is still there.
+    #[inline]
+    pub(crate) fn pop_advice(&mut self, legs: &Legs) -> Option<Advice> {
+        std::iter::from_fn(|| self.advice.pop_front())
+            .find_map(|(leg, advice)| legs.get(leg).and(Some(advice)))
     }
 
     pub(crate) fn take_record(&mut self) -> Option<CallRecord> {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::labels;
@@ -20,6 +20,53 @@ pub enum Event {
     Slot { link: usize, seat: Seat },
     /// The leg has become the dominant speaker, by this source. Of two shards' events, the later holds.
     Speaker { link: usize, source: String, at: Instant },
+}
+
+/// What a leg's participant is to be told, besides the [`Event`]s. `link` is as there.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum Advice {
+    /// One of its fallback encodings is to start, change or stop.
+    Encode { link: usize, target: EncoderTarget },
+    /// The live video that it cannot be shown has changed. This is all of it.
+    CannotSee { link: usize, sources: Vec<MissedSource> },
+}
+
+/// What a sender is to encode on the m-line of a fallback. A limit is null where there is none.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct EncoderTarget {
+    /// The source that it is a part of.
+    pub source: String,
+    /// The index of the m-line.
+    pub index: usize,
+    /// Its `a=mid`.
+    pub mid: Option<String>,
+    /// The encoding name.
+    pub codec: String,
+    /// Whether anyone watches it. If not, it is not to be sent.
+    pub active: bool,
+    /// Bit/s of payload.
+    pub max_bitrate: Option<u64>,
+    /// Macroblocks of 16×16 pixels in a frame.
+    pub max_frame_size: Option<u32>,
+    /// Macroblocks a second.
+    pub max_macroblock_rate: Option<u32>,
+    /// Frames a second.
+    pub max_frame_rate: Option<u32>,
+    /// The median of its viewers' TSTR indices: 0 for the sharpest picture, 31 for the smoothest.
+    pub trade_off: Option<u8>,
+}
+
+/// Live video that a leg cannot be shown.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, ToSchema)]
+#[non_exhaustive]
+pub struct MissedSource {
+    /// The id of the source.
+    pub source: String,
+    /// As in a leg's `cannot_see`, or `no_fallback`.
+    pub reason: &'static str,
 }
 
 /// A source, as other participants may know it.

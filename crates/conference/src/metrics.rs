@@ -173,6 +173,8 @@ labels! {
         Bitrate = "bitrate",
         Congestion = "congestion",
         Overload = "overload",
+        /// A sender has been told to start a fallback, and has not.
+        NoFallback = "no_fallback",
     }
 }
 

@@ -59,6 +59,8 @@ pub(crate) struct Description {
     pub(crate) live_since: Option<Instant>,
     #[serde(skip)]
     pub(crate) dominant_since: Option<Instant>,
+    #[serde(skip)]
+    pub(crate) is_fallback: bool,
     pub(crate) muted: bool,
     pub(crate) csrc: Option<Ssrc>,
     /// For each encoding that has a stream, the timestamps of the pictures that await acknowledgement.

@@ -9,6 +9,7 @@ use trestle_wire::payload::Kind;
 use crate::keys::SourceKey;
 use crate::leg::Leg;
 use crate::ranking::{Ranking, picture_rank};
+use crate::settings::{RatePolicy, Settings};
 use crate::slot::Slot;
 use crate::source::{Source, Sources};
 
@@ -42,9 +43,42 @@ impl<'a> Seating<'a> {
     /// Whether a slot could carry `source` at all.
     pub(crate) fn can_carry(self, slot: &Slot, source: &Source) -> bool {
         let transcodes = self.can_mix && slot.kind() == Kind::Audio;
+        let can_take = |part: &Source| part.can_be_sent_to(slot.terms());
         slot.kind() == source.kind()
             && source.leg() != Some(self.leg.key())
-            && (transcodes || source.possible_bitstreams().any(|sent| slot.terms().takes(sent)))
+            && !source.is_fallback()
+            && (transcodes || self.sources.parts_of(source).any(can_take))
+    }
+
+    /// The source in a slot, whichever of its parts that carries.
+    fn occupant(self, slot: &Slot) -> Option<SourceKey> {
+        self.sources.main_of(slot.seated()?)
+    }
+
+    /// The part of its source that a slot should change to, if any. It keeps a fallback that it has, since
+    /// each change costs a key frame.
+    pub(crate) fn better_part(self, slot: &Slot, settings: &Settings) -> Option<SourceKey> {
+        let (seated, key) = (slot.seated()?, self.occupant(slot)?);
+        let main = Some(&self.sources[key]).filter(|main| !main.fallbacks().is_empty())?;
+        let can_take = |part: &SourceKey| self.sources[*part].can_be_sent_to(slot.terms());
+        let stays = can_take(&seated) && (seated != key || self.serves(slot, main, settings));
+        let others = main.fallbacks().iter().copied().chain([key]);
+        others.filter(|_| !stays).find(can_take).filter(|part| *part != seated)
+    }
+
+    /// Whether a slot can have what it needs of a main source, at no cost to the other viewers of that.
+    fn serves(self, slot: &Slot, main: &Source, settings: &Settings) -> bool {
+        let rungs = main.ladder().rungs();
+        let Some(format) = main.format_for(slot.terms()).ok().filter(|_| !rungs.is_empty()) else {
+            return true;
+        };
+        let binds = || {
+            let stated = self.leg.own_limit(slot).tuples(slot.overhead());
+            (rungs.len() == 1 && slot.requests().trade_off().requested().is_some())
+                || stated.chain(slot.tuples()).any(|it| main.would_be_lowered_by(it, settings))
+        };
+        rungs.iter().any(|rung| rung.fits_size(format) && rung.fits_macroblock_rate(format))
+            && (slot.terms().webrtc || settings.rate_policy == RatePolicy::Slowest || !binds())
     }
 
     /// About how many comparisons it takes to find that the leg `is_settled`, or else to seat it.
@@ -105,7 +139,7 @@ impl<'a> Seating<'a> {
                 slot.preferences().pin.as_ref().is_some_and(|pin| pin != source.id())
                     && self.pinned(slot).is_some()
             };
-            let source = slot.seated().and_then(|source| self.sources.get(source));
+            let source = self.occupant(slot).map(|source| &self.sources[source]);
             source.is_some_and(|source| {
                 source.is_live() && self.can_carry(slot, source) && !stands_in(source)
             })
@@ -119,7 +153,7 @@ impl<'a> Seating<'a> {
             if unseen == 0 {
                 break;
             }
-            match slots().find(|slot| slot.seated() == Some(source)) {
+            match slots().find(|slot| self.occupant(slot) == Some(source)) {
                 Some(slot) => unseen -= usize::from(!slot.is_pinned()),
                 None if free().any(|slot| self.suits(slot, source)) => return false,
                 None => {}
@@ -156,8 +190,9 @@ impl<'a> Seating<'a> {
         let mut ranking: Vec<_> = self.live(kind).collect();
         if kind == Kind::Video {
             // Among those that have never spoken, whoever is on show stays.
-            let shown =
-                |source: &SourceKey| slots.iter().any(|(_, slot)| slot.seated() == Some(*source));
+            let shown = |source: &SourceKey| {
+                slots.iter().any(|(_, slot)| self.occupant(slot) == Some(*source))
+            };
             ranking.sort_by_cached_key(|source| {
                 (picture_rank(&self.sources[*source]), !shown(source))
             });
@@ -172,17 +207,17 @@ impl<'a> Seating<'a> {
             }
         };
         pass(&|slot, seats| {
-            slot.seated().filter(|source| visible.contains(source) && free(slot, seats, *source))
+            self.occupant(slot)
+                .filter(|source| visible.contains(source) && free(slot, seats, *source))
         });
         // Slots that hold a source choose last, so that a silent one keeps its place if it can.
-        let holds_one =
-            |slot: &Slot| slot.seated().and_then(|source| self.sources.get(source)).is_some();
+        let holds_one = |slot: &Slot| self.occupant(slot).is_some();
         let best = |slot: &Slot, seats: &Seats| {
             ranking.iter().copied().find(|source| free(slot, seats, *source))
         };
         pass(&|slot, seats| best(slot, seats).filter(|_| !holds_one(slot)));
         pass(&best);
-        pass(&|slot, seats| slot.seated().filter(|source| free(slot, seats, *source)));
+        pass(&|slot, seats| self.occupant(slot).filter(|source| free(slot, seats, *source)));
         pass(&|slot, seats| {
             self.sources.iter().map(|(key, _)| key).find(|key| free(slot, seats, *key))
         });

@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use trestle_congestion::ReportEstimator;
 use trestle_wire::Bitrate;
+use trestle_wire::payload::DecoderLimits;
 use utoipa::ToSchema;
 
 use crate::codecs::VideoCodecs;
@@ -31,6 +32,10 @@ pub struct Settings {
     /// No video sender is asked below this; the leg that would need it pauses instead.
     /// `None` is the policy's own default.
     pub min_sender_bitrate: Option<Bitrate>,
+    /// The same for the macroblocks in a frame.
+    pub min_sender_frame_size: Option<u32>,
+    /// No plain sender is answered with more than this, whoever is there.
+    pub sender_limits: SenderLimits,
     /// How the rate of a leg that gives only receiver reports is found.
     pub report_estimator: ReportEstimator,
     /// The least that it comes to.
@@ -57,8 +62,31 @@ pub struct Settings {
     pub empty_timeout: Option<Duration>,
 }
 
-/// About the least at which a camera picture is still worth watching.
+/// What a conference's plain receivers are expected to take, stated before they have joined.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SenderLimits {
+    /// An H.264 `level_idc`. Its frame size and macroblock rate bind every codec.
+    pub level: Option<u8>,
+    /// Macroblocks in a frame.
+    pub frame_size: Option<u32>,
+    /// Macroblocks a second.
+    pub macroblock_rate: Option<u32>,
+    /// Of one video stream, with headers down to IP.
+    pub bitrate: Option<Bitrate>,
+}
+
+impl SenderLimits {
+    pub(crate) fn decoder(&self) -> DecoderLimits {
+        let mut stated = DecoderLimits::default();
+        (stated.macroblocks, stated.macroblock_rate) = (self.frame_size, self.macroblock_rate);
+        stated.and(self.level.and_then(DecoderLimits::of_h264_level).unwrap_or_default())
+    }
+}
+
+/// About the least at which a camera picture is still worth watching: CIF, at this rate.
 const LAYERED_FLOOR: Bitrate = Bitrate::kbps(100);
+const LAYERED_FRAME_SIZE_FLOOR: u32 = 396;
 
 impl Settings {
     /// The floor in force. Whoever chooses `slowest` wants the slowest leg served, so it has none.
@@ -66,6 +94,14 @@ impl Settings {
         self.min_sender_bitrate.unwrap_or(match self.rate_policy {
             RatePolicy::Layered => LAYERED_FLOOR,
             RatePolicy::Slowest => Bitrate::ZERO,
+        })
+    }
+
+    /// The same for the macroblocks in a frame.
+    pub fn frame_size_floor(&self) -> u32 {
+        self.min_sender_frame_size.unwrap_or(match self.rate_policy {
+            RatePolicy::Layered => LAYERED_FRAME_SIZE_FLOOR,
+            RatePolicy::Slowest => 0,
         })
     }
 
@@ -85,6 +121,8 @@ impl Default for Settings {
             video_codecs: VideoCodecs::default(),
             rate_policy: RatePolicy::default(),
             min_sender_bitrate: None,
+            min_sender_frame_size: None,
+            sender_limits: SenderLimits::default(),
             report_estimator: congestion.report_estimator,
             min_estimate: congestion.min_estimate,
             max_estimate: congestion.max_estimate,

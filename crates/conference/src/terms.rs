@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use trestle_stream::ParityFormat;
-use trestle_wire::payload::{Codec, Context, FecTerms, FormatTerms, Kind, Mismatch, Profile};
+use trestle_wire::payload::{
+    Codec, Context, DecoderLimits, FecTerms, FormatTerms, Kind, Mismatch, Profile,
+};
 use trestle_wire::rtp::Extension;
 use trestle_wire::sdp::{Bandwidth, Direction};
 use trestle_wire::{Bitrate, Ssrc};
@@ -81,6 +83,9 @@ pub struct LineTerms {
     pub max_packet_time: Option<Duration>,
     /// The payload types of DTMF (RFC 4733), which is not passed on.
     pub event_types: Vec<u8>,
+    /// The index of an earlier m-line, if this one carries the same video in another codec, on demand.
+    #[serde(skip)]
+    pub fallback_for: Option<usize>,
 }
 
 impl LineTerms {
@@ -119,6 +124,12 @@ impl LineTerms {
         let verdicts = self.formats.iter().map(|format| stream.fits(format).map(|()| format));
         let nearest = || verdicts.clone().filter_map(Result::err).max().unwrap_or(Mismatch::Codec);
         verdicts.clone().find_map(Result::ok).ok_or_else(nearest)
+    }
+
+    /// The limits of the format that takes the most of a codec.
+    pub(crate) fn roomiest(&self, codec: Codec) -> DecoderLimits {
+        let own = self.formats.iter().filter(|format| format.codec == codec);
+        own.map(FormatTerms::limits).max_by_key(|limits| limits.room()).unwrap_or_default()
     }
 
     /// What stands for a format of earlier terms.

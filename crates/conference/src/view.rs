@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 pub use trestle_congestion::{Limit, Method};
 
+use crate::events::EncoderTarget;
 pub use crate::metrics::LinkSample;
 
 /// One participant's connection.
@@ -48,6 +49,9 @@ pub struct LegView {
     /// Its SDES m-lines carry nothing until it makes a new offer, since the bridge has restarted.
     #[serde(default)]
     pub needs_offer: bool,
+    /// Why its answer no longer suits the others: `codec`, `too_much` or `too_little`. A new offer mends that.
+    #[serde(default)]
+    pub reoffer: Option<String>,
 }
 
 /// Video that a leg has no picture of.
@@ -58,7 +62,7 @@ pub struct UnseenView {
     pub source: String,
     /// In a leg's `cannot_see`: `codec`, `packetization_mode`, `profile`, `frame_size`, `macroblock_rate` or
     /// `b_frames`. In a slot's `no_picture` also `unreachable`, `not_listening`, `no_key_frame`, `bitrate`,
-    /// `congestion` or `overload`. More may be added.
+    /// `congestion`, `overload` or `no_fallback`. More may be added.
     pub reason: String,
     /// The cause and the remedy, in words.
     pub detail: String,
@@ -103,6 +107,13 @@ pub struct SourceView {
     pub requested_bitrate: Option<u64>,
     /// The trade-off index that the sender uses, or is asked to.
     pub trade_off: Option<u8>,
+    /// The same video in further codecs, each on an m-line of its own and sent only while it is watched.
+    #[serde(default)]
+    #[schema(no_recursion)]
+    pub fallbacks: Vec<SourceView>,
+    /// Of such a fallback, what its sender is told to encode. Null while nobody watches it.
+    #[serde(default)]
+    pub target: Option<EncoderTarget>,
 }
 
 /// One stream of a source.

@@ -5,7 +5,7 @@ use std::time::Instant;
 use trestle_feedback::{Candidate, Cause, Tuple, bounding_set};
 use trestle_stream::Stream;
 
-use crate::demand::{Demand, EncodingDemand};
+use crate::demand::{Decoders, Demand, EncodingDemand};
 use crate::keys::{SourceKey, StreamKey};
 use crate::leg::{Leg, Legs};
 use crate::settings::Settings;
@@ -42,6 +42,13 @@ impl<'a> Viewers<'a> {
             let trade_off = slot.requests().trade_off().requested();
             demand.trade_offs.extend(trade_off.filter(|_| slot.allocation().choice().has_say));
             (demand.watched, demand.longest_rtt) = (true, demand.longest_rtt.max(leg.rtt()));
+            if source.is_fallback()
+                && leg.reaches(slot)
+                && let Some(format) = source.roomiest_format(slot.terms())
+            {
+                let own = Decoders::of(format.limits(), settings.frame_size_floor());
+                demand.decoders = demand.decoders.and(own);
+            }
         }
         // The API shows the set of all limits. The sender is held to the set of those that it is to meet.
         let smaxpr = source.format().feedback.smaxpr;

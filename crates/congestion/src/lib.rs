@@ -30,6 +30,7 @@
 mod config;
 mod downlink;
 mod estimate;
+mod headroom;
 mod key_frame_interval;
 mod losses;
 mod pacer;
@@ -40,6 +41,7 @@ mod reports;
 mod sent;
 mod tfrc;
 mod traffic;
+mod train;
 mod transport;
 
 pub use config::{Config, ReportEstimator};

@@ -21,11 +21,13 @@ pub(crate) struct Pacer {
     paid: Instant,
     /// Some stream has had to stay behind.
     holding: bool,
+    /// When a stream that keeps a pace of its own goes on.
+    wake: Option<Instant>,
 }
 
 impl Pacer {
     pub(crate) fn new(now: Instant) -> Self {
-        Self { nanos_per_byte: None, paid: now, holding: false }
+        Self { nanos_per_byte: None, paid: now, holding: false, wake: None }
     }
 
     pub(crate) fn set_rate(&mut self, rate: Option<Gross>, now: Instant) {
@@ -67,11 +69,15 @@ impl Pacer {
 
     /// The streams that stayed behind are about to try again.
     pub(crate) fn release(&mut self) {
-        self.holding = false;
+        (self.holding, self.wake) = (false, None);
+    }
+
+    pub(crate) fn wake_at(&mut self, at: Instant) {
+        self.wake = Some(self.wake.map_or(at, |other| other.min(at)));
     }
 
     /// When streams that stayed behind can go on.
     pub(crate) fn due(&self, now: Instant) -> Option<Instant> {
-        self.holding.then(|| self.paid.min(now + BURST * 2))
+        self.holding.then(|| self.paid.min(now + BURST * 2)).into_iter().chain(self.wake).min()
     }
 }

@@ -16,12 +16,19 @@ pub const SIMULCAST_GAP: Duration = Duration::from_millis(350);
 /// A sender that has made no key frame in this time is not going to, and a recovery point has to do.
 pub const KEY_FRAME_PATIENCE: Duration = Duration::from_secs(1);
 
+/// A key frame that comes this soon after a request is taken for its answer.
+const PROMPT_ANSWER: Duration = Duration::from_millis(500);
+
+/// A regular key frame may look like an answer by chance, so it takes this many to be believed again.
+const ANSWERS_TO_BE_BELIEVED: u8 = 3;
+
 #[derive(Debug)]
 struct Request {
     cause: Cause,
     /// When it was first wanted, and since when it has waited for its next turn.
     first: Instant,
     since: Instant,
+    first_sent: Option<Instant>,
     retry: Retry,
     /// Its command number, once it has been sent under one.
     number: Option<u8>,
@@ -36,6 +43,8 @@ pub struct KeyFrameLimiter {
     not_before: Option<Instant>,
     numbers: CommandNumber,
     sent: u64,
+    /// The prompt answers that its sender owes before it is believed. `None` until it has been tried.
+    doubts: Option<u8>,
 }
 
 impl KeyFrameLimiter {
@@ -68,7 +77,8 @@ impl KeyFrameLimiter {
             return false;
         }
         let retry = Retry::at(self.not_before.map_or(now, |at| at.max(now)));
-        self.request = Some(Request { cause, first: now, since: now, retry, number: None });
+        self.request =
+            Some(Request { cause, first: now, since: now, first_sent: None, retry, number: None });
         true
     }
 
@@ -80,6 +90,27 @@ impl KeyFrameLimiter {
     /// A key frame serves every request so far, held or sent.
     pub fn arrived(&mut self) {
         self.request = None;
+    }
+
+    /// Judges the sender by a key frame that has come `now`. Call it before [`Self::arrived`].
+    pub fn judge_answer(&mut self, now: Instant) {
+        match self.request.as_ref().and_then(|request| request.first_sent).map(|sent| now - sent) {
+            Some(took) if took > KEY_FRAME_PATIENCE => self.doubts = Some(ANSWERS_TO_BE_BELIEVED),
+            Some(took) if took < PROMPT_ANSWER => {
+                self.doubts = Some(self.doubts.unwrap_or(0).saturating_sub(1));
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether its sender ignores the requests that it negotiated. `None` until that has shown.
+    #[inline]
+    pub fn is_ignored(&self, now: Instant) -> Option<bool> {
+        let sent = self.request.as_ref().and_then(|request| request.first_sent);
+        match sent.is_some_and(|sent| now > sent + KEY_FRAME_PATIENCE) {
+            true => Some(true),
+            false => self.doubts.map(|doubts| doubts > 0),
+        }
     }
 
     /// A recovery point serves a request that the sender has had its time to answer.
@@ -148,6 +179,7 @@ impl KeyFrameLimiter {
         let lrr_target = request.lrr_target().filter(|_| feedback.lrr);
         request.retry.fire(rtt.command_gap(), now);
         request.since = now;
+        request.first_sent.get_or_insert(now);
         self.not_before = Some(now + rtt.command_gap());
         self.sent += 1;
         if let Some(target) = lrr_target {

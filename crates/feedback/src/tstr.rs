@@ -143,6 +143,11 @@ impl SenderTradeOff {
         }
     }
 
+    /// For a sender that is told by other means than RTCP, and obeys.
+    pub fn confirm(&mut self) {
+        (self.confirmed, self.retry) = (self.asked, None);
+    }
+
     /// When a TSTR is next to be sent.
     pub fn due(&self) -> Option<Instant> {
         self.retry.map(|retry| retry.due())

@@ -77,9 +77,13 @@ impl Config {
         engine.mtu = self.settings.mtu;
         engine.gso = self.gso;
         engine.max_leg_ssrcs = self.limits.max_leg_ssrcs;
+        engine.prefetch_memory = self.limits.max_memory / PREFETCH_DIVISOR;
         engine
     }
 }
+
+/// Backlogs for new viewers may take this much less than `max_memory`, on top of it.
+const PREFETCH_DIVISOR: usize = 4;
 
 /// The bounds on what peers and clients can make a bridge hold.
 #[derive(Debug, Clone, Copy)]

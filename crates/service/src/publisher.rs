@@ -41,7 +41,7 @@ impl Publisher {
     ) {
         let mut cached = None;
         let mut published = || cached.get_or_insert_with(|| event.publish(conference)).clone();
-        let is_slot = matches!(event, Event::Slot(_));
+        let is_slot = matches!(event, Event::Slot(_) | Event::Encode { .. });
         if let Some(cluster) = self.cluster.as_ref().filter(|it| !is_slot || it.wants_slots()) {
             let changes_entry =
                 matches!(event, Event::Joined(_) | Event::Changed(_) | Event::Speaker { .. });
@@ -58,7 +58,7 @@ impl Publisher {
             });
         }
         self.webhooks.send(conference, &mut published);
-        let recipients = match is_slot {
+        let recipients = match is_slot || matches!(event, Event::Reoffer { .. }) {
             true => Recipients::Only(leg.id()),
             false => Recipients::About(leg.id(), leg.presence()),
         };

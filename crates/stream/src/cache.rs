@@ -12,6 +12,9 @@ const RETENTION: Duration = Duration::from_secs(2);
 /// With [`RETENTION`], enough for 20 Mbit/s; faster streams are remembered for less long.
 const MAX_ENTRIES: usize = 4096;
 
+/// Enough to fill [`RETENTION`] again at a few Mbit/s. The rest of a backlog's buffers are freed.
+const MAX_SPARE: usize = 512;
+
 /// Padding is worth its bytes only when there are very few.
 const MAX_PADDING: usize = 8;
 
@@ -83,11 +86,20 @@ pub struct Cache {
     buffer_bytes: usize,
     /// One past the newest packet whose payload was left out.
     whole_from: u64,
+    /// From this number on nothing is forgotten, however old.
+    kept_from: Option<u64>,
 }
 
 impl Cache {
     pub(crate) fn starting_at(first: u64) -> Self {
-        Self { first, entries: VecDeque::new(), spare: Vec::new(), buffer_bytes: 0, whole_from: 0 }
+        Self {
+            first,
+            entries: VecDeque::new(),
+            spare: Vec::new(),
+            buffer_bytes: 0,
+            whole_from: 0,
+            kept_from: None,
+        }
     }
 
     /// The oldest number that is remembered.
@@ -98,6 +110,10 @@ impl Cache {
     /// The oldest number that a route can start from, since no payload from there on is left out.
     pub fn first_whole(&self) -> u64 {
         self.first.max(self.whole_from)
+    }
+
+    pub(crate) fn keep_from(&mut self, number: Option<u64>) {
+        self.kept_from = number;
     }
 
     /// The memory that it holds, in bytes.
@@ -174,14 +190,18 @@ impl Cache {
 
     /// Makes room up to and including `number`, and forgets what has grown too old.
     pub(crate) fn extend_to(&mut self, number: u64, now: Instant) {
-        while self.entries.front().is_some_and(|(at, _)| now > *at + RETENTION)
-            || number + 1 - self.first > MAX_ENTRIES as u64
+        while (self.entries.front().is_some_and(|(at, _)| now > *at + RETENTION)
+            || number + 1 - self.first > MAX_ENTRIES as u64)
+            && self.kept_from != Some(self.first)
         {
             self.first += 1;
             if let Some((_, Entry::Media(packet))) = self.entries.pop_front()
                 && packet.payload.capacity() > 0
             {
-                self.spare.push(packet.payload);
+                match self.spare.len() < MAX_SPARE {
+                    true => self.spare.push(packet.payload),
+                    false => self.buffer_bytes -= packet.payload.capacity(),
+                }
             }
         }
         self.entries.resize_with((number + 1 - self.first) as usize, || (now, Entry::Missing));

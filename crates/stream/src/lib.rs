@@ -48,10 +48,10 @@ mod parity;
 mod receive;
 
 pub use cache::{Cache, Packet, PacketInfo};
-pub use forward::{Handover, Outgoing, Route, Sending, Sink};
+pub use forward::{Handover, Outgoing, Replay, Route, Sending, Sink};
 pub use layers::{LAYERS, LayerSet};
 pub use parity::{ParityFormat, Protection, Protector, Recovery, Unwrapped};
 pub use receive::{
-    Arrival, ClockOffset, Insertion, KeyFrame, Learnt, Load, Media, Meter, Origin, Reading,
-    Received, Receiver, Refusal, SenderClock, Stored, Stream, Traits,
+    Arrival, Backlog, ClockOffset, Insertion, KeyFrame, Learnt, Load, Media, Meter, Origin,
+    Reading, Received, Receiver, Refusal, SenderClock, Stored, Stream, Traits,
 };

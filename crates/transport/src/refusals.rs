@@ -10,13 +10,15 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 /// How often [`Watch::review`] is due.
-pub const REVIEW_INTERVAL: Duration = Duration::from_millis(100);
+pub const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The default of `net.ipv4.icmp_ratelimit` and of its IPv6 twin, and room for jitter.
 const ICMP_INTERVAL: Duration = Duration::from_millis(1050);
 
-/// How long a refusal may take to come back.
+/// How long a refusal may take to come back. On loopback it is there when the send returns, and only
+/// has to be read.
 const ROUND_TRIP: Duration = Duration::from_millis(250);
+const LOOPBACK_ROUND_TRIP: Duration = Duration::from_millis(25);
 
 /// Each false hint costs every receiver a key frame, so hints come down to this seldom.
 const MAX_PATIENCE: Duration = Duration::from_secs(30);
@@ -90,7 +92,9 @@ impl Watch {
         if sent && self.refused.is_some_and(|refused| since >= refused + self.patience) {
             self.hinting.get_or_insert(since);
         }
-        let unanswered = |at: Instant| now >= at + REVIEW_INTERVAL + ROUND_TRIP;
+        let round_trip =
+            if self.port.ip().is_loopback() { LOOPBACK_ROUND_TRIP } else { ROUND_TRIP };
+        let unanswered = |at: Instant| now >= at + REVIEW_INTERVAL + round_trip;
         if self.proving.is_some_and(unanswered) {
             Some(Verdict::Certain)
         } else if self.hinting.take_if(|at| unanswered(*at)).is_some() {

@@ -1,10 +1,19 @@
 // One leg: a peer connection and its resource at the bridge. It mends its own path while it can.
 
+import { Fallback } from './client-fallbacks.js';
 import { isFinal, pause } from './client-http.js';
-import { addSlots, addSources, fitEncodings } from './client-media.js';
+import { addFallback, addSlots, addSources, fallbackCodecs, fitEncodings } from './client-media.js';
 import { Mutes } from './client-mutes.js';
 import { Roster } from './client-roster.js';
-import { lineIndex, markSlides, restartFragment, restartedAnswer } from './client-sdp.js';
+import {
+  groupFlows,
+  isRejected,
+  lineIndex,
+  markSlides,
+  restartFragment,
+  restartedAnswer,
+  withoutFlows,
+} from './client-sdp.js';
 import { Settings } from './client-settings.js';
 
 /** @import { Http } from './client-http.js' */
@@ -18,6 +27,8 @@ const RESTART_TIMEOUT_MS = 5000;
 /** With these, a leg is given up at about the time that the bridge would end it. */
 const RESTARTS = 3;
 const REOPEN_EVENTS_MS = 500;
+/** The most that the bridge takes in an offer. */
+const MAX_M_LINES = 128;
 
 export class Leg {
   /** Empty until the bridge has answered. */
@@ -31,17 +42,21 @@ export class Leg {
   #answer = '';
   #sources;
   #slots;
+  /** @type {Fallback[]} */
+  #fallbacks = [];
   #mutes;
+  /** The m-line of each input. One that is rejected loses its mid. @type {Map<Input, number>} */
+  #indices = new Map();
   #life = new AbortController();
   #events = new AbortController();
 
   /**
    * @param {Http} http
-   * @param {{iceServers: RTCIceServer[], publish: boolean, audioSlots: number, videoSlots: number}} shape
+   * @param {{iceServers: RTCIceServer[], publish: boolean, audioSlots: number, videoSlots: number, codecs: string[]}} shape
    * @param {() => void} onChange Called when the roster or the connection's state changes.
-   * @param {(error: unknown) => void} onRefusal Called when the bridge refuses a setting.
+   * @param {(error: unknown) => void} onRefusal Called when the bridge or the browser refuses a setting.
    */
-  constructor(http, { iceServers, publish, audioSlots, videoSlots }, onChange, onRefusal) {
+  constructor(http, { iceServers, publish, audioSlots, videoSlots, codecs }, onChange, onRefusal) {
     this.#http = http;
     this.#onChange = onChange;
     this.connection = new RTCPeerConnection({ iceServers, bundlePolicy: 'max-bundle' });
@@ -51,7 +66,16 @@ export class Leg {
       ...addSlots(this.connection, 'audio', audioSlots),
       ...addSlots(this.connection, 'video', videoSlots),
     ];
-    this.settings = new Settings(
+    for (const input of /** @type {Input[]} */ (['camera', 'screen'])) {
+      const main = this.#sources?.get(input);
+      for (const codec of main ? fallbackCodecs(codecs) : []) {
+        if (!main || this.connection.getTransceivers().length >= MAX_M_LINES) break;
+        const transceiver = addFallback(this.connection, codec);
+        const onError = (/** @type {unknown} */ error) => this.ending || onRefusal(error);
+        this.#fallbacks.push(new Fallback(transceiver, main, input === 'screen', onError));
+      }
+    }
+this.settings = new Settings(
       (path, fields) => http.json('PATCH', `${this.#resource}/${path}`, fields),
       onRefusal,
       this.#life.signal,
@@ -91,9 +115,15 @@ export class Leg {
   async open(path, ticket) {
     await this.connection.setLocalDescription();
     let body = this.connection.localDescription?.sdp ?? '';
-    const screen = this.#sources?.get('screen');
-    if (screen) body = markSlides(body, lineIndex(body, screen.mid));
-    const response = await this.#http.request('POST', path, {
+    this.#sources?.forEach(({ mid }, input) => this.#indices.set(input, lineIndex(body, mid)));
+    const screen = this.#indices.get('screen');
+    if (screen !== undefined) body = markSlides(body, screen);
+    const flows = [...(this.#sources?.values() ?? [])].map((main) => [
+      main.mid,
+      ...this.#fallbacks.filter((own) => own.main === main).map((own) => own.transceiver.mid),
+    ]);
+    body = groupFlows(body, flows);
+const response = await this.#http.request('POST', path, {
       headers: { 'Content-Type': 'application/sdp', ...(ticket && { 'Trestle-Ticket': ticket }) },
       body,
     });
@@ -101,7 +131,7 @@ export class Leg {
     // Of `PREFIX/join/CONFERENCE/SECRET/LEG`, the prefix is that of the node that has answered.
     const segments = response.headers.get('Location')?.split('/').slice(-4);
     this.#resource = segments ? `/${segments.join('/')}` : '';
-    this.#answer = await response.text();
+    this.#answer = withoutFlows(await response.text());
     if (this.ending) return this.#release();
     this.id = this.#resource.split('/').pop() ?? '';
     this.#follow();
@@ -111,15 +141,27 @@ export class Leg {
   /** @param {Input} input @param {MediaStreamTrack | null} track */
   async send(input, track) {
     const sender = this.#sources?.get(input)?.sender;
-    if (!sender || sender.track === track) return;
+    if (!sender || sender.track === track || this.declined(input)) return;
     await sender.replaceTrack(track);
+    this.#steerFallbacks();
     await fitEncodings(sender);
   }
 
   /** @param {Input} input @param {boolean} muted */
   mute(input, muted) {
     const index = this.#index(input);
-    if (index >= 0) this.#mutes.want(index, muted);
+    if (index >= 0 && !this.declined(input)) this.#mutes.want(index, muted);
+    this.#steerFallbacks();
+  }
+
+  /** Whether the bridge has rejected an input's m-line. @param {Input} input */
+  declined(input) {
+    return isRejected(this.#answer, this.#index(input));
+  }
+
+  /** @param {Input} input */
+  sourceId(input) {
+    return `${this.id}-${this.#index(input)}`;
   }
 
   /** Whether an operator has muted an input. @param {Input} input */
@@ -162,13 +204,18 @@ export class Leg {
     this.#life.abort(reason);
     this.#events.abort();
     this.#release();
+    this.#fallbacks.forEach((fallback) => fallback.close());
     this.connection.close();
+  }
+
+  #steerFallbacks() {
+    for (const fallback of this.ending ? [] : this.#fallbacks)
+      fallback.follow(this.roster.targets.get(fallback.transceiver.mid ?? '') ?? null);
   }
 
   /** The index of an input's m-line, or -1 while it has none. @param {Input} input */
   #index(input) {
-    const source = this.#sources?.get(input);
-    return source && this.id ? lineIndex(this.#answer, source.mid) : -1;
+    return this.id ? (this.#indices.get(input) ?? -1) : -1;
   }
 
   #release() {
@@ -201,7 +248,10 @@ export class Leg {
         )) {
           if (event.type === 'left' && event.leg === this.id) return this.close(event.reason);
           if (event.type === 'move') return this.close('moved');
+          // During a rolling upgrade, a node may pass on what is meant for another leg.
+          if (event.type === 'encode' && event.leg !== this.id) continue;
           this.roster.apply(event);
+          this.#steerFallbacks();
           if (event.type === 'state' || event.leg === this.id) this.#mutes.compare();
           this.#onChange();
         }

@@ -14,11 +14,12 @@ const PIXELS_FOR_ENCODING = [0, 480 * 270, 960 * 540];
  * @param {RTCPeerConnection} connection
  * @param {'audio' | 'video'} kind
  * @param {RTCRtpTransceiverInit} init
+ * @param {RegExp} offered The MIME types to offer.
  */
-function add(connection, kind, init) {
+function add(connection, kind, init, offered = CODECS) {
   const transceiver = connection.addTransceiver(kind, init);
   const codecs = RTCRtpReceiver.getCapabilities(kind)?.codecs ?? [];
-  transceiver.setCodecPreferences?.(codecs.filter((codec) => CODECS.test(codec.mimeType)));
+  transceiver.setCodecPreferences?.(codecs.filter((codec) => offered.test(codec.mimeType)));
   return transceiver;
 }
 
@@ -40,6 +41,26 @@ export function addSources(connection) {
     ['camera', add(connection, 'video', { direction, streams, sendEncodings: simulcast })],
     ['screen', add(connection, 'video', { direction })],
   ]);
+}
+
+/** Those of a conference's video codecs that this browser can offer alone. @param {string[]} names */
+export function fallbackCodecs(names) {
+  if (!('setCodecPreferences' in RTCRtpTransceiver.prototype)) return [];
+  /** @param {typeof RTCRtpSender | typeof RTCRtpReceiver} side @param {string} type */
+  const has = (side, type) =>
+    side.getCapabilities('video')?.codecs.some(({ mimeType }) => mimeType.toLowerCase() === type);
+  return names.filter((name) => {
+    const type = `video/${name.toLowerCase()}`;
+    return CODECS.test(type) && has(RTCRtpSender, type) && has(RTCRtpReceiver, type);
+  });
+}
+
+/** Adds an m-line that sends nothing until it is told to. @param {RTCPeerConnection} connection @param {string} codec */
+export function addFallback(connection, codec) {
+  /** On a narrow uplink, the main encodings get their rate first. @type {RTCRtpEncodingParameters[]} */
+  const sendEncodings = [{ active: false, priority: 'very-low' }];
+  const offered = new RegExp(`^video/(${codec}|rtx)$`, 'i');
+  return add(connection, 'video', { direction: 'sendonly', sendEncodings }, offered);
 }
 
 /** @param {RTCPeerConnection} connection @param {'audio' | 'video'} kind @param {number} count */

@@ -14,6 +14,16 @@
  * @property {string | null} name Chosen by a stranger: show it as text.
  * @property {Source[]} sources
  * @property {'host' | 'audience'} [role] Absent for a member.
+ * @property {{source: string, reason: string}[]} [cannot_see] Live video that it cannot be shown.
+ *
+ * @typedef {object} Target What to encode on the m-line of a fallback. Null means no limit.
+ * @property {string} mid
+ * @property {boolean} active
+ * @property {number | null} max_bitrate
+ * @property {number | null} max_frame_size In macroblocks.
+ * @property {number | null} max_macroblock_rate
+ * @property {number | null} max_frame_rate
+ * @property {number | null} trade_off From 0, the sharpest, to 31, the smoothest.
  *
  * @typedef {object} Seat
  * @property {number} index
@@ -23,7 +33,8 @@
  * @property {string | null} showing The source whose frames flow now. It lags during a switch.
  * @property {'empty' | 'waiting' | 'switching' | 'forwarding' | 'paused'} state
  *
- * @typedef {{type: 'state', legs: Member[], slots: Seat[], speaker: string | null, audience?: number}
+ * @typedef {{type: 'state', legs: Member[], slots: Seat[], speaker: string | null, audience?: number, encode?: Target[]}
+ *   | {type: 'encode', leg: string} & Target
  *   | {type: 'audience', count: number}
  *   | {type: 'joined' | 'changed'} & Member
  *   | {type: 'muted' | 'unmuted' | 'speaker', leg: string, source: string}
@@ -41,6 +52,8 @@ export class Roster {
   speaker = null;
   /** How many only watch, and are not listed. */
   audience = 0;
+  /** The own fallbacks that are to be sent, by mid. @type {Map<string, Target>} */
+  targets = new Map();
 
   /** @param {BridgeEvent} event */
   apply(event) {
@@ -50,6 +63,11 @@ export class Roster {
         this.seats = new Map(event.slots.map((seat) => [seat.index, seat]));
         this.speaker = event.speaker;
         this.audience = event.audience ?? 0;
+        this.targets = new Map(event.encode?.map((target) => [target.mid, target]));
+        break;
+      case 'encode':
+        if (event.active) this.targets.set(event.mid, event);
+        else this.targets.delete(event.mid);
         break;
       case 'audience':
         this.audience = event.count;
@@ -59,8 +77,9 @@ export class Roster {
         break;
       case 'joined':
       case 'changed': {
-        const { leg, name, sources, role } = event;
-        this.members.set(leg, { leg, name, sources, ...(role && { role }) });
+        const { leg, name, sources, role, cannot_see } = event;
+        const optional = { ...(role && { role }), ...(cannot_see && { cannot_see }) };
+        this.members.set(leg, { leg, name, sources, ...optional });
         break;
       }
       case 'muted':
@@ -85,7 +104,12 @@ export class Roster {
       .find((source) => source.id === id);
   }
 
-  get videoSeats() {
+  /** Why a leg cannot be shown a source, if it cannot. @param {string} leg @param {string} id */
+  obstacle(leg, id) {
+    return this.members.get(leg)?.cannot_see?.find(({ source }) => source === id)?.reason ?? null;
+  }
+
+get videoSeats() {
     return [...this.seats.values()].filter((seat) => seat.kind === 'video');
   }
 

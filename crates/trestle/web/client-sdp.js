@@ -21,6 +21,23 @@ export function markSlides(sdp, index) {
     .join('');
 }
 
+/** Whether an answer has rejected an m-line. @param {string} answer @param {number} index */
+export function isRejected(answer, index) {
+  return /^m=\S+ 0 /.test(sections(answer)[index + 1] ?? '');
+}
+
+/** Says that each list of mids carries one flow (RFC 5888). @param {string} sdp @param {(string | null)[][]} flows */
+export function groupFlows(sdp, flows) {
+  const [session, ...rest] = sections(sdp);
+  const groups = flows.filter((mids) => mids.length > 1).map((mids) => `a=group:FID ${mids.join(' ')}`);
+  return [session, text(groups), ...rest].join('');
+}
+
+/** The browser has not offered those groups, so it is not shown them. @param {string} answer */
+export function withoutFlows(answer) {
+  return answer.replace(/^a=group:FID .*\r?\n/gm, '');
+}
+
 /** The body that asks for an ICE restart (RFC 9725 section 4.3.3). @param {string} offer */
 export function restartFragment(offer) {
   const [mediaLine] = sections(offer)[1].split('\r\n');

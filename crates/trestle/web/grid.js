@@ -3,7 +3,7 @@
 import { editCaps } from './caps-dialog.js';
 import { GAP, featuredSizes, tileSize, usefulHeight } from './layout.js';
 import { Tile } from './tile.js';
-import { NO_NAME } from './words.js';
+import { NO_NAME, cannotSee } from './words.js';
 
 /** @import { Call, Member, Source } from './trestle-client.js' */
 /** @import { TileView } from './tile.js' */
@@ -13,7 +13,9 @@ const QUALITY_INTERVAL_MS = 1000;
 export class Grid {
   /** @type {Map<string, Tile>} */
   #tiles = new Map();
-  #element;
+  /** The sources that have been live since they were last unmuted. @type {Set<string>} */
+  #begun = new Set();
+#element;
   #call;
 
   /** @param {HTMLElement} element @param {Call} call */
@@ -35,6 +37,7 @@ export class Grid {
       if (views.has(key)) continue;
       if (tile.element.contains(document.activeElement)) this.#element.focus();
       tile.remove();
+      this.#begun.delete(tile.view.source ?? '');
       this.#tiles.delete(key);
     }
     for (const [key, view] of views) (this.#tiles.get(key) ?? this.#add(key)).show(view);
@@ -64,12 +67,22 @@ export class Grid {
 
   /** @param {Source | undefined} source */
   #picture(source) {
-    if (!source || source.muted) return { track: null, why: source ? 'Camera off' : 'No camera' };
-    const { track, state } = this.#call.video(source.id);
+    if (source?.muted) this.#begun.delete(source.id);
+if (!source || source.muted) return { track: null, why: source ? 'Camera off' : 'No camera' };
+    const { track, state, obstacle } = this.#call.video(source.id);
+    if (source.live) this.#begun.add(source.id);
     let why = 'Waiting for video…';
     if (state === 'paused') why = 'Paused: the bit rate is too low';
     if (state === 'unseated' && source.live) why = 'Pin to see';
-    return { track, why, source: source.id, pinned: this.#call.pinned === source.id };
+    if (!source.live && this.#begun.has(source.id)) why = 'Their video has stopped';
+    if (obstacle) why = cannotSee(obstacle);
+    return {
+      // A still picture would pass for a person who is there.
+      track: source.live && !obstacle ? track : null,
+      why,
+      source: source.id,
+      pinned: this.#call.pinned === source.id,
+    };
   }
 
   /** @param {string} key */

@@ -7,7 +7,16 @@ import { Grid } from './grid.js';
 import { Speakers } from './speakers.js';
 import { Tile } from './tile.js';
 import { Call } from './trestle-client.js';
-import { INSECURE, NO_NAME, deviceTrouble, farewell, hostMute, lockedMute } from './words.js';
+import {
+  INSECURE,
+  NO_NAME,
+  declined,
+  deviceTrouble,
+  farewell,
+  hostMute,
+  lockedMute,
+  unseenBy,
+} from './words.js';
 
 /** @import { Input } from './trestle-client.js' */
 
@@ -32,6 +41,8 @@ let isAudience = false;
 let microphoneMuted = false;
 /** What the user was told of each input that the host has muted. @type {Map<Input, string>} */
 const silenced = new Map();
+/** What the user was last told of who cannot see their video. */
+let unseen = '';
 
 /** A whole number from the link's query. @param {string} name @param {number} usual @param {number} most */
 function option(name, usual, most) {
@@ -106,6 +117,19 @@ function tellOfHostMutes() {
   }
 }
 
+function tellWhoCannotSee() {
+  const videos = INPUTS.filter((input) => input !== 'microphone' && isOn(input));
+  const troubles = videos.flatMap((input) => {
+    if (call.declined(input)) return [declined(input)];
+    const missedBy = call.missedBy(input);
+    return missedBy.length > 0 ? [unseenBy(input, missedBy)] : [];
+  });
+  const text = troubles.join(' ');
+  if (text === unseen) return;
+  if (text || find('#notice-text').textContent === unseen) notify(text);
+  unseen = text;
+}
+
 function status() {
   if (call.state === 'joining') return 'Connecting…';
   if (call.state === 'reconnecting') return 'Connection lost. Reconnecting…';
@@ -131,6 +155,7 @@ function render() {
   for (const input of INPUTS) find(`#${input}`).setAttribute('aria-pressed', String(isOn(input)));
 
   tellOfHostMutes();
+  tellWhoCannotSee();
 
   const own = {
     name: `${nameField.value.trim() || NO_NAME} (you)`,

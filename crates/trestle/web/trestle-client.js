@@ -27,6 +27,7 @@ export { BridgeError } from './client-http.js';
  * @property {boolean} publish
  * @property {boolean} subscribe
  * @property {RTCIceServer[]} ice_servers
+ * @property {string[]} [video_codecs] The conference's, best first.
  */
 
 const FIRST_BACK_OFF_MS = 500;
@@ -125,7 +126,8 @@ export class Call extends EventTarget {
   }
 
   /**
-   * Where a video source can be seen. The track is null unless its frames flow.
+   * Where a video source can be seen. The track is null unless it is in a slot. `obstacle` is why this
+   * browser cannot be shown it, as in a leg's `cannot_see`.
    * @param {string} source
    */
   video(source) {
@@ -134,7 +136,22 @@ export class Call extends EventTarget {
     return {
       track: receiver?.track ?? null,
       state: seat?.state ?? /** @type {const} */ ('unseated'),
+      obstacle: this.#leg?.roster.obstacle(this.#leg.id, source) ?? null,
     };
+  }
+
+  /** The members who cannot be shown an input, and why. @param {Input} input */
+  missedBy(input) {
+    const leg = this.#leg;
+    return this.members.flatMap((member) => {
+      const reason = leg?.roster.obstacle(member.leg, leg.sourceId(input));
+      return reason ? [{ member, reason }] : [];
+    });
+  }
+
+  /** Whether the conference takes none of this browser's codecs for an input. @param {Input} input */
+  declined(input) {
+    return this.#leg?.declined(input) ?? false;
   }
 
   /** Checks the link. @returns {Promise<Info>} */
@@ -247,9 +264,10 @@ export class Call extends EventTarget {
     const info = this.#info ?? (await this.info());
     this.#life.signal.throwIfAborted();
     const slots = info.subscribe ? this.#slots : { videoSlots: 0, audioSlots: 0 };
-    const leg = new Leg(
+    const codecs = info.video_codecs ?? [];
+const leg = new Leg(
       this.#http,
-      { iceServers: info.ice_servers, publish: info.publish, ...slots },
+      { iceServers: info.ice_servers, publish: info.publish, ...slots, codecs },
       () => this.#changed(),
       (error) => this.dispatchEvent(new ErrorEvent('error', { error })),
     );

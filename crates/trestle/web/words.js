@@ -2,7 +2,7 @@
 
 import { BridgeError, NoPathError } from './trestle-client.js';
 
-/** @import { Input, Quality } from './trestle-client.js' */
+/** @import { Input, Member, Quality } from './trestle-client.js' */
 
 export const NO_NAME = 'Guest';
 
@@ -37,6 +37,49 @@ export function hostMute(input, muted) {
 /** @param {Input} input */
 export function lockedMute(input) {
   return `The host has turned your ${input} off, and only the host can let you turn it on again.`;
+}
+
+/** For each reason in `cannot_see`, what the viewer and the sender are told. @type {Record<string, string[]>} */
+const OBSTACLES = {
+  codec: [
+    'This browser cannot play their video codec',
+    'their device and this browser have no video codec in common. Another browser may have one',
+  ],
+  packetization_mode: [
+    'This browser cannot play their kind of H.264',
+    'their device cannot play this kind of H.264',
+  ],
+  profile: [
+    'This browser cannot play their codec’s profile',
+    'their device cannot play this profile of the codec',
+  ],
+  frame_size: ['Their picture is too large for this browser', 'the picture is too large for their device'],
+  macroblock_rate: [
+    'Their picture is too large and fast for this browser',
+    'the picture is too large and fast for their device',
+  ],
+  b_frames: ['Their video has B-frames, which browsers cannot play', 'it has B-frames'],
+  no_fallback: [
+    'Their browser is not sending a codec that this one can play',
+    'this browser has not started the codec that their device needs. Reloading may help',
+  ],
+};
+
+/** What a tile says in place of a picture. @param {string} reason */
+export function cannotSee(reason) {
+  return OBSTACLES[reason]?.[0] ?? 'This browser cannot show their video';
+}
+
+/** @param {Input} input @param {{member: Member, reason: string}[]} missedBy Not empty. */
+export function unseenBy(input, [{ member, reason }, ...more]) {
+  const others = more.length > 0 ? ` and ${more.length} more` : '';
+  const why = OBSTACLES[reason]?.[1] ?? 'their device cannot show it';
+  return `${member.name || NO_NAME}${others} cannot see your ${input}: ${why}.`;
+}
+
+/** @param {Input} input */
+export function declined(input) {
+  return `Nobody can see your ${input}: this browser has no video codec that the conference takes. You can still be heard.`;
 }
 
 /**

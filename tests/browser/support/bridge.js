@@ -173,8 +173,8 @@ class Conference {
     return { ...this.#env, TRESTLE_ADMIN: this.#admin, PATH: `${dirname(BINARY)}:${process.env.PATH}` };
   }
 
-  /** Runs the ffmpeg command that the CLI prints. */
-  addFfmpeg(name, host = IPV4) {
+  /** Runs the ffmpeg command that the CLI prints. Returns a function that kills it. */
+  addFfmpeg(name, host = IPV4, flags = []) {
     const command = [
       'leg',
       'add-sender',
@@ -186,9 +186,13 @@ class Conference {
       host,
       '--admin',
       this.#admin,
+      ...flags,
     ];
     const script = execFileSync(BINARY, command, { env: this.#env, encoding: 'utf8' });
     const shell = spawn('sh', ['-c', script], { stdio: 'ignore', detached: true });
-    this.#t.after(() => shell.exitCode === null && process.kill(-shell.pid, 'SIGKILL'));
+    const isRunning = () => shell.exitCode === null && shell.signalCode === null;
+    const kill = () => isRunning() && process.kill(-shell.pid, 'SIGKILL');
+    this.#t.after(kill);
+    return kill;
   }
 }

@@ -153,7 +153,7 @@ impl<'a> Constraints<'a> {
     /// Whether the sender can be asked to fit this slot's limits, and will be.
     fn sender_adapts(&self) -> bool {
         let feedback = self.source.format().feedback;
-        (feedback.tmmbr || feedback.remb)
+        (feedback.tmmbr || feedback.remb || self.source.is_fallback())
             && self.slot.tuples().all(|tuple| self.source.would_meet(tuple, self.settings))
     }
 

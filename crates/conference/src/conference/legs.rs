@@ -1,13 +1,13 @@
 //! The calls that change a leg, and the seating and allocation that follow from them.
 
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use trestle_wire::payload::Kind;
 
 use super::{Conference, NotFound};
 use crate::allocation::Plan;
-use crate::events::Exit;
+use crate::events::{Advice, EncoderTarget, Exit};
 use crate::host::Io;
 use crate::keys::{LegKey, SlotKey, SourceKey};
 use crate::leg::Line;
@@ -93,7 +93,7 @@ impl Conference {
 
     fn add_source(&mut self, line: SlotKey, terms: &Arc<LineTerms>, now: Instant) -> SourceKey {
         let leg = &mut self.legs[line.leg];
-        let id = format!("{}-{}", leg.id(), line.line);
+        let id = format!("{}-{}", leg.id(), terms.fallback_for.unwrap_or(line.line));
         let mut source = Source::new(id, Sender::Local(line.leg), terms.clone(), now);
         source.set_dominant_since(
             leg.sources().find_map(|other| self.sources.get(other)?.dominant_since()),
@@ -102,15 +102,28 @@ impl Conference {
         if leg.is_mute_locked(terms.kind) {
             source.set_muted(true);
         }
+        if let Some(main) = terms.fallback_for {
+            let main = leg.line(main).and_then(|line| self.sources.get(line.source?));
+            source = source.into_fallback(line.line);
+            source.set_muted(main.is_none_or(Source::is_muted));
+        }
         let key = self.sources.insert(source);
         self.shards.export(key, &self.sources[key], now);
         key
     }
 
     fn retire_source(&mut self, line: SlotKey, source: SourceKey, io: &mut Io<'_>) {
+        let stop = self.sources[source].stop_fallback();
+        self.tell_encoder(line.leg, stop);
         self.legs[line.leg].tally_source(&self.sources[source]);
         self.legs[line.leg].keep_source_memory(line.line, self.sources[source].take_memory());
         self.remove_source(source, io);
+    }
+
+    pub(super) fn tell_encoder(&mut self, leg: LegKey, target: Option<EncoderTarget>) {
+        if let Some(target) = target {
+            self.events.advise(leg, Advice::Encode { link: self.legs[leg].handle(), target });
+        }
     }
 
     pub(super) fn remove_source(&mut self, key: SourceKey, io: &mut Io<'_>) {
@@ -139,8 +152,15 @@ impl Conference {
         let moved = leg.session_mut(session).is_some_and(|session| session.set_reachable(true));
         // Requests may have gone nowhere.
         leg.sources_of(session).for_each(|source| self.sources[source].retry_now(io.now));
+        // A fallback is sent only for viewers that can be reached.
+        for watched in leg.video_slots().filter_map(|(_, slot)| slot.seated()) {
+            if self.sources.get(watched).is_some_and(Source::is_fallback) {
+                self.sources.review_soon(watched, io.now);
+            }
+        }
         if moved {
             self.start_receiver(key, session, io.now);
+            self.replay_to(key, session, Duration::ZERO, io);
         }
         self.allocate(key, io);
     }
@@ -159,6 +179,7 @@ impl Conference {
         let own = self.legs.get_mut(key).and_then(|leg| leg.session_mut(session));
         if own.is_some_and(|own| own.set_listening(listening, io.now)) {
             self.start_receiver(key, session, io.now);
+            self.replay_to(key, session, Duration::ZERO, io);
         }
     }
 
@@ -214,8 +235,8 @@ impl Conference {
         io: &mut Io<'_>,
     ) -> Result<(), NotFound> {
         let leg = self.legs.get(key).ok_or(NotFound::Leg)?;
-        let source =
-            leg.line(line).and_then(|line| line.source).ok_or(NotFound::OwnSource(line))?;
+        let source = leg.line(line).and_then(|line| self.sources.main_of(line.source?));
+        let source = source.ok_or(NotFound::OwnSource(line))?;
         let is_locked = leg.is_mute_locked(self.sources[source].kind());
         self.set_muted(key, source, muted || is_locked, io);
         Ok(())
@@ -234,10 +255,12 @@ impl Conference {
     }
 
     fn set_muted(&mut self, leg: LegKey, source: SourceKey, muted: bool, io: &mut Io<'_>) {
-        if self.sources[source].set_muted(muted) {
-            self.set_live(source, None);
-            self.events.check_sources(leg);
-            self.on_source_changed(source, io);
+        for part in [&[source], self.sources[source].fallbacks()].concat() {
+            if self.sources[part].set_muted(muted) {
+                self.set_live(part, None);
+                self.events.check_sources(leg);
+                self.on_source_changed(part, io);
+            }
         }
     }
 
@@ -268,24 +291,40 @@ impl Conference {
         let (mixed, mut changed) = (seating.mixed_line(), false);
         for (line, chosen) in seating.choose(mixed).into_iter().enumerate() {
             let Some(slot) = self.legs[leg].slot_mut(line) else { continue };
-            let before = slot.seat(chosen);
-            changed |= slot.set_mixed(mixed == Some(line)) || before != chosen;
-            if before != chosen {
-                chosen
-                    .into_iter()
-                    .for_each(|source| self.sources[source].add_viewer(SlotKey { leg, line }));
-                for source in before.into_iter().chain(chosen) {
-                    self.sources.review_for_viewer(source, slot.has_demands(), now);
-                }
+            let before = slot.seated();
+            let stays = before.map(|part| self.sources.main_of(part)) == chosen.map(Some);
+            changed |= slot.set_mixed(mixed == Some(line)) || !stays;
+            if !stays {
+                self.put_in_slot(SlotKey { leg, line }, chosen, now);
             }
         }
         changed
+    }
+
+    fn put_in_slot(&mut self, key: SlotKey, source: Option<SourceKey>, now: Instant) {
+        let Some(slot) = self.legs.slot_mut(key) else { return };
+        let before = slot.seat(source, now);
+        source.into_iter().for_each(|source| self.sources[source].add_viewer(key));
+        for source in before.into_iter().chain(source) {
+            self.sources.review_for_viewer(source, slot.has_demands(), now);
+        }
+    }
+
+    /// Moves each of a leg's slots to the part of its source that it needs.
+    fn choose_parts(&mut self, key: LegKey, now: Instant) {
+        let (leg, settings) = (&self.legs[key], &self.settings);
+        let better = |(line, slot)| Some((line, self.seating(leg).better_part(slot, settings)?));
+        for (line, part) in Vec::from_iter(leg.video_slots().filter_map(better)) {
+            self.put_in_slot(SlotKey { leg: key, line }, Some(part), now);
+        }
     }
 
     /// Decides what each slot of a leg carries of its source, and sets that going.
     pub(super) fn allocate(&mut self, key: LegKey, io: &mut Io<'_>) {
         let Some(leg) = self.legs.get_mut(key) else { return };
         leg.settle_limits(&self.sources, io.now);
+        self.choose_parts(key, io.now);
+        let leg = &mut self.legs[key];
         self.mixing.update_feeds(leg, &self.sources, io.now);
         let plan = Plan::new(leg, &self.sources, &self.settings, self.pressure, io.now);
         leg.allocated(plan.summary(), plan.lines(), io.now);

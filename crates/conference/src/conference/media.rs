@@ -201,7 +201,7 @@ impl Conference {
         let source = &mut self.sources[key];
         if source.set_live(since) {
             source.leg().into_iter().for_each(|leg| self.events.check_sources(leg));
-            if since.is_some() {
+            if since.is_some() && !source.is_fallback() {
                 self.ranking.add(key, source.kind());
             }
         }

@@ -16,11 +16,12 @@ use crate::call_record::CallRecord;
 use crate::clock::WallClock;
 use crate::diagnosis::Diagnosis;
 use crate::event_queue::EventQueue;
-use crate::events::{Event, Exit};
+use crate::events::{Advice, Event, Exit};
 use crate::host::Io;
-use crate::keys::{Address, LegKey, SlotKey};
+use crate::keys::{Address, LegKey, SlotKey, SourceKey};
 use crate::leg::{Leg, LegTimer, Legs};
 use crate::mixing::Mixing;
+use crate::prefetch::PrefetchBudget;
 use crate::ranking::Ranking;
 use crate::rate::Pressure;
 use crate::reseating::Reseating;
@@ -86,6 +87,12 @@ impl Conference {
         self.mixing.enable();
     }
 
+    /// Lets it keep the frames since the last key frame of each sender that makes none on request, so that
+    /// a new viewer has a picture at once. It holds for the sources that come from now on.
+    pub fn enable_prefetch(&mut self, budget: PrefetchBudget) {
+        self.sources.set_prefetch_budget(budget);
+    }
+
     /// Changes the settings.
     pub fn configure(&mut self, settings: Settings, io: &mut Io<'_>) {
         self.settings = settings;
@@ -118,6 +125,12 @@ impl Conference {
     /// The next event. What changed and changed back between two calls is none.
     pub fn next_event(&mut self) -> Option<Event> {
         self.events.pop(&mut self.legs, &self.sources)
+    }
+
+    /// The next advice for a participant. Take the events first, which name the sources.
+    #[inline]
+    pub fn next_advice(&mut self) -> Option<Advice> {
+        self.events.pop_advice(&self.legs)
     }
 
     /// The record of the leg whose [`Event::Left`] has just come from [`Self::next_event`].
@@ -189,7 +202,11 @@ impl Conference {
             self.allocate(key, io);
         }
         if let Some(span) = self.legs[key].take_check(io.now) {
-            self.diagnosis(&self.legs[key]).count(span, io);
+            let sources = self.diagnosis(&self.legs[key]).check(span, io);
+            if self.legs[key].note_missed(&sources) {
+                self.events
+                    .advise(key, Advice::CannotSee { link: self.legs[key].handle(), sources });
+            }
             self.legs[key].keep_alive(&self.sources, io);
         }
         self.legs[key].send_rtcp(&mut self.sources, self.clock, &mut self.rng, io);
@@ -236,13 +253,24 @@ impl Conference {
     }
 
     fn source_view(&self, leg: &Leg, index: usize, now: Instant) -> Option<SourceView> {
-        let key = leg.line(index)?.source?;
+        let key = leg.line(index)?.source.filter(|key| !self.sources[*key].is_fallback())?;
+        let fallbacks = (index + 1..leg.line_count()).filter_map(|index| {
+            let part = leg.line(index)?.source?;
+            self.sources[key]
+                .fallbacks()
+                .contains(&part)
+                .then(|| self.part_view(leg, part, index, now))
+        });
+        Some(SourceView { fallbacks: fallbacks.collect(), ..self.part_view(leg, key, index, now) })
+    }
+
+    fn part_view(&self, leg: &Leg, key: SourceKey, index: usize, now: Instant) -> SourceView {
         let elsewhere = self.shards.demands(key).flat_map(|demand| &demand.limits);
         let limits = (Viewers::of(key, &self.legs, &self.sources).limits())
             .chain(elsewhere.map(|(owner, tuple)| (owner.as_str(), *tuple)));
         let (source, settings) = (&self.sources[key], &self.settings);
         let mute_locked = leg.is_mute_locked(source.kind());
-        Some(SourceView { mute_locked, ..source.view(index, limits, settings, now) })
+        SourceView { mute_locked, ..source.view(index, limits, settings, now) }
     }
 
     /// A leg's recent feedback, newest first.

@@ -1,6 +1,6 @@
 //! The way of feedback: from a receiver's RTCP to its slot, and from a source's review to its sender.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use trestle_feedback::Cause;
 use trestle_wire::Ssrc;
@@ -10,11 +10,14 @@ use super::Conference;
 use crate::demand::Demand;
 use crate::host::Io;
 use crate::keys::{LegKey, SlotKey, SourceKey, StreamKey};
-use crate::leg::Leg;
+use crate::leg::{Leg, Listening};
 use crate::metrics::{DropReason, FeedbackKind, Metric};
 use crate::slot::Reaction;
 use crate::view::Outcome;
 use crate::viewers::Viewers;
+
+/// Even without AVPF, a receiver reports within this time of its first packet (RFC 3550 section 6.3.1).
+const LATEST_FIRST_REPORT: Duration = Duration::from_millis(3500);
 
 impl Conference {
     /// Takes an RTCP datagram from one session of a leg.
@@ -57,11 +60,15 @@ impl Conference {
     ) -> bool {
         let (leg, clock, now) = (&mut self.legs[key], self.clock, io.now);
         let Some(own) = leg.session_mut(session) else { return false };
+        let has_shown_its_start = own.listening() != Listening::Presumed;
         match packet {
             Packet::Report { ssrc, sender_info, blocks } => {
                 let reporter = leg.on_reporter(session, ssrc, now);
                 if reporter.started_late {
                     self.start_receiver(key, session, now);
+                    if !has_shown_its_start {
+                        self.replay_to(key, session, LATEST_FIRST_REPORT, io);
+                    }
                 }
                 for block in blocks {
                     self.legs[key].on_report_block(
@@ -173,6 +180,26 @@ impl Conference {
         self.request_starts(self.legs[leg].settled_streams(session), now);
     }
 
+    /// Starts such a receiver's slots again from what is kept of senders that make no key frame on request,
+    /// unless they were sent one `within` this time. A WebRTC receiver is sent nothing before it is ready.
+    pub(super) fn replay_to(
+        &mut self,
+        key: LegKey,
+        session: u8,
+        within: Duration,
+        io: &mut Io<'_>,
+    ) {
+        for line in 0..self.legs[key].line_count() {
+            let Some((slot, mut egress)) = self.legs[key].egress(line, io) else { continue };
+            let sent = slot.output().outlet().last_key_frame();
+            let is_meant = slot.terms().session == session && !slot.terms().webrtc;
+            if is_meant && sent.is_some_and(|at| egress.now >= at + within) {
+                slot.output_mut().replay_again(&self.sources, &mut egress);
+            }
+        }
+        self.legs.schedule_pacer(key, io.now);
+    }
+
     /// Asks a leg for a key frame on each of its encodings.
     pub fn request_key_frames(&mut self, key: LegKey, now: Instant) {
         let sources = self.legs.get(key).into_iter().flat_map(Leg::sources);
@@ -214,7 +241,15 @@ impl Conference {
         };
         streams.iter().for_each(|stream| self.merge_picture_needs(*stream, &demand, io.now));
         let demands = std::iter::once(&demand).chain(self.shards.demands(key));
-        self.sources[key].merge(demands, self.legs[leg].rtt(), &self.settings, io.now);
+        if self.sources[key].is_fallback() {
+            let target = self.sources[key].retarget(demands, &self.settings, io.now);
+            self.tell_encoder(leg, target);
+            if self.sources[key].target().is_some() {
+                self.sources.review_again(key, io.now);
+            }
+        } else {
+            self.sources[key].merge(demands, self.legs[leg].rtt(), &self.settings, io.now);
+        }
         self.correct_trade_offs(key, io.now);
         self.schedule(leg, io.now);
         if self.sources[key].has_changed() {

@@ -81,6 +81,7 @@ impl Conference {
                 let Description { id, leg, terms, .. } = &*description;
                 let mirror =
                     Source::new(id.clone(), Sender::Remote(from, *leg), terms.clone(), io.now);
+                let mirror = if description.is_fallback { mirror.into_fallback(0) } else { mirror };
                 let key = self.sources.insert(mirror);
                 self.shards.add_mirror(key, from, source);
                 self.on_description(key, &description, true, io);

@@ -28,7 +28,7 @@ use session::Session;
 
 use crate::call_record::{CallRecord, Tally};
 use crate::ceiling::Ceiling;
-use crate::events::{Exit, SourceState};
+use crate::events::{Exit, MissedSource, SourceState};
 use crate::keys::{LegKey, SourceKey, StreamKey};
 use crate::settings::{Caps, Settings};
 use crate::slot::Slot;
@@ -55,6 +55,8 @@ pub(crate) struct Leg {
     needs_offer: bool,
     /// What the host was last told of its sources.
     announced: Vec<SourceState>,
+    /// And of the video that it cannot be shown.
+    missed: Vec<MissedSource>,
     caps: Caps,
     /// The session-level `b=` limit.
     offered_limit: Ceiling,
@@ -97,6 +99,7 @@ impl Leg {
             senders: Vec::new(),
             needs_offer: false,
             announced: Vec::new(),
+            missed: Vec::new(),
             caps: Caps::default(),
             offered_limit: Ceiling::default(),
             declined_video: None,
@@ -300,8 +303,14 @@ impl Leg {
     /// The state of its sources, if that has changed since the last call.
     pub(crate) fn announce(&mut self, sources: &Sources) -> Option<Vec<SourceState>> {
         let state = |source: &Source| source.state(self.is_mute_locked(source.kind()));
-        let states: Vec<_> = self.sources().map(|key| state(&sources[key])).collect();
+        let listed = self.sources().map(|key| &sources[key]).filter(|it| !it.is_fallback());
+        let states: Vec<_> = listed.map(state).collect();
         (std::mem::replace(&mut self.announced, states.clone()) != states).then_some(states)
+    }
+
+    /// Returns whether that is a change.
+    pub(crate) fn note_missed(&mut self, sources: &[MissedSource]) -> bool {
+        std::mem::replace(&mut self.missed, sources.to_vec()) != sources
     }
 
     /// The worst that it reports of any stream that flows.
@@ -344,6 +353,7 @@ impl Leg {
             dominant: false,
             cannot_see: Vec::new(),
             needs_offer: self.needs_offer,
+            reoffer: None,
         }
     }
 }

@@ -98,6 +98,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, rules: LineRules) -> Result<Li
             .max_ptime
             .filter(|longest| kind == Kind::Audio && !longest.is_zero()),
         event_types,
+        fallback_for: None,
     })
 }
 

@@ -1,7 +1,10 @@
 //! Answers an offer (RFC 3264), as far as media goes. Addresses and keys are the transport's part.
 
 mod alternatives;
+mod asks;
+mod capabilities;
 mod choices;
+mod flows;
 mod formats;
 mod line;
 mod ssrcs;
@@ -13,6 +16,8 @@ use trestle_wire::sdp::{Description, Media};
 
 use crate::codecs::VideoCodecs;
 use crate::terms::{LegTerms, LineTerms};
+pub use asks::{Ask, Misfit};
+pub use capabilities::{Capabilities, Receivers};
 pub use choices::Choices;
 use ssrcs::{SdesPeer, Unused};
 
@@ -164,7 +169,9 @@ fn agree(
         }
         Some(line::accept(offered, media_kind, line::LineRules { index, kind, rights, codecs }))
     });
-    let verdicts: Vec<Option<Result<LineTerms, String>>> = verdicts.collect();
+    let mut verdicts: Vec<Option<Result<LineTerms, String>>> = verdicts.collect();
+    let accepted = verdicts.iter_mut().map(|verdict| verdict.as_mut()?.as_mut().ok());
+    let flows = flows::mark_fallbacks(offer, &mut Vec::from_iter(accepted));
     let usable: Vec<_> = verdicts.iter().map(|verdict| verdict.as_ref()?.as_ref().ok()).collect();
     let twins: Vec<_> = (0..usable.len())
         .map(|index| alternatives::preferred_twin(offer, &usable, index))
@@ -218,7 +225,7 @@ fn agree(
     let bundle = offer.bundle.iter().filter(is_bundled).cloned().collect();
     Ok(Agreement {
         kind,
-        answer: Description { session_id, version, bundle, media, ..Description::default() },
+        answer: Description { session_id, version, bundle, flows, media, ..Description::default() },
         terms: LegTerms {
             lines,
             max_bitrate: offer.bandwidth.application.filter(|rate| rate.0 > 0),

@@ -10,7 +10,7 @@ use trestle_wire::NtpTime;
 use trestle_wire::payload::TOP_LAYER;
 
 use crate::clock::WallClock;
-use crate::demand::Demand;
+use crate::demand::{Decoders, Demand};
 use crate::host::Io;
 use crate::keys::{Address, SourceKey};
 use crate::note::{Body, Description, Note, Relayed, Sample};
@@ -37,6 +37,9 @@ enum WireBody {
     Gone,
     Demand(Box<Demand>),
     Hello,
+    /// A node that does not know these drops them, and so never takes a fallback for a source of its own.
+    FallbackDescription(Arc<Description>, [Option<NtpTime>; 2]),
+    FallbackDemand(Box<Demand>, Decoders),
 }
 
 /// Sends a note to some shards of one other node. Returns whether it will get there.
@@ -53,11 +56,18 @@ pub(super) fn send(
         Body::Sample(sample) => WireBody::Sample(sample),
         Body::Description(description) => {
             let times = [description.live_since, description.dominant_since];
-            WireBody::Description(description, times.map(|at| at.map(|at| clock.at(at))))
+            let times = times.map(|at| at.map(|at| clock.at(at)));
+            match description.is_fallback {
+                true => WireBody::FallbackDescription(description, times),
+                false => WireBody::Description(description, times),
+            }
         }
         Body::Level(level) => WireBody::Level(level),
         Body::Gone => WireBody::Gone,
-        Body::Demand(demand) => WireBody::Demand(demand),
+        Body::Demand(demand) => match demand.decoders {
+            decoders if decoders.limits().is_some() => WireBody::FallbackDemand(demand, decoders),
+            _ => WireBody::Demand(demand),
+        },
         Body::Hello => WireBody::Hello,
     };
     let message =
@@ -81,16 +91,27 @@ pub(super) fn decode(
         |own: &Description| !own.terms.formats.is_empty() && !own.terms.encodings.is_empty();
     let (Message { worker, shard, source, body }, payload) =
         postcard::take_from_bytes(bytes).ok()?;
+    let is_fallback = matches!(body, WireBody::FallbackDescription(..));
     let body = match body {
         WireBody::Packet(packet) if is_sound(&packet) => Body::Packet(packet, now),
         WireBody::Sample(sample) if is_sound(&sample.packet) => Body::Sample(sample),
-        WireBody::Description(mut description, times) if has_media(&description) => {
+        WireBody::Description(mut description, times)
+        | WireBody::FallbackDescription(mut description, times)
+            if has_media(&description) =>
+        {
             let own = Arc::make_mut(&mut description);
+            own.is_fallback = is_fallback;
             [own.live_since, own.dominant_since] =
                 times.map(|at| at.map(|at| clock.instant_of(at)));
             Body::Description(description)
         }
-        WireBody::Packet(_) | WireBody::Sample(_) | WireBody::Description(..) => return None,
+        WireBody::Packet(_)
+        | WireBody::Sample(_)
+        | WireBody::Description(..)
+        | WireBody::FallbackDescription(..) => return None,
+        WireBody::FallbackDemand(demand, decoders) => {
+            Body::Demand(Demand { decoders, ..*demand }.into())
+        }
         WireBody::Level(level) => Body::Level(level),
         WireBody::Gone => Body::Gone,
         WireBody::Demand(demand) => Body::Demand(demand),

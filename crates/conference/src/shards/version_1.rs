@@ -1,10 +1,10 @@
 //! Translates notes to and from version 1 of the trunk's format, so that calls go on across nodes during a
 //! rolling upgrade.
 //!
-//! Version 2 only adds fields. Postcard has no field names, so these tables give the layout of each note up
+//! Version 2 only adds fields and variants. Postcard has no field names, so these tables give the layout of each note up
 //! to the last field that was added, and what that field is where version 1 says nothing.
 
-use Shape::{Added, Byte, Either, Fields, List, Maybe, Number, Times};
+use Shape::{Added, Byte, Either, Fields, Lacking, List, Maybe, Number, Times};
 
 /// How postcard lays a value out.
 enum Shape {
@@ -19,6 +19,8 @@ enum Shape {
     Fields(&'static [Shape]),
     /// An enum with data. Variants past these need no translation.
     Either(&'static [Shape]),
+    /// A variant that version 1 lacks, and is not sent.
+    Lacking,
     /// A field that version 1 lacks, and its bytes for a note that comes in that version.
     Added(&'static Shape, &'static [u8]),
 }
@@ -110,11 +112,24 @@ const DESCRIPTION: Shape = Fields(&[
     Added(&MAYBE_BYTE, &[0]),
 ]);
 
-const MESSAGE: Shape =
-    Fields(&[Times(2, &Number), SLOTMAP_KEY, Either(&[RELAYED, SAMPLE, DESCRIPTION])]);
+const AS_IT_IS: Shape = Fields(&[]);
+
+const BODY: Shape = Either(&[
+    RELAYED,
+    SAMPLE,
+    DESCRIPTION,
+    AS_IT_IS,
+    AS_IT_IS,
+    AS_IT_IS,
+    AS_IT_IS,
+    Lacking,
+    Lacking,
+]);
+
+const MESSAGE: Shape = Fields(&[Times(2, &Number), SLOTMAP_KEY, BODY]);
 
 /// Appends a note of the trunk version `from` to `out`, as version `to` has it. Returns whether it could be
-/// read. If not, `out` may have a part of it.
+/// read, and has a form there. If not, `out` may have a part of it.
 pub fn translate_note(note: &[u8], from: u32, to: u32, out: &mut Vec<u8>) -> bool {
     let mut translation =
         Translation { rest: note, out, reads_added: from > 1, writes_added: to > 1 };
@@ -151,6 +166,7 @@ impl Translation<'_> {
         match shape {
             Byte => self.byte().map(drop),
             Number => self.number().map(drop),
+            Lacking => self.writes_added.then_some(()),
             // Each item takes at least a byte, so a false length ends with the note.
             Maybe(item) | List(item) => (0..self.number()?).try_for_each(|_| self.copy(item)),
             Times(count, item) => (0..*count).try_for_each(|_| self.copy(item)),

@@ -1,6 +1,7 @@
 //! A slot: one RTP stream from the bridge to a leg, whichever source is seated in it.
 
 mod allocation;
+mod catch_up;
 mod mixed;
 mod outlet;
 mod output;
@@ -53,6 +54,7 @@ pub(crate) struct Applied {
 pub(crate) struct Slot {
     output: Output,
     seated: Option<SourceKey>,
+    seated_at: Option<Instant>,
     mixed: bool,
     feed: Option<Feed>,
     preferences: SlotPreferences,
@@ -71,6 +73,7 @@ impl Slot {
         Self {
             output: Output::new(terms, path, mtu, rng),
             seated: None,
+            seated_at: None,
             mixed: false,
             feed: None,
             preferences: SlotPreferences::default(),
@@ -147,8 +150,13 @@ impl Slot {
         self.seated
     }
 
+    pub(crate) fn seated_at(&self) -> Option<Instant> {
+        self.seated_at
+    }
+
     /// Returns the source that was seated before.
-    pub(crate) fn seat(&mut self, source: Option<SourceKey>) -> Option<SourceKey> {
+    pub(crate) fn seat(&mut self, source: Option<SourceKey>, now: Instant) -> Option<SourceKey> {
+        self.seated_at = Some(now);
         std::mem::replace(&mut self.seated, source)
     }
 
@@ -332,13 +340,13 @@ impl Slot {
         })
     }
 
-    /// All but `no_picture`, which takes the whole leg to tell.
     /// Why it gets less than the best that its source has.
     pub(crate) fn limited_by(&self) -> Option<Restraint> {
         let choice = self.allocation.choice();
         if choice.congested { Some(Restraint::Congestion) } else { choice.restraint }
     }
 
+    /// All but `no_picture`, which takes the whole leg to tell.
     pub(crate) fn view(
         &self,
         index: usize,

@@ -201,8 +201,10 @@ impl Outlet {
             audio_level: packet.original.and_then(|original| original.audio_level),
             body: packet.body,
             padding: padded.map_or(packet.padding, |original| original.padding),
-            // The wait for a slow link is no delay of the bridge's.
-            arrived: first.filter(|_| !egress.downlink.is_paced()).map(|first| first.arrived),
+            // The wait for a slow link, or for a viewer, is no delay of the bridge's.
+            arrived: first
+                .filter(|_| !egress.downlink.is_paced() && !packet.is_replayed)
+                .map(|first| first.arrived),
         };
         let descriptor = |head: &mut Head| packet.write_descriptor(head);
         let size = self.emit(envelope, &contents, descriptor, packet.sending, egress);

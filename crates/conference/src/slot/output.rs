@@ -9,10 +9,11 @@ use trestle_wire::payload::FormatTerms;
 use trestle_wire::rtcp::SenderInfo;
 use trestle_wire::{NtpTime, Ssrc};
 
+use super::catch_up;
 use super::mixed::{Mixed, MixedFrame};
 use super::outlet::{Contents, Egress, Envelope, Outlet};
 use super::subscription::Subscription;
-use super::switch::{Awaited, State};
+use super::switch::{Awaited, Start, State};
 use crate::bookmark::Bookmark;
 use crate::host::Path;
 use crate::keys::{EncodingKey, SourceKey, StreamKey};
@@ -126,9 +127,13 @@ impl Output {
         self.state.awaited().map(|to| to.since)
     }
 
-    /// The same stream, if that key frame has yet to reach the bridge.
+    /// The same stream, if that key frame has yet to reach the bridge. A replay asks for one too, which
+    /// shows whether its sender ignores requests.
     pub(crate) fn needs_key_frame(&self, sources: &Sources) -> Option<StreamKey> {
-        self.state.awaited().filter(|to| to.start(sources).is_none()).map(|to| to.stream)
+        let replayed =
+            || self.settled_at().filter(|_| self.route().and_then(Route::replay).is_some());
+        let awaited = self.state.awaited().filter(|to| to.start(sources).is_none());
+        awaited.map(|to| to.stream).or_else(replayed)
     }
 
     #[inline]
@@ -264,8 +269,14 @@ impl Output {
                 State::Forwarding(flowing)
             }
             (from, Some(Target { stream, cap, .. })) => {
-                let since = awaited.filter(|old| old.stream == stream).map_or(now, |old| old.since);
-                State::Switching { from, to: Awaited { stream, cap, since } }
+                // Within one source, a replay would take the viewer back in time.
+                let may_replay =
+                    from.as_ref().is_none_or(|it| it.stream().source() != stream.source());
+                let new = Awaited { stream, cap, since: now, may_replay };
+                let to = awaited
+                    .filter(|old| old.stream == stream)
+                    .map_or(new, |old| Awaited { cap, ..old });
+                State::Switching { from, to }
             }
             (Some(flowing), None) => State::Stopping(flowing),
             (None, None) => State::Idle,
@@ -283,25 +294,82 @@ impl Output {
 
     fn switch(&mut self, to: Awaited, sources: &Sources, egress: &mut Egress<'_>) {
         let (start, now) = (to.start(sources), egress.now);
+        let replays =
+            start.is_none() && to.may_replay && Self::can_replay(to.stream, sources, egress);
         let same_source = self.flowing().is_some_and(|old| old.source() == to.stream.source());
-        if let Some((old, _)) = self.route_mut().zip(start) {
+        if let Some(old) = self.route_mut().filter(|_| start.is_some() || replays) {
             old.set_cap(None, 0, now);
         }
         self.advance(sources, egress);
-        let may_start = |seen: Instant| self.flowing().is_none() || now >= seen + FINISH_FRAME;
-        let Some(start) = start.filter(|start| may_start(start.seen)) else { return };
+        let ready = start.map(|start| start.seen).or(replays.then_some(to.since));
+        if !ready.is_some_and(|at| self.flowing().is_none() || now >= at + FINISH_FRAME) {
+            return;
+        }
         self.end_subscription(sources);
-        if let Some(subscription) = self.subscribe(to, start.number, sources) {
+        if let Some(subscription) = self.subscribe(to, start, sources, now) {
             self.state = State::Forwarding(subscription);
             let switch = if same_source { Switch::Encoding } else { Switch::Source };
             egress.host.record(Metric::Switched(switch, now - to.since));
+            if replays {
+                egress.downlink.measure_train(now);
+                self.advance_route(sources, egress);
+            }
             self.advance(sources, egress);
+        }
+    }
+
+    fn can_replay(stream: StreamKey, sources: &Sources, egress: &Egress<'_>) -> bool {
+        let live = sources.find(stream).filter(|(source, ..)| source.is_live());
+        let backlog = live.and_then(|(.., stream)| stream.backlog());
+        backlog.is_some_and(|it| catch_up::length(it, egress.downlink, egress.now).is_some())
+    }
+
+    /// Starts again from the backlog if there is one, for a receiver that has missed its key frame.
+    pub(crate) fn replay_again(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
+        if let Some((stream, cap)) = self.settled_at().zip(self.cap())
+            && Self::can_replay(stream, sources, egress)
+        {
+            let to = Awaited { stream, cap, since: egress.now, may_replay: true };
+            self.state = State::Switching { from: self.state.take().0, to };
+            self.switch(to, sources, egress);
+        }
+    }
+
+    /// Runs the replay of the stream that flows, or gives it up.
+    #[cold]
+    fn steer_replay(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
+        let Some((.., stream)) = self.flowing().and_then(|key| sources.find(key)) else { return };
+        let Some(replay) = self.route_mut().and_then(Route::replay_mut) else { return };
+        let (began, now) = (replay.began(), egress.now);
+        if catch_up::steer(replay, stream.backlog(), egress.downlink, now) {
+            self.advance_route(sources, egress);
+        } else {
+            self.start_again(sources, now);
+        }
+        // A key frame that has overtaken the replay is started from at once.
+        if let State::Switching { from: None, to } = &mut self.state
+            && let Some(key) = stream.key_frame().filter(|key| key.seen >= began)
+            && to.since == now
+            && !to.may_replay
+        {
+            to.since = key.seen;
+            self.forward(sources, egress);
         }
     }
 
     /// Advances the stream that flows, and ends its subscription if that is over.
     #[inline]
     fn advance(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
+        match self.route().and_then(Route::replay) {
+            Some(_) if self.flowing().is_some_and(|key| sources.find(key).is_some()) => {
+                self.steer_replay(sources, egress);
+            }
+            _ => self.advance_route(sources, egress),
+        }
+    }
+
+    #[inline]
+    fn advance_route(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
         let (now, Some(flowing)) = (egress.now, self.state.flowing_mut()) else { return };
         if let Some((_, encoding, stream)) = sources.find(flowing.stream()) {
             let (route, mut sink) = flowing.connect(encoding, &mut self.outlet, egress);
@@ -316,10 +384,20 @@ impl Output {
         self.end_subscription(sources);
     }
 
-    fn subscribe(&self, to: Awaited, first: u64, sources: &Sources) -> Option<Subscription> {
+    /// With no `start`, it replays the backlog.
+    fn subscribe(
+        &self,
+        to: Awaited,
+        start: Option<Start>,
+        sources: &Sources,
+        now: Instant,
+    ) -> Option<Subscription> {
         let (source, _, stream) = sources.find(to.stream)?;
         let format = *source.format_for(self.terms()).ok()?;
-        let route = Route::start(stream, first, to.cap, source.clock(), &self.handover)?;
+        let route = match start {
+            Some(it) => Route::start(stream, it.number, to.cap, source.clock(), &self.handover),
+            None => Route::start_replay(stream, to.cap, &self.handover, now),
+        }?;
         Some(Subscription::new(to.stream, route, Envelope { format, csrc: self.csrc_of(source) }))
     }
 
@@ -336,7 +414,8 @@ impl Output {
         let settled = self.settled_at().zip(self.cap());
         self.end_subscription(sources);
         if let Some((stream, cap)) = settled {
-            self.state = State::Switching { from: None, to: Awaited { stream, cap, since: now } };
+            let to = Awaited { stream, cap, since: now, may_replay: false };
+            self.state = State::Switching { from: None, to };
         }
     }
 

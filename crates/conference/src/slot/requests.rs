@@ -169,7 +169,7 @@ impl Requests {
             worst = worst.into_iter().chain(harm).min();
             let in_time =
                 number.and_then(|number| stream.cache().packet(number)).is_none_or(|packet| {
-                    let (age, in_base_layer) = (now - packet.arrived, harm == Some(0));
+                    let (age, in_base_layer) = (now - route.time_of(packet), harm == Some(0));
                     !outdated
                         && egress.downlink.is_worth_retransmitting(age, in_base_layer, config, now)
                 });

@@ -134,6 +134,10 @@ impl Sink for OutletSink<'_, '_> {
         self.egress.downlink.holds(arrived, self.egress.now)
     }
 
+    fn wake_at(&mut self, at: Instant) {
+        self.egress.downlink.wake_at(at);
+    }
+
     /// Without picture ids, a browser would take a lost FEC packet for a lost frame.
     #[inline]
     fn protects(&self, like: &PacketInfo) -> bool {

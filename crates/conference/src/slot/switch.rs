@@ -16,6 +16,8 @@ pub(super) struct Awaited {
     /// The highest temporal layer.
     pub(super) cap: u8,
     pub(super) since: Instant,
+    /// It may start from the stream's backlog instead.
+    pub(super) may_replay: bool,
 }
 
 /// A packet that a slot can start from.

@@ -48,12 +48,19 @@ impl Source {
         let sent = self.bitstream();
         let first = terms.taking(sent)?;
         let takers = terms.formats.iter().filter(|format| sent.fits(format).is_ok());
-        let room = |format: &&FormatTerms| {
-            [format.max_macroblocks, format.max_macroblock_rate]
-                .map(|most| most.unwrap_or(u32::MAX))
-        };
+        let room = |format: &&FormatTerms| format.limits().room();
         let whole = takers.clone().find(|format| self.ladder.fits(format));
         Ok(whole.or_else(|| takers.rev().max_by_key(room)).unwrap_or(first))
+    }
+
+    /// The format of a receiver's that would take the most of it.
+    pub(crate) fn roomiest_format<'a>(&self, terms: &'a LineTerms) -> Option<&'a FormatTerms> {
+        let takes = |format: &&_| self.possible_bitstreams().any(|sent| sent.fits(format).is_ok());
+        terms.formats.iter().filter(takes).max_by_key(|format| format.limits().room())
+    }
+
+    pub(crate) fn can_be_sent_to(&self, terms: &LineTerms) -> bool {
+        self.possible_bitstreams().any(|sent| terms.takes(sent))
     }
 
     /// A decoder's limit on the bit rate, if this source comes near it.

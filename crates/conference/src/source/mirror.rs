@@ -37,6 +37,7 @@ impl Source {
             terms: self.terms.clone(),
             live_since: self.live_since,
             dominant_since: self.dominant_since,
+            is_fallback: self.is_fallback(),
             muted: self.muted,
             csrc: self.csrc,
             streams: self.encodings.iter().map(Encoding::candidate_timestamps).collect(),
@@ -78,7 +79,7 @@ impl Source {
         }
         let (mut ended, mut proposed) = (false, false);
         for (encoding, pictures) in self.encodings.iter_mut().zip(&description.streams) {
-            ended |= pictures.is_none() && encoding.end_with_owner();
+            ended |= pictures.is_none() && encoding.end();
             for timestamp in pictures.iter().flatten() {
                 proposed |= encoding.propose_reference_at(*timestamp, now);
             }

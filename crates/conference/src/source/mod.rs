@@ -3,6 +3,7 @@
 mod activity;
 mod demux;
 mod encoding;
+mod fallback;
 mod formats;
 mod ladder;
 mod mirror;
@@ -23,6 +24,7 @@ use trestle_wire::rtcp::SenderInfo;
 use activity::Activity;
 pub(crate) use demux::find_encoding;
 pub(crate) use encoding::{Accepted, Encoding, Incoming, Ingested, Warning};
+use fallback::Part;
 use ladder::Ladder;
 pub(crate) use ladder::{Quality, Rung};
 pub(crate) use requests::{SourceMemory, remb};
@@ -53,6 +55,7 @@ pub(crate) struct Source {
     id: String,
     sender: Sender,
     terms: Arc<LineTerms>,
+    part: Part,
     encodings: Vec<Encoding>,
     csrc: Option<Ssrc>,
     live_since: Option<Instant>,
@@ -75,6 +78,7 @@ impl Source {
             sender,
             encodings: terms.encodings.iter().map(|terms| Encoding::new(terms, now)).collect(),
             terms,
+            part: Part::Main { fallbacks: Vec::new() },
             csrc: None,
             live_since: None,
             muted: false,
@@ -227,7 +231,7 @@ impl Source {
     pub(crate) fn goes_on_under(&self, terms: &LineTerms) -> bool {
         let [new, old] =
             [terms, &self.terms].map(|terms| terms.encodings.iter().map(|one| &one.rid));
-        new.eq(old)
+        new.eq(old) && terms.fallback_for == self.terms.fallback_for
     }
 
     /// Takes such terms.
@@ -317,7 +321,9 @@ impl Source {
             }),
             max_packet_rate: feedback.smaxpr,
             requested_bitrate: limit.map(|rate| rate.0),
-            trade_off: self.trade_off.in_force().filter(|_| feedback.tstr),
+            trade_off: self.trade_off.in_force().filter(|_| feedback.tstr || self.is_fallback()),
+            fallbacks: Vec::new(),
+            target: self.target().cloned(),
         }
     }
 }

@@ -57,6 +57,15 @@ impl Source {
         self.rate_for(tuple, settings).is_some()
     }
 
+    /// Whether `tuple` would be put on its sender, to the cost of all its viewers.
+    pub(crate) fn would_be_lowered_by(&self, tuple: Tuple, settings: &Settings) -> bool {
+        let (rungs, present) = (self.ladder.rungs(), self.ladder.whole().gross(self.overhead()));
+        self.rate_for(tuple, settings).is_some_and(|limit| {
+            let is_near = limit < present.scaled(ROOM_TO_GROW);
+            rungs.iter().all(|rung| rung.trusted) && (rungs.len() == 1 || is_near)
+        })
+    }
+
     /// The limit to put on its sender, if any.
     pub(super) fn limit_for(
         &self,

@@ -71,7 +71,8 @@ impl Source {
 
     /// The TSTR to its sender, if the trade-off is that encoder's to make. With simulcast it is the bridge's.
     pub(crate) fn encoder_trade_off(&self) -> Option<&SenderTradeOff> {
-        (self.format().feedback.tstr && self.encodings.len() == 1).then_some(&self.trade_off)
+        let takes_tstr = self.format().feedback.tstr && self.encodings.len() == 1;
+        (takes_tstr || self.is_fallback()).then_some(&self.trade_off)
     }
 
     /// Takes a TMMBN for the bridge's SSRC `own`. Returns whether it changed anything.

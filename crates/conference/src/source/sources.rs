@@ -14,6 +14,7 @@ use trestle_wire::payload::Kind;
 
 use super::{Encoding, Source};
 use crate::keys::{EncodingKey, LegKey, SlotKey, SourceKey, StreamKey};
+use crate::prefetch::{ConferenceBudget, PrefetchBudget};
 use crate::timers::{Alarm, Timers};
 
 /// How long packets wait for the end of their frame, so that the frame leaves in one send.
@@ -42,6 +43,7 @@ pub(crate) struct Sources {
     reviews: Timers<SourceKey>,
     /// Encodings with packets that wait for the end of their frame, soonest deadline first.
     held: Vec<(Instant, EncodingKey)>,
+    prefetch: Option<ConferenceBudget>,
 }
 
 impl Index<SourceKey> for Sources {
@@ -58,12 +60,31 @@ impl IndexMut<SourceKey> for Sources {
 }
 
 impl Sources {
-    pub(crate) fn insert(&mut self, source: Source) -> SourceKey {
-        self.all.insert(Entry { source, alarm: Alarm::default(), reviewed: None })
+    pub(crate) fn set_prefetch_budget(&mut self, budget: PrefetchBudget) {
+        self.prefetch = Some(budget.for_conference());
+    }
+
+    pub(crate) fn insert(&mut self, mut source: Source) -> SourceKey {
+        let is_video = source.kind() == Kind::Video;
+        if let Some(budget) = self.prefetch.as_ref().filter(|_| is_video) {
+            let count = source.encodings.len();
+            source.encodings.iter_mut().for_each(|it| it.set_prefetch_share(budget.share(count)));
+        }
+        let parts = self.iter().take_while(|_| is_video).filter(|(_, it)| it.goes_with(&source));
+        let parts = Vec::from_iter(parts.map(|(key, _)| key));
+        let key = self.all.insert(Entry { source, alarm: Alarm::default(), reviewed: None });
+        for other in parts {
+            self[other].link(key);
+            self[key].link(other);
+        }
+        key
     }
 
     pub(crate) fn remove(&mut self, key: SourceKey) {
-        self.all.remove(key);
+        let Some(Entry { source, .. }) = self.all.remove(key) else { return };
+        for other in source.fallbacks().iter().copied().chain(source.main()) {
+            self.get_mut(other).into_iter().for_each(|other| other.unlink(key));
+        }
         self.held.retain(|(_, held)| held.source != key);
     }
 
@@ -82,6 +103,18 @@ impl Sources {
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (SourceKey, &Source)> {
         self.all.iter().map(|(key, entry)| (key, &entry.source))
+    }
+
+    /// The source itself, or the one that it is a fallback of.
+    #[inline]
+    pub(crate) fn main_of(&self, key: SourceKey) -> Option<SourceKey> {
+        let source = self.get(key)?;
+        if source.is_fallback() { source.main() } else { Some(key) }
+    }
+
+    /// A main source, and then its fallbacks.
+    pub(crate) fn parts_of<'a>(&'a self, main: &'a Source) -> impl Iterator<Item = &'a Source> {
+        std::iter::once(main).chain(main.fallbacks().iter().filter_map(|key| self.get(*key)))
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -197,6 +230,11 @@ impl Sources {
                 entry.reviewed.map_or(now, |last| now.max(last + LEAST_REVIEW_GAP)),
             );
         }
+    }
+
+    /// Has a source reviewed in the usual time, even if it has no stream.
+    pub(crate) fn review_again(&mut self, key: SourceKey, now: Instant) {
+        self.review_at(key, now + REVIEW_INTERVAL);
     }
 
     pub(crate) fn review_all_soon(&mut self, now: Instant) {

@@ -3,6 +3,7 @@
 mod support;
 
 mod answers;
+mod asks;
 mod audio;
 mod bad_input;
 mod bounding_set;
@@ -12,7 +13,9 @@ mod collisions;
 mod congestion;
 mod decoding;
 mod dissection;
+mod fallbacks;
 mod fast_path;
+mod fast_start;
 mod figures;
 mod formats;
 mod holds;
@@ -52,6 +55,7 @@ mod spread {
     mod collisions;
     mod congestion;
     mod decoding;
+    mod fallbacks;
     mod formats;
     mod holds;
     mod key_frames;
@@ -86,6 +90,7 @@ mod cascaded {
     mod collisions;
     mod congestion;
     mod decoding;
+    mod fallbacks;
     mod formats;
     mod holds;
     mod key_frames;

@@ -38,11 +38,18 @@ pub struct EngineConfig {
     pub gso: bool,
     /// The most SSRCs that a leg may use under one SRTP key.
     pub max_leg_ssrcs: usize,
+    /// The bytes in which streams are kept since their last key frames, for new viewers.
+    pub prefetch_memory: usize,
 }
 
 impl Default for EngineConfig {
     fn default() -> Self {
-        Self { mtu: 1500, gso: true, max_leg_ssrcs: trestle_transport::srtp::MAX_STREAMS }
+        Self {
+            mtu: 1500,
+            gso: true,
+            max_leg_ssrcs: trestle_transport::srtp::MAX_STREAMS,
+            prefetch_memory: 0,
+        }
     }
 }
 
@@ -79,7 +86,8 @@ impl Engine {
         let (notices, receiver) = mpsc::unbounded();
         let clock =
             WallClock { instant: Instant::now(), time: NtpTime::from_system(SystemTime::now()) };
-        let common = Common { clock, max_leg_ssrcs: config.max_leg_ssrcs, notices };
+        let prefetch = trestle_conference::PrefetchBudget::new(config.prefetch_memory);
+        let common = Common { clock, max_leg_ssrcs: config.max_leg_ssrcs, prefetch, notices };
 
         let mut workers = Vec::new();
         for (index, (poller, sockets)) in pollers.into_iter().zip(sockets).enumerate() {

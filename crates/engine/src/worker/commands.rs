@@ -26,7 +26,8 @@ pub struct PacketMemory {
 impl Worker {
     /// Opens a shard of a conference, with `seed` for its random choices.
     pub fn open_shard(&mut self, conference_id: String, settings: Settings, seed: u64) -> Address {
-        let conference = Conference::new(settings, self.common.clock, seed);
+        let mut conference = Conference::new(settings, self.common.clock, seed);
+        conference.enable_prefetch(self.common.prefetch.clone());
         let shard = self.shards.insert(conference_id, conference).address(self.index);
         self.with_shard(shard, |conference, _| conference.enable_mixing(shard));
         shard

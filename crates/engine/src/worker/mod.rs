@@ -11,9 +11,9 @@ mod webrtc;
 use std::time::Instant;
 
 use futures_channel::mpsc::UnboundedSender;
-use trestle_conference::events::{Event, Exit};
+use trestle_conference::events::{Advice, Event, Exit};
 use trestle_conference::timers::Timers;
-use trestle_conference::{Address, CallRecord, Conference, Io, WallClock};
+use trestle_conference::{Address, CallRecord, Conference, Io, PrefetchBudget, WallClock};
 
 pub use commands::PacketMemory;
 pub(crate) use event_loop::Command;
@@ -55,6 +55,15 @@ pub enum Notice {
         /// What happened.
         event: Event,
     },
+    /// A leg's participant is to be told something.
+    Advice {
+        /// The id of its conference.
+        conference: String,
+        /// Its id.
+        leg: String,
+        /// What.
+        advice: Advice,
+    },
     /// A shard has panicked. It is closed, and so are its legs.
     ShardFailed {
         /// The id of its conference.
@@ -69,6 +78,7 @@ pub enum Notice {
 pub(crate) struct Common {
     pub(crate) clock: WallClock,
     pub(crate) max_leg_ssrcs: usize,
+    pub(crate) prefetch: PrefetchBudget,
     pub(crate) notices: UnboundedSender<Notice>,
 }
 
@@ -147,6 +157,9 @@ impl Worker {
             while let Some(event) = self.shards.call(shard, Conference::next_event).flatten() {
                 self.report(shard, event);
             }
+            while let Some(advice) = self.shards.call(shard, Conference::next_advice).flatten() {
+                self.advise(shard, advice);
+            }
             if self.shards.has_failed(shard) {
                 self.remove_failed_shard(shard);
             } else {
@@ -168,6 +181,13 @@ impl Worker {
         let record = self.shards.call(shard, Conference::take_call_record).flatten();
         self.close_leg(index);
         self.notify(Notice::Left { conference, leg, exit, record });
+    }
+
+    fn advise(&self, shard: ShardKey, advice: Advice) {
+        if let Advice::Encode { link, .. } | Advice::CannotSee { link, .. } = advice {
+            let conference = self.shards.conference_id(shard).to_owned();
+            self.notify(Notice::Advice { conference, leg: self.legs.id(link).to_owned(), advice });
+        }
     }
 
     fn close_leg(&mut self, index: usize) {

@@ -34,7 +34,7 @@ impl Bridge {
         Ok(conference.keys().sign(claims))
     }
 
-    fn require_protocol_2(&self, what: &str) -> Result<(), Error> {
+    pub(super) fn require_protocol_2(&self, what: &str) -> Result<(), Error> {
         self.cluster().map_or(Ok(()), |cluster| cluster.require_protocol_2(what))
     }
 

@@ -39,6 +39,7 @@ impl Bridge {
         choose(&mut settings);
         self.directory.check_space(&id)?;
         let definition = Definition::new(id.clone(), settings);
+        self.check_supported(&definition.record())?;
         if let Some(cluster) = &self.cluster {
             let create = |old: Option<_>| match old {
                 Some(_) => Err(Error::Exists(id.clone())),
@@ -105,7 +106,7 @@ impl Bridge {
         if let Some(cluster) = &self.cluster {
             let revise = |shared: &mut SharedConference| {
                 shared.conference = changed(&shared.conference);
-                Ok(())
+                self.check_supported(&shared.conference)
             };
             self.revise_in(cluster, id, revise).await?;
             return self.conference(id)?.summary().await;
@@ -116,6 +117,13 @@ impl Bridge {
         self.store.commit([Change::conference(id, &record)]).await?;
         self.apply_settings(state, &record).await?;
         Ok(state.summary())
+    }
+
+    fn check_supported(&self, record: &records::Conference) -> Result<(), Error> {
+        match record.needs_protocol_2() {
+            true => self.require_protocol_2("a max_sender_ setting or min_sender_frame_size"),
+            false => Ok(()),
+        }
     }
 
     pub(super) async fn apply_settings(
@@ -210,6 +218,9 @@ impl Bridge {
         let ConferenceState { definition, roster, listeners, .. } = &mut *state;
         listeners.tell_audience(definition.id(), roster.audience_count());
         roster.forget_idle_limits();
+        for (leg, event) in roster.review_answers(&definition.settings()) {
+            self.publisher.publish_about(roster.leg(&leg)?, definition.id(), listeners, &event);
+        }
         if self.cluster.is_some() && self.remote_shards.has(definition.incarnation()) {
             roster.note_occupied();
         }

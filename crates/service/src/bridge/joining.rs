@@ -70,7 +70,7 @@ impl Bridge {
     ) -> Result<(String, Description), Error> {
         let conference = self.conference(conference)?;
         let codecs = conference.summary().await?.settings.video_codecs;
-        let draft = self.negotiator.draft(offer, None, applicant.policy(codecs))?;
+        let mut draft = self.negotiator.draft(offer, None, applicant.policy(codecs))?;
         if applicant.all_or_nothing {
             draft.check_accepts_all()?;
         }
@@ -83,6 +83,7 @@ impl Bridge {
         self.capacity.check(&state.places, &claimant, bytes)?;
         let begin = || self.handshakes.begin(applicant.holder(conference.id()), &draft);
         let (handshake, eviction) = (kind == LegKind::WebRtc).then(begin).transpose()?.unzip();
+        draft.steer(|| state.roster.receivers(None), &state.definition.settings());
         let answered = self.negotiator.complete(draft, offer, None, worker)?;
 
         if let Some(person) = applicant.person().filter(|_| applicant.replaces()) {
@@ -237,11 +238,19 @@ impl Bridge {
         latch: Option<bool>,
     ) -> Result<Description, Error> {
         let found = self.conference(conference)?;
-        let mut state = found.lock().await?;
-        let codecs = state.definition.settings().video_codecs;
-        let Self { negotiator, store, engine, .. } = self;
-        let record = state.roster.leg_mut(leg)?;
-        let answer = record.renegotiate(offer, codecs, latch, negotiator, store, engine).await?;
+        let ConferenceState { definition, roster, listeners, .. } = &mut *found.lock().await?;
+        let (Self { negotiator, store, engine, .. }, settings) = (self, definition.settings());
+        let (codecs, own) = (settings.video_codecs, roster.leg(leg)?);
+        let (mut draft, took) =
+            (own.draft(offer, codecs, latch, negotiator)?, own.capabilities().cloned());
+        draft.steer(|| roster.receivers(Some(leg)), &settings);
+        let own = roster.leg_mut(leg)?;
+        let answer = own.renegotiate(offer, draft, codecs, negotiator, store, engine).await?;
+        // Other nodes learn of it with an event.
+        if self.cluster.is_some() && own.capabilities() != took.as_ref() {
+            let changed = Event::Changed(own.member().clone());
+            self.publisher.publish_about(own, conference, listeners, &changed);
+        }
         tracing::info!(target: log::OFFERS, conference, leg, "leg renegotiated");
         Ok(answer)
     }

@@ -4,7 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use tokio::sync::{broadcast, mpsc};
-use trestle_conference::events::Event as LegChange;
+use trestle_conference::events::{Advice, Event as LegChange};
+use trestle_conference::negotiate::Misfit;
 use trestle_conference::view::{FeedbackView, LegView};
 use trestle_conference::{
     CallRecord, Caps, Conference, Exit, Io, LegKey, NotFound, SlotPreferences,
@@ -20,12 +21,17 @@ use crate::log;
 use crate::roster::{self, Leg, LegLocation, ListedLeg};
 use crate::tokens::Role;
 
-/// The id and the role of the token that a leg joined with.
-struct TokenOf(Option<(String, Role)>);
+/// The part of a leg's view that its worker does not know.
+struct Supplement {
+    /// The id and the role of the token that it joined with.
+    token: Option<(String, Role)>,
+    misfit: Option<Misfit>,
+}
 
-impl TokenOf {
-    fn leg(leg: &Leg) -> Self {
-        Self(leg.claims().map(|claims| (claims.id.clone(), claims.role)))
+impl Supplement {
+    fn of(leg: &Leg) -> Self {
+        let token = leg.claims().map(|claims| (claims.id.clone(), claims.role));
+        Self { token, misfit: leg.misfit() }
     }
 }
 
@@ -60,7 +66,7 @@ impl Bridge {
         let local = listed.iter().filter_map(|leg| state.roster.leg(&leg.id).ok());
         let mut tokens = HashMap::new();
         let references = Vec::from_iter(local.map(|leg| {
-            tokens.insert(leg.id().to_owned(), TokenOf::leg(leg));
+            tokens.insert(leg.id().to_owned(), Supplement::of(leg));
             (leg.id().to_owned(), leg.reference())
         }));
         drop(state);
@@ -75,8 +81,12 @@ impl Bridge {
     /// The state and statistics of a leg.
     pub async fn leg(&self, conference: &str, id: &str) -> Result<LegView, Error> {
         let conference = self.conference(conference)?;
-        let (leg, token) =
-            conference.lock().await?.roster.leg(id).map(|it| (it.reference(), TokenOf::leg(it)))?;
+        let (leg, token) = conference
+            .lock()
+            .await?
+            .roster
+            .leg(id)
+            .map(|it| (it.reference(), Supplement::of(it)))?;
         let view = self.engine.with_leg(leg, |conference, leg, io| conference.view(leg, io.now));
         Ok(self.completed(view.await?.flatten().ok_or_else(|| Error::no_leg(id))?, token))
     }
@@ -94,10 +104,11 @@ impl Bridge {
         Ok(self.conference(conference)?.lock().await?.roster.leg(leg)?.reference())
     }
 
-    /// Adds what a worker does not know.
-    fn completed(&self, view: LegView, TokenOf(token): TokenOf) -> LegView {
+    fn completed(&self, view: LegView, Supplement { token, misfit }: Supplement) -> LegView {
         let (token, role) = token.map(|(id, role)| (id, role.name().to_owned())).unzip();
-        LegView { node: self.cluster.is_some().then(|| self.node.id.clone()), token, role, ..view }
+        let reoffer = misfit.map(|misfit| Misfit::LABELS[misfit as usize].to_owned());
+        let node = self.cluster.is_some().then(|| self.node.id.clone());
+        LegView { node, token, role, reoffer, ..view }
     }
 
     /// Changes the caps on all that a leg receives.
@@ -150,7 +161,7 @@ impl Bridge {
         let state = conference.lock().await?;
         let found = state.roster.leg(id)?;
         let (leg, token, is_saved) =
-            (found.reference(), TokenOf::leg(found), found.saved().is_some());
+            (found.reference(), Supplement::of(found), found.saved().is_some());
         // The store and the worker must see a stored leg's changes in one order. Other legs need no lock.
         let held = is_saved.then_some(state);
         let changed = self.engine.with_leg(leg, move |conference, leg, io| {
@@ -204,6 +215,22 @@ impl Bridge {
         let ConferenceState { roster, listeners, definition, .. } = state;
         for event in roster.apply(leg, change) {
             self.publisher.publish_about(roster.leg(leg)?, definition.id(), listeners, &event);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn on_advice(
+        &self,
+        conference: &str,
+        leg: &str,
+        advice: Advice,
+    ) -> Result<(), Error> {
+        let conference = self.conference(conference)?;
+        let ConferenceState { roster, listeners, definition, .. } =
+            &mut *conference.lock_unchecked().await;
+        let leg = roster.leg_mut(leg)?;
+        if let Some(event) = leg.take_advice(advice) {
+            self.publisher.publish_about(leg, definition.id(), listeners, &event);
         }
         Ok(())
     }

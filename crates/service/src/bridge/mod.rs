@@ -142,6 +142,9 @@ impl Bridge {
                 Notice::Left { conference, leg, exit, record } => {
                     self.on_leg_left(&conference, &leg, exit, record).await
                 }
+                Notice::Advice { conference, leg, advice } => {
+                    self.on_advice(&conference, &leg, advice).await
+                }
                 Notice::ShardFailed { conference, shard } => {
                     self.on_shard_failure(&conference, shard).await
                 }

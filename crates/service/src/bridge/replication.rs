@@ -364,12 +364,13 @@ impl Replica for Bridge {
         let Ok(conference) = self.conference(&event.conference) else { return };
         let state = &mut *conference.lock_unchecked().await;
         let Some(presence) = state.roster.apply_remote(node, &event) else { return };
-        let is_slot = event.is_slot();
+        let for_admins = event.is_for_admins();
         let LegEvent { conference, leg, kind, json, entry } = event;
         if kind == "joined" && entry.is_some_and(|entry| entry.replaces) {
             self.end_replaced_legs(state).await;
         }
-        let recipients = if is_slot { Recipients::None } else { Recipients::About(&leg, presence) };
+        let recipients =
+            if for_admins { Recipients::None } else { Recipients::About(&leg, presence) };
         let published = Published::new(kind, json);
         self.publisher
             .send_to_listeners(&conference, &mut state.listeners, recipients, || published.clone());

@@ -3,6 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+use trestle_conference::negotiate::Capabilities;
 
 use crate::events::Presence;
 
@@ -27,6 +28,9 @@ pub(crate) struct LegEntry {
     /// When it last became the dominant speaker, in microseconds since 1970.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) spoke_at: Option<u64>,
+    /// The video that it can be sent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) capabilities: Option<Capabilities>,
 }
 
 /// The same with its node, as a conference's roster has it.
@@ -54,8 +58,8 @@ impl LegEvent {
     }
 
     /// Whether only admins hear of it on other nodes.
-    pub(crate) fn is_slot(&self) -> bool {
-        self.kind == "slot"
+    pub(crate) fn is_for_admins(&self) -> bool {
+        matches!(&*self.kind, "slot" | "encode" | "reoffer")
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use trestle_conference::CallRecord;
-use trestle_conference::events::{Seat, SourceState};
+use trestle_conference::events::{EncoderTarget, MissedSource, Seat, SourceState};
 use utoipa::ToSchema;
 
 pub(crate) use admins::Admins;
@@ -46,6 +46,10 @@ pub struct Member {
     #[serde(skip_serializing_if = "Role::is_member")]
     #[schema(required = false)]
     pub(crate) role: Role,
+    /// The live video of others that it cannot be shown, if there is any.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub(crate) cannot_see: Vec<MissedSource>,
 }
 
 /// Who is in one slot of a leg.
@@ -73,6 +77,8 @@ pub enum Event {
         #[schema(value_type = Vec<Member>)]
         legs: Vec<Box<RawValue>>,
         slots: Vec<LegSeat>,
+        /// The fallbacks that it is to send.
+        encode: Vec<EncoderTarget>,
         /// The leg of the dominant speaker.
         speaker: Option<String>,
         /// How many legs have the role `audience`.
@@ -85,7 +91,7 @@ pub enum Event {
     /// To a participant: its node is draining, and it would get another by joining again.
     Move,
     Joined(Member),
-    /// A source came or went, began or fell silent, or was muted or unmuted.
+    /// A source came or went, began or fell silent, or was muted or unmuted, or `cannot_see` has changed.
     Changed(Member),
     Muted {
         leg: String,
@@ -103,6 +109,18 @@ pub enum Event {
         record: Option<CallRecord>,
     },
     Slot(LegSeat),
+    /// To the leg's own participant: one of its fallbacks is to start, change or stop.
+    Encode {
+        leg: String,
+        #[serde(flatten)]
+        target: EncoderTarget,
+    },
+    /// The answer to a plain leg no longer suits the others, and it should be offered anew.
+    Reoffer {
+        leg: String,
+        /// `codec`, `too_much` or `too_little`.
+        reason: &'static str,
+    },
     /// The leg has become the dominant speaker, by this source.
     Speaker {
         leg: String,

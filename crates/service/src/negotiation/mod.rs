@@ -9,8 +9,8 @@ mod webrtc;
 
 use std::net::SocketAddr;
 
-use trestle_conference::VideoCodecs;
-use trestle_conference::negotiate::{Agreement, Answerer, LegKind, Rights};
+use trestle_conference::negotiate::{Agreement, Answerer, Ask, LegKind, Receivers, Rights};
+use trestle_conference::{Settings, VideoCodecs};
 use trestle_engine::{LegMedia, PortPool, Registry};
 use trestle_transport::dtls::Identity;
 use trestle_transport::webrtc::Transport;
@@ -56,6 +56,7 @@ pub(crate) struct Policy {
 /// An answer that has no transport yet, and holds no ports.
 pub(crate) struct Draft {
     agreement: Agreement,
+    asks: Vec<Ask>,
     routes: Routes,
     latch: bool,
 }
@@ -63,6 +64,14 @@ pub(crate) struct Draft {
 impl Draft {
     pub(crate) fn kind(&self) -> LegKind {
         self.agreement.kind
+    }
+
+    /// Has it ask a plain sender only for video that the `others` can take.
+    pub(crate) fn steer(&mut self, others: impl FnOnce() -> Receivers, settings: &Settings) {
+        if self.agreement.can_be_steered() {
+            self.asks = self.agreement.asks(&others(), settings);
+            self.agreement.ask_for(&self.asks);
+        }
     }
 
     /// How many formats each m-line of the answer has.
@@ -82,6 +91,7 @@ impl Draft {
 /// The outcome of an offer and its answer, which the leg's next offer builds on.
 pub(crate) struct Negotiated {
     pub(crate) agreement: Agreement,
+    pub(crate) asks: Vec<Ask>,
     /// `None` for a plain leg.
     pub(crate) ice: Option<IceSession>,
     pub(crate) latch: bool,
@@ -124,7 +134,7 @@ impl Negotiator {
         let agreed = previous.map(|previous| &previous.agreement);
         if LegKind::of(offer) == LegKind::WebRtc {
             let agreement = agree_on_media(offer, agreed, policy)?;
-            return Ok(Draft { agreement, routes: Routes::default(), latch });
+            return Ok(Draft { agreement, asks: Vec::new(), routes: Routes::default(), latch });
         }
         // Plain RTP goes wherever an offer says, with no check that anyone there wants it.
         if policy.by_participant {
@@ -137,7 +147,7 @@ impl Negotiator {
         match agree_on_media(&offer, agreed, policy) {
             Ok(mut agreement) => {
                 agreement.declined.append(&mut reasons);
-                Ok(Draft { agreement, routes, latch })
+                Ok(Draft { agreement, asks: Vec::new(), routes, latch })
             }
             Err(Error::Refused(why)) => {
                 reasons.push(why);
@@ -155,7 +165,7 @@ impl Negotiator {
         previous: Option<&Negotiated>,
         worker: usize,
     ) -> Result<Answered, Error> {
-        let (Draft { mut agreement, routes, latch }, offer) = (draft, &offer.description);
+        let (Draft { mut agreement, asks, routes, latch }, offer) = (draft, &offer.description);
         let (ice, lines) = match agreement.kind {
             LegKind::Plain => {
                 let previous = Previous::of(previous.map(|previous| &previous.agreement));
@@ -169,7 +179,7 @@ impl Negotiator {
             }
         };
         let media = LegMedia::new(agreement.terms.clone(), lines);
-        Ok(Answered { negotiated: Negotiated { agreement, ice, latch }, media })
+        Ok(Answered { negotiated: Negotiated { agreement, asks, ice, latch }, media })
     }
 
     /// Completes the answer to a stored plain offer, on the `ports` that its m-lines had.
@@ -177,13 +187,15 @@ impl Negotiator {
         &self,
         offer: &Description,
         mut agreement: Agreement,
+        asks: Vec<Ask>,
         ports: &[Option<u16>],
         latch: bool,
     ) -> Result<Answered, Error> {
+        agreement.ask_for(&asks);
         let (answer, previous) = (&mut agreement.answer, Previous::Stored(ports));
         let lines = self.plain.assign(offer, answer, Routes::default(), previous, latch)?;
         let media = LegMedia::new(agreement.terms.clone(), lines);
-        Ok(Answered { negotiated: Negotiated { agreement, ice: None, latch }, media })
+        Ok(Answered { negotiated: Negotiated { agreement, asks, ice: None, latch }, media })
     }
 
     /// Rewrites the transport of a WebRTC answer, after an ICE restart.

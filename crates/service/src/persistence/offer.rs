@@ -2,13 +2,13 @@
 
 use anyhow::{Context, Result};
 use trestle_conference::VideoCodecs;
-use trestle_conference::negotiate::{Agreement, Answerer, Choices, Rights};
+use trestle_conference::negotiate::{Answerer, Choices, Rights};
 use trestle_transport::sdes;
 use trestle_transport::srtp::{MasterKey, Profile};
 use trestle_wire::Ssrc;
 use trestle_wire::sdp::{Description, Direction};
 
-use crate::negotiation::{Answered, Negotiator};
+use crate::negotiation::{Answered, Negotiated, Negotiator};
 use crate::store::records::{Answer, Leg, Line};
 
 /// The port of an offer that has nowhere to receive.
@@ -19,7 +19,8 @@ pub(super) fn without_keys(offer: &str) -> String {
     offer.split_inclusive(['\r', '\n']).filter(|line| !is_key(line)).collect()
 }
 
-pub(super) fn answer_record(agreement: &Agreement, codecs: VideoCodecs) -> Answer {
+pub(super) fn answer_record(negotiated: &Negotiated, codecs: VideoCodecs) -> Answer {
+    let Negotiated { agreement, asks, .. } = negotiated;
     let choices = agreement.choices();
     let lines = choices.ssrcs.iter().zip(&agreement.answer.media).map(|(ssrcs, media)| {
         ssrcs.map(|[own, rtx]| Line { port: media.port, ssrc: own.0, resend_ssrc: rtx.0 })
@@ -27,6 +28,7 @@ pub(super) fn answer_record(agreement: &Agreement, codecs: VideoCodecs) -> Answe
     Answer {
         video_codecs: codecs,
         lines: lines.collect(),
+        asks: asks.clone(),
         cname: choices.cname,
         session_id: choices.session_id,
         version: choices.version,
@@ -38,14 +40,14 @@ pub(super) fn answer_record(agreement: &Agreement, codecs: VideoCodecs) -> Answe
 pub(super) fn answer_again(leg: &Leg, negotiator: &Negotiator) -> Result<Answered> {
     let mut offer: Description = leg.offer.parse().context("its offer")?;
     let needs_offer = suspend_sdes(&mut offer, &leg.answer);
-    let Answer { video_codecs, cname, session_id, version, unused_ssrc, lines } =
+    let Answer { video_codecs, cname, session_id, version, unused_ssrc, lines, asks } =
         leg.answer.clone();
     let ssrcs = lines.iter().map(|line| line.map(|line| [line.ssrc, line.resend_ssrc].map(Ssrc)));
     let choices = Choices { cname, session_id, version, unused_ssrc, ssrcs: ssrcs.collect() };
     let mut agreement = Answerer::new(Rights::ALL, video_codecs).answer_again(&offer, choices)?;
     agreement.terms.needs_offer = needs_offer;
     let ports: Vec<_> = lines.iter().map(|line| line.map(|line| line.port)).collect();
-    Ok(negotiator.restore(&offer, agreement, &ports, leg.latch)?)
+    Ok(negotiator.restore(&offer, agreement, asks, &ports, leg.latch)?)
 }
 
 /// Makes the SDES m-lines inactive until the next offer, and returns whether there are any.

@@ -40,7 +40,7 @@ impl SavedLeg {
         records::Leg {
             latch: negotiated.latch,
             offer: offer::without_keys(offer.text()),
-            answer: offer::answer_record(&negotiated.agreement, codecs),
+            answer: offer::answer_record(negotiated, codecs),
             ..base
         }
     }

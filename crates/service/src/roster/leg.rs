@@ -4,10 +4,10 @@
 use std::collections::BTreeMap;
 
 use serde_json::json;
-use trestle_conference::events::{Seat, SourceState};
-use trestle_conference::negotiate::Rights;
+use trestle_conference::events::{Advice, EncoderTarget, Seat, SourceState};
+use trestle_conference::negotiate::{Capabilities, Misfit, Receivers, Rights};
 use trestle_conference::view::LegView;
-use trestle_conference::{CallRecord, Exit, VideoCodecs};
+use trestle_conference::{CallRecord, Exit, Settings, VideoCodecs};
 use trestle_engine::{Engine, LegRef, Stopped};
 use trestle_wire::sdp::{Description, IceCredentials};
 
@@ -18,7 +18,7 @@ use crate::clock::since_epoch;
 use crate::cluster::LegEntry;
 use crate::error::Error;
 use crate::events::{Event, LegSeat, Member, Presence, Sight};
-use crate::negotiation::{Answered, IceSession, Negotiated, Negotiator, Offer, Policy};
+use crate::negotiation::{Answered, Draft, IceSession, Negotiated, Negotiator, Offer, Policy};
 use crate::persistence::{SavedLeg, enforce_controls};
 use crate::store::Store;
 use crate::tokens::{Claims, MuteLocks, Proof, Role};
@@ -49,6 +49,10 @@ pub(crate) struct Leg {
     /// As last published, to start a new listener's stream with.
     member: Member,
     seats: BTreeMap<usize, Seat>,
+    targets: BTreeMap<usize, EncoderTarget>,
+    /// `None` for a leg that has no say in what senders are asked.
+    capabilities: Option<Capabilities>,
+    misfit: Option<Misfit>,
     /// When it last became the dominant speaker, in microseconds since 1970.
     spoke_at: Option<u64>,
     saved: Option<Box<SavedLeg>>,
@@ -58,7 +62,11 @@ impl Leg {
     pub(super) fn new(started: Started, applicant: Applicant) -> Self {
         let Started { id, order, reference, negotiated, holding, locks, saved } = started;
         let role = applicant.claims().map(|claims| claims.role).unwrap_or_default();
+        let capabilities = Capabilities::of(&negotiated.agreement.terms, None);
         Self {
+            capabilities: capabilities.filter(|_| role != Role::Audience),
+            misfit: None,
+            targets: BTreeMap::new(),
             reference,
             order,
             rights: applicant.rights,
@@ -68,7 +76,13 @@ impl Leg {
             locks,
             negotiated,
             holding,
-            member: Member { leg: id, name: applicant.name, sources: Vec::new(), role },
+            member: Member {
+                leg: id,
+                name: applicant.name,
+                sources: Vec::new(),
+                role,
+                cannot_see: Vec::new(),
+            },
             seats: BTreeMap::new(),
             spoke_at: None,
             saved: saved.map(Box::new),
@@ -166,6 +180,7 @@ impl Leg {
             person: self.person.clone(),
             replaces: self.replaces,
             spoke_at: self.spoke_at,
+            capabilities: self.capabilities.clone(),
         }
     }
 
@@ -177,6 +192,54 @@ impl Leg {
     pub(super) fn set_seat(&mut self, seat: Seat) -> Event {
         self.seats.insert(seat.index, seat.clone());
         Event::Slot(LegSeat { leg: self.id().to_owned(), seat })
+    }
+
+    pub(super) fn targets(&self) -> Vec<EncoderTarget> {
+        self.targets.values().cloned().collect()
+    }
+
+    /// Returns the event to publish.
+    pub(crate) fn take_advice(&mut self, advice: Advice) -> Option<Event> {
+        match advice {
+            Advice::Encode { target, .. } => {
+                self.targets.insert(target.index, target.clone());
+                self.targets.retain(|_, target| target.active);
+                Some(Event::Encode { leg: self.id().to_owned(), target })
+            }
+            Advice::CannotSee { sources, .. } => {
+                self.member.cannot_see = sources;
+                Some(Event::Changed(self.member.clone()))
+            }
+            _ => None,
+        }
+    }
+
+    pub(crate) fn capabilities(&self) -> Option<&Capabilities> {
+        self.capabilities.as_ref()
+    }
+
+    /// How its answer no longer suits the others.
+    pub(crate) fn misfit(&self) -> Option<Misfit> {
+        self.misfit
+    }
+
+    /// Whether its answer was made to suit the others.
+    pub(super) fn is_steered(&self) -> bool {
+        !self.negotiated.asks.is_empty()
+    }
+
+    /// Checks its answer against `all` the legs, itself among them. Returns an event if it is a misfit anew.
+    pub(super) fn review_answer(
+        &mut self,
+        all: &mut Receivers,
+        settings: &Settings,
+    ) -> Option<Event> {
+        self.capabilities.iter().for_each(|own| all.remove(own));
+        let misfit = self.negotiated.agreement.misfit(&self.negotiated.asks, all, settings);
+        self.capabilities.iter().for_each(|own| all.add(own));
+        let before = std::mem::replace(&mut self.misfit, misfit);
+        let reason = Misfit::LABELS[misfit.filter(|_| misfit != before)? as usize];
+        Some(Event::Reoffer { leg: self.id().to_owned(), reason })
     }
 
     pub(super) fn set_sources(&mut self, sources: Vec<SourceState>) -> Vec<Event> {
@@ -248,20 +311,31 @@ impl Leg {
         enforce_controls(engine, self.reference, saved.controls()).await
     }
 
-    /// Answers a new offer. Without `latch`, the leg latches if it did before.
-    pub(crate) async fn renegotiate(
-        &mut self,
+    /// Drafts the answer to a new offer. Without `latch`, the leg latches if it did before.
+    pub(crate) fn draft(
+        &self,
         offer: &Offer,
         codecs: VideoCodecs,
         latch: Option<bool>,
+        negotiator: &Negotiator,
+    ) -> Result<Draft, Error> {
+        let (latch, by_participant) =
+            (latch.unwrap_or(self.negotiated.latch), self.bearer.is_some());
+        let policy = Policy { rights: self.rights, codecs, by_participant, latch };
+        negotiator.draft(offer, Some(&self.negotiated), policy)
+    }
+
+    /// Completes that answer, and puts it in force.
+    pub(crate) async fn renegotiate(
+        &mut self,
+        offer: &Offer,
+        draft: Draft,
+        codecs: VideoCodecs,
         negotiator: &Negotiator,
         store: &Store,
         engine: &Engine,
     ) -> Result<Description, Error> {
         let (leg, old) = (self.reference, &self.negotiated);
-        let (latch, by_participant) = (latch.unwrap_or(old.latch), self.bearer.is_some());
-        let policy = Policy { rights: self.rights, codecs, by_participant, latch };
-        let draft = negotiator.draft(offer, Some(old), policy)?;
         let bytes = answer_bytes(draft.formats_by_line());
         let Answered { negotiated: new, media } =
             negotiator.complete(draft, offer, Some(old), leg.worker())?;
@@ -283,7 +357,10 @@ impl Leg {
         let lines = &new.agreement.terms.lines;
         self.seats
             .retain(|index, _| lines[*index].as_ref().is_some_and(|it| it.direction.receives()));
-        (self.negotiated.agreement, self.negotiated.latch) = (new.agreement, latch);
+        let capabilities = Capabilities::of(&new.agreement.terms, self.capabilities.as_ref());
+        self.capabilities = capabilities.filter(|_| self.member.role != Role::Audience);
+        (self.negotiated.asks, self.misfit) = (new.asks, None);
+        (self.negotiated.agreement, self.negotiated.latch) = (new.agreement, new.latch);
         Ok(self.negotiated.agreement.answer.clone())
     }
 

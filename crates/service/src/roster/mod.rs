@@ -13,7 +13,9 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use serde_json::value::to_raw_value;
+use trestle_conference::Settings;
 use trestle_conference::events::Event as LegChange;
+use trestle_conference::negotiate::Receivers;
 
 pub(crate) use admission::Admission;
 pub use applicant::Applicant;
@@ -223,6 +225,25 @@ impl Roster {
         all
     }
 
+    /// What the legs on all nodes can be sent, but for one. An audience has no say.
+    pub(crate) fn receivers(&self, except: Option<&str>) -> Receivers {
+        let local = self.listed.iter().filter(|id| Some(id.as_str()) != except);
+        let local = local.filter_map(|id| self.local[id].capabilities());
+        local.chain(self.remote.listed().filter_map(|entry| entry.capabilities.as_ref())).collect()
+    }
+
+    /// Finds the legs whose answers have ceased to suit the others. Returns the event for each.
+    pub(crate) fn review_answers(&mut self, settings: &Settings) -> Vec<(String, Event)> {
+        let steered = self.listed.iter().filter(|id| self.local[*id].is_steered());
+        let steered = Vec::from_iter(steered.cloned());
+        let mut all = if steered.is_empty() { return Vec::new() } else { self.receivers(None) };
+        let review = |id: String| {
+            let event = self.local.get_mut(&id)?.review_answer(&mut all, settings)?;
+            Some((id, event))
+        };
+        steered.into_iter().filter_map(review).collect()
+    }
+
     /// The event with which the stream of `own` starts.
     pub(crate) fn snapshot_for(&self, own: &Leg) -> Event {
         let sight = own.sight();
@@ -238,6 +259,7 @@ impl Roster {
             leg: own.id().to_owned(),
             legs: legs.into_iter().filter_map(|(_, member)| member.ok()).collect(),
             slots: own.seats(),
+            encode: own.targets(),
             speaker: self.speaker().filter(|speaker| sees_senders || speaker == own.id()),
             audience: if sees_senders { self.audience_count() } else { 0 },
         }

@@ -8,7 +8,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use trestle_conference::{RatePolicy, ReportEstimator, Settings, VideoCodecs};
+use trestle_conference::negotiate::Ask;
+use trestle_conference::{RatePolicy, ReportEstimator, SenderLimits, Settings, VideoCodecs};
 use trestle_wire::Bitrate;
 
 use crate::tokens::{MuteLocks, People};
@@ -37,12 +38,49 @@ pub(crate) struct Conference {
     video_codecs: VideoCodecs,
     rate_policy: RatePolicy,
     min_sender_bitrate: Option<u64>,
+    #[serde(default, skip_serializing_if = "Sizes::is_unset")]
+    sizes: Sizes,
     report_estimator: ReportEstimator,
     min_estimate: u64,
     max_estimate: Option<u64>,
     playout_delay_ms: u64,
     adaptive_key_frames: bool,
     empty_timeout_seconds: Option<u64>,
+}
+
+/// What senders may be asked, besides `min_sender_bitrate`.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Sizes {
+    min_frame_size: Option<u32>,
+    max_level: Option<u8>,
+    max_frame_size: Option<u32>,
+    max_macroblock_rate: Option<u32>,
+    max_bitrate: Option<u64>,
+}
+
+impl Sizes {
+    fn of(settings: &Settings) -> Self {
+        let limits = settings.sender_limits;
+        Self {
+            min_frame_size: settings.min_sender_frame_size,
+            max_level: limits.level,
+            max_frame_size: limits.frame_size,
+            max_macroblock_rate: limits.macroblock_rate,
+            max_bitrate: limits.bitrate.map(|rate| rate.0),
+        }
+    }
+
+    fn is_unset(&self) -> bool {
+        *self == Self::default()
+    }
+
+    fn limits(&self) -> SenderLimits {
+        let mut limits = SenderLimits::default();
+        (limits.level, limits.frame_size) = (self.max_level, self.max_frame_size);
+        limits.macroblock_rate = self.max_macroblock_rate;
+        limits.bitrate = self.max_bitrate.map(Bitrate);
+        limits
+    }
 }
 
 impl Conference {
@@ -54,6 +92,7 @@ impl Conference {
             video_codecs: settings.video_codecs,
             rate_policy: settings.rate_policy,
             min_sender_bitrate: settings.min_sender_bitrate.map(|rate| rate.0),
+            sizes: Sizes::of(settings),
             report_estimator: settings.report_estimator,
             min_estimate: settings.min_estimate.0,
             max_estimate: settings.max_estimate.map(|rate| rate.0),
@@ -67,6 +106,11 @@ impl Conference {
         Self::new(self.born.clone(), self.revision, self.token_key.clone(), settings)
     }
 
+    /// Whether it has a setting that a node of protocol 1 would ignore, and drop.
+    pub(crate) fn needs_protocol_2(&self) -> bool {
+        !self.sizes.is_unset()
+    }
+
     /// Whether both are of one conference, at any time of its life.
     pub(crate) fn is_same_conference(&self, other: &Self) -> bool {
         self.born == other.born && (!self.born.is_empty() || self.token_key == other.token_key)
@@ -77,6 +121,8 @@ impl Conference {
             video_codecs: self.video_codecs,
             rate_policy: self.rate_policy,
             min_sender_bitrate: self.min_sender_bitrate.map(Bitrate),
+            min_sender_frame_size: self.sizes.min_frame_size,
+            sender_limits: self.sizes.limits(),
             report_estimator: self.report_estimator,
             min_estimate: Bitrate(self.min_estimate),
             max_estimate: self.max_estimate.map(Bitrate),
@@ -148,6 +194,9 @@ pub(crate) struct Answer {
     pub(crate) unused_ssrc: u32,
     /// For each m-line; `None` where it was rejected.
     pub(crate) lines: Vec<Option<Line>>,
+    /// What it asked of the video that the leg sends, for the sake of the others.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub(crate) asks: Vec<Ask>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

@@ -7,8 +7,10 @@ use base64::engine::general_purpose::STANDARD;
 use ureq::http::Uri;
 
 /// The types that can be asked for. The last comes with every change of layout on every leg.
-const EVENTS: [&str; 9] =
-    ["created", "ended", "joined", "changed", "muted", "unmuted", "left", "speaker", "slot"];
+const EVENTS: [&str; 10] = [
+    "created", "ended", "joined", "changed", "muted", "unmuted", "left", "speaker", "reoffer",
+    "slot",
+];
 
 /// Where events are posted, and which.
 #[derive(Clone)]

@@ -6,9 +6,11 @@ mod history;
 mod holes;
 mod offsets;
 mod preamble;
+mod replay;
 mod route;
 mod sink;
 
 pub use handover::Handover;
+pub use replay::Replay;
 pub use route::Route;
 pub use sink::{Outgoing, Sending, Sink};

@@ -71,6 +71,7 @@ impl Offsets {
             body: &packet.payload[info.unit.descriptor_len.into()..],
             padding: 0,
             original: Some(packet),
+            is_replayed: false,
             descriptor: Some((self.codec, self.numbers(info, at.picture_offset))),
         }
     }

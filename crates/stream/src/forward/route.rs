@@ -15,6 +15,7 @@ use super::history::{History, Position};
 use super::holes::{Edge, Hole, Holes};
 use super::offsets::Offsets;
 use super::preamble::Preamble;
+use super::replay::Replay;
 use super::sink::{Outgoing, Sending, Sink};
 use crate::cache::{Packet, PacketInfo};
 use crate::layers::LayerSet;
@@ -44,6 +45,7 @@ pub struct Route {
     /// shown before it may refer to what came before.
     opening: Option<u32>,
     preamble: Option<Box<Preamble>>,
+    replay: Option<Box<Replay>>,
     /// Parameter sets were withheld with their frame, and later frames may need them.
     owes_sets: bool,
     /// Something was withheld since the last key frame.
@@ -74,34 +76,103 @@ impl Route {
     ) -> Option<Self> {
         let can_start = (stream.cache().first_whole()..=stream.released()).contains(&first);
         let key = stream.cache().packet(first).filter(|_| can_start)?;
-        let (info, index, codec) = (key.info, handover.next_index(), stream.format().codec);
-        let made =
-            Moment { arrived: key.arrived, captured: clock.captured(stream, info.timestamp) };
+        let captured = clock.captured(stream, key.info.timestamp);
+        let made = Moment { arrived: key.arrived, captured };
+        Some(Self::new(stream, key.info, key.info.timestamp, made, cap, handover))
+    }
+
+    /// Starts at the key frame of the stream's backlog. See [`Replay`] for how it goes on.
+    pub fn start_replay(
+        stream: &Stream,
+        cap: u8,
+        handover: &Handover,
+        now: Instant,
+    ) -> Option<Self> {
+        let key = stream.cache().packet(stream.backlog()?.first)?.info;
+        let clock_rate = stream.format().codec.clock_rate();
+        let idle = now.saturating_duration_since(stream.last_arrival()).as_secs_f64();
+        let live = stream.newest().timestamp.wrapping_add((idle * f64::from(clock_rate)) as u32);
+        let route =
+            Self::new(stream, key, live, Moment { arrived: now, captured: None }, cap, handover);
+        Some(Self {
+            replay: Some(Replay::new(key.timestamp, live, clock_rate, now).into()),
+            ..route
+        })
+    }
+
+    /// Starts at the packet `info`. The incoming timestamp `live` was `made` then.
+    fn new(
+        stream: &Stream,
+        info: PacketInfo,
+        live: u32,
+        made: Moment,
+        cap: u8,
+        handover: &Handover,
+    ) -> Self {
+        let (index, codec) = (handover.next_index(), stream.format().codec);
         let (timestamp, indices) = (handover.next_timestamp(made, codec), handover.indices());
         let picture_offset =
             indices.picture.wrapping_add(1).wrapping_sub(info.picture.unwrap_or(0));
         let mut last = PacketInfo { number: info.number - 1, ..info };
         last.unit.ends_frame = true;
         let position = Position { number: info.number, index, picture_offset, in_red: false };
-        Some(Self {
+        let first = PacketInfo { timestamp: live, ..info };
+        Self {
             cap: Some(cap),
             recapped: None,
             gate: Gate::OPEN,
-            offsets: Offsets::new(codec, &info, index, timestamp, indices),
+            offsets: Offsets::new(codec, &first, index, timestamp, indices),
             picture_offset,
             last,
-            last_arrived: key.arrived,
+            last_arrived: made.arrived,
             last_forwarded: false,
             held_since: None,
             latest: info.timestamp,
             opening: Some(info.timestamp),
             preamble: None,
+            replay: None,
             owes_sets: false,
             thinned: false,
             broken: false,
             history: History::starting_at(position),
             holes: Holes::default(),
-        })
+        }
+    }
+
+    /// Its replay, until that has caught up.
+    #[inline]
+    pub fn replay(&self) -> Option<&Replay> {
+        self.replay.as_deref().filter(|replay| replay.due(self.last.timestamp).is_some())
+    }
+
+    /// The same, to run it.
+    pub fn replay_mut(&mut self) -> Option<&mut Replay> {
+        self.replay.as_deref_mut()
+    }
+
+    /// When a packet came in, or if it is of a backlog, when it was due to go out.
+    pub fn time_of(&self, packet: &Packet) -> Instant {
+        self.replay_due(packet.info.timestamp).unwrap_or(packet.arrived)
+    }
+
+    #[inline]
+    fn replay_due(&self, timestamp: u32) -> Option<Instant> {
+        self.replay.as_ref()?.due(timestamp)
+    }
+
+    /// The outgoing timestamp of a frame.
+    #[inline]
+    fn stamp(&self, incoming: u32) -> u32 {
+        self.offsets.timestamp(self.replay.as_ref().map_or(incoming, |it| it.shifted(incoming)))
+    }
+
+    #[inline]
+    fn outgoing<'a>(&self, packet: &'a Packet, at: Position, sending: Sending) -> Outgoing<'a> {
+        let mut outgoing = self.offsets.apply(packet, at, sending);
+        if self.replay_due(packet.info.timestamp).is_some() {
+            (outgoing.timestamp, outgoing.is_replayed) = (self.stamp(packet.info.timestamp), true);
+        }
+        outgoing
     }
 
     /// Notes in `handover` where the outgoing numbers now stand. If the last frame was cut short, one
@@ -112,9 +183,12 @@ impl Route {
         handover.skip_to(self.history.next_index() + u64::from(self.is_inside_frame()));
         // The pacer may have held back even its first packet.
         if self.last_forwarded || self.opening != Some(self.last.timestamp) {
-            let made = Moment { arrived: self.last_arrived, captured: captured(self.latest) };
+            let made = match self.replay_due(self.latest) {
+                Some(sent) => Moment { arrived: sent, captured: None },
+                None => Moment { arrived: self.last_arrived, captured: captured(self.latest) },
+            };
             let numbers = self.offsets.numbers(&self.last, self.picture_offset);
-            handover.end_with(self.offsets.timestamp(self.latest), numbers, made);
+            handover.end_with(self.stamp(self.latest), numbers, made);
         }
     }
 
@@ -162,8 +236,8 @@ impl Route {
         self.held_since
     }
 
-    /// Whether frames that were withheld have turned out to be needed. Nothing more can then be decoded,
-    /// and a new route must start from a key frame.
+    /// Whether frames that were withheld have turned out to be needed, or a replay cannot go on. A new
+    /// route must then start from a key frame.
     pub fn is_broken(&self) -> bool {
         self.broken
     }
@@ -182,7 +256,7 @@ impl Route {
 
     /// The outgoing timestamp where the route stands.
     pub fn timestamp(&self) -> u32 {
-        self.outgoing_timestamp(self.last.timestamp)
+        self.stamp(self.last.timestamp)
     }
 
     /// Whether more of a frame that the receiver has begun to get is still to be expected.
@@ -207,6 +281,9 @@ impl Route {
         let (oldest, paced, in_red) = (cache.first(), sink.is_paced(), sink.protects(&self.last));
         let mut missing = 0;
         self.held_since = None;
+        if self.replay.is_some() && !self.follow_replay(stream, now) {
+            return;
+        }
         for number in (self.last.number + 1).max(oldest)..=stream.released() {
             let Some(packet) = cache.packet(number) else {
                 missing += usize::from(cache.is_missing(number));
@@ -219,7 +296,16 @@ impl Route {
                 None if new_frame => return,
                 cap => cap.unwrap_or(0),
             };
-            let due = paced.then(|| cache.due(number)).flatten();
+            let replay_due = self.replay_due(info.timestamp);
+            if let Some((replay, due)) = self.replay.as_ref().zip(replay_due)
+                && (due > now || replay.holds(info.timestamp))
+            {
+                if replay.is_running() {
+                    sink.wake_at(due);
+                }
+                return self.held_since = Some(due);
+            }
+            let due = paced.then(|| replay_due.or(cache.due(number))).flatten();
             if due.is_some_and(|due| sink.must_wait(due)) {
                 return self.held_since = due;
             }
@@ -249,11 +335,9 @@ impl Route {
                     self.send_sets(receiver.context(), stream.format().codec, info, oldest, sink);
                 }
                 let position = self.history.push(number, self.picture_offset, in_red, oldest);
-                sink.send(&self.offsets.apply(packet, position, Sending::First));
+                sink.send(&self.outgoing(packet, position, Sending::First));
                 if info.unit.ends_frame {
-                    sink.end_frame(self.offsets.timestamp(info.timestamp), || {
-                        self.history.skip(oldest)
-                    });
+                    sink.end_frame(self.stamp(info.timestamp), || self.history.skip(oldest));
                 }
             } else {
                 self.owes_sets |= info.has_sets();
@@ -266,6 +350,18 @@ impl Route {
                 (*info, packet.arrived, forwarded);
             missing = 0;
         }
+    }
+
+    /// Ends a replay that is over. Returns whether the route can go on: not if the rest of the backlog has
+    /// gone, or if a newer key frame is a shorter way to live.
+    #[cold]
+    fn follow_replay(&mut self, stream: &Stream, now: Instant) -> bool {
+        self.replay.take_if(|replay| replay.is_over(self.last.timestamp, now));
+        let next = self.last.number + 1;
+        self.broken |= self.replay().is_some()
+            && (next < stream.cache().first_whole()
+                || stream.key_frame().is_some_and(|key| key.number > next));
+        !self.broken
     }
 
     /// Notes if a packet shows that frames which were withheld are needed after all.
@@ -293,8 +389,7 @@ impl Route {
         if owed && payloads.is_empty() {
             payloads.extend(context.sets());
         }
-        let (timestamp, spare) =
-            (self.offsets.timestamp(first.timestamp), || self.history.skip(oldest));
+        let (timestamp, spare) = (self.stamp(first.timestamp), || self.history.skip(oldest));
         if let Some(preamble) = Preamble::new(payloads.into_iter(), timestamp, spare) {
             self.preamble.insert(preamble).send(sink);
         }
@@ -400,11 +495,11 @@ impl Route {
         let hole = self.holes.around(at.number);
         let packet = stream.cache().packet(at.number).filter(|packet| !packet.payload.is_empty());
         match (packet.filter(|packet| hole.is_none_or(|hole| hole.takes(&packet.info))), hole) {
-            (Some(packet), _) => sink.send(&self.offsets.apply(packet, at, sending)),
+            (Some(packet), _) => sink.send(&self.outgoing(packet, at, sending)),
             // The number was left open for a packet that turned out to be withheld. Padding uses it up,
             // so that the receiver stops waiting for it.
             (None, Some(hole)) => {
-                let timestamp = self.offsets.timestamp(hole.before.info.timestamp);
+                let timestamp = self.stamp(hole.before.info.timestamp);
                 let empty = Outgoing::added(at.index, timestamp, &[], sending);
                 sink.send(&Outgoing { padding: FILLER_PADDING, ..empty });
             }

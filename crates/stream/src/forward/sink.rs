@@ -23,6 +23,9 @@ pub trait Sink {
         false
     }
 
+    /// A replay has its next frame to send at this time, and is to be advanced then.
+    fn wake_at(&mut self, _at: Instant) {}
+
     /// Whether packets like this one go in RED, so that FEC can protect them.
     fn protects(&self, _like: &PacketInfo) -> bool {
         false
@@ -77,6 +80,8 @@ pub struct Outgoing<'a> {
     pub padding: u8,
     /// The sender's packet. `None` for parameter sets and fillers that the route has added.
     pub original: Option<&'a Packet>,
+    /// It is of a backlog, and so came in long ago.
+    pub is_replayed: bool,
     pub(super) descriptor: Option<(Codec, RunningNumbers)>,
 }
 
@@ -92,6 +97,7 @@ impl<'a> Outgoing<'a> {
             body,
             padding: 0,
             original: None,
+            is_replayed: false,
             descriptor: None,
         }
     }

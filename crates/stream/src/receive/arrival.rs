@@ -27,6 +27,8 @@ pub struct Arrival<'a> {
     pub origin: Origin,
     /// Whether a route may forward it. If not, its payload may be left out of the cache.
     pub is_wanted: bool,
+    /// Up to how many bytes of its stream are to be kept from the last key frame on, for a replay.
+    pub keep: Option<usize>,
 }
 
 impl<'a> Arrival<'a> {
@@ -49,6 +51,7 @@ impl<'a> Arrival<'a> {
             at,
             origin: Origin::Sender,
             is_wanted: true,
+            keep: None,
         }
     }
 

@@ -54,6 +54,10 @@ impl Missing {
         self.0.iter().any(|lost| lost.number as u16 == sequence_number)
     }
 
+    pub(super) fn has_any_from(&self, number: u64) -> bool {
+        self.0.back().is_some_and(|lost| lost.number >= number)
+    }
+
     pub(super) fn due(&self) -> Option<Instant> {
         self.0.iter().filter_map(|lost| lost.next_ask).min()
     }

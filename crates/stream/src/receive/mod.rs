@@ -1,6 +1,7 @@
 //! A stream coming in: each packet is parsed once and kept once, however many routes read it.
 
 mod arrival;
+mod backlog;
 mod clock;
 mod framing;
 mod gap;
@@ -16,6 +17,7 @@ mod stream;
 mod timeline;
 
 pub use arrival::{Arrival, Insertion, Media, Origin, Received, Refusal, Stored};
+pub use backlog::Backlog;
 pub use clock::{ClockOffset, SenderClock};
 pub(crate) use gap::Gap;
 pub use meter::{Load, Meter, Reading};

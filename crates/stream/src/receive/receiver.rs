@@ -120,9 +120,9 @@ impl Receiver {
         self.lost_before + self.stream().map_or(0, Stream::packets_lost)
     }
 
-    /// The memory that its packets take, in bytes.
+    /// The memory that its packets take, in bytes. A backlog has a limit of its own, and is left out.
     pub fn memory(&self) -> usize {
-        self.probation.memory() + self.stream().map_or(0, |stream| stream.cache().memory())
+        self.probation.memory() + self.stream().map_or(0, Stream::memory)
     }
 
     /// The longest recent time between two frames.

@@ -8,6 +8,7 @@ use trestle_wire::rtcp::ReportBlock;
 use trestle_wire::rtp::Header;
 
 use super::arrival::{Arrival, Insertion, Media, Misfit, Origin};
+use super::backlog::Backlog;
 use super::framing::{self, Framing};
 use super::missing::Missing;
 use super::numbering::Numbering;
@@ -75,6 +76,7 @@ pub struct Stream {
     last_arrival: Instant,
     key_frame: Option<KeyFrame>,
     recovery_point: Option<KeyFrame>,
+    backlog: Option<Backlog>,
     resolution: Option<Resolution>,
     needs_mode_1: bool,
     /// How many frames were to be shown before the one sent before them.
@@ -133,6 +135,20 @@ impl Stream {
         self.recovery_point
     }
 
+    /// What is kept since its last key frame, if a route can start from that now.
+    pub fn backlog(&self) -> Option<Backlog> {
+        self.backlog.filter(|it| it.first <= self.released && !self.missing.has_any_from(it.first))
+    }
+
+    fn set_backlog(&mut self, backlog: Option<Backlog>) {
+        self.cache.keep_from(backlog.map(|backlog| backlog.first));
+        self.backlog = backlog;
+    }
+
+    pub(super) fn memory(&self) -> usize {
+        self.cache.memory().saturating_sub(self.backlog.map_or(0, |backlog| backlog.memory()))
+    }
+
     /// The size of its pictures.
     pub fn resolution(&self) -> Option<Resolution> {
         self.resolution
@@ -176,6 +192,11 @@ impl Stream {
         let mut harmed = false;
         while let Some(number) = self.missing.give_up(self.format.feedback.nack, now) {
             harmed = harmed || self.harm_of(number) == Some(0);
+            self.set_backlog(self.backlog.filter(|backlog| number < backlog.first));
+        }
+        if self.backlog.is_some_and(|backlog| backlog.is_stale(now)) {
+            self.set_backlog(None);
+            self.cache.extend_to(self.cache.end() - 1, now);
         }
         harmed
     }
@@ -210,6 +231,7 @@ impl Stream {
             last_arrival: first.at,
             key_frame: None,
             recovery_point: None,
+            backlog: None,
             resolution: None,
             needs_mode_1: false,
             reordered: 0,
@@ -235,6 +257,11 @@ impl Stream {
             self.ssrc = new.header.ssrc;
         }
         let number = self.number_of(new)?;
+        if let Some(backlog) = &self.backlog
+            && !new.keep.is_some_and(|limit| backlog.has_room(number, limit, now))
+        {
+            self.set_backlog(None);
+        }
         let entry = match new.media {
             Ok(Media { format, unit }) => {
                 Entry::Media(self.packet(number, new, format, unit, now)?)
@@ -447,15 +474,21 @@ impl Stream {
             let coarseness = format.codec.coarseness(new.payload);
             self.key_frame = Some(KeyFrame { number: start, seen: now, after, coarseness });
             self.top_spatial = unit.spatial;
+            let is_kept = new.keep.is_some() && start >= self.cache.first_whole();
+            self.set_backlog(is_kept.then(|| Backlog::starting_at(start, now)));
             self.resolution = format.codec.resolution(new.payload).or(self.resolution);
         }
         // Headers that come before a picture may turn out to be the start of a key frame, and so may a
         // stream's first packets if they have overtaken one.
         let is_kept = new.is_wanted
+            || self.backlog.is_some()
             || unit.role != Role::Complete
             || self.key_frame.is_none_or(|key| now < key.seen + KEY_FRAME_GRACE);
         let payload =
             if is_kept { self.cache.buffer(new.payload) } else { self.cache.leave_out(number) };
+        if let Some(backlog) = &mut self.backlog {
+            backlog.add(new.size + usize::from(new.overhead), payload.capacity());
+        }
         Ok(Packet {
             info,
             marker: new.header.marker,

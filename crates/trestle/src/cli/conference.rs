@@ -43,6 +43,21 @@ pub(super) struct Settings {
     /// No video sender is asked below this many bit/s; `none` is the policy's default
     #[arg(long, value_name = "RATE", value_parser = super::bitrate_or_none)]
     min_sender_bitrate: Option<Value>,
+    /// Nor below this many macroblocks in a frame; `none` is the policy's default
+    #[arg(long, value_name = "MACROBLOCKS", value_parser = or_none::<u32>)]
+    min_sender_frame_size: Option<Value>,
+    /// No plain sender is answered with more than this H.264 level allows, as in 3.1, or `none`
+    #[arg(long, value_name = "LEVEL", value_parser = or_none::<f64>)]
+    max_sender_level: Option<Value>,
+    /// Nor with more macroblocks in a frame, or `none`
+    #[arg(long, value_name = "MACROBLOCKS", value_parser = or_none::<u32>)]
+    max_sender_frame_size: Option<Value>,
+    /// Nor with more macroblocks a second, or `none`
+    #[arg(long, value_name = "MACROBLOCKS", value_parser = or_none::<u32>)]
+    max_sender_macroblock_rate: Option<Value>,
+    /// Nor with more bit/s for a video stream, or `none`
+    #[arg(long, value_name = "RATE", value_parser = super::bitrate_or_none)]
+    max_sender_bitrate: Option<Value>,
     /// How the rate of a leg that gives only receiver reports is found
     #[arg(long, value_parser = ["aimd", "tfrc"])]
     report_estimator: Option<String>,
@@ -70,6 +85,11 @@ impl Settings {
             ("video_codecs", self.video_codecs.map(Value::from)),
             ("rate_policy", self.rate_policy.map(Value::from)),
             ("min_sender_bitrate", self.min_sender_bitrate),
+            ("min_sender_frame_size", self.min_sender_frame_size),
+            ("max_sender_level", self.max_sender_level),
+            ("max_sender_frame_size", self.max_sender_frame_size),
+            ("max_sender_macroblock_rate", self.max_sender_macroblock_rate),
+            ("max_sender_bitrate", self.max_sender_bitrate),
             ("report_estimator", self.report_estimator.map(Value::from)),
             ("min_estimate", self.min_estimate.map(Value::from)),
             ("max_estimate", self.max_estimate),

@@ -1,6 +1,6 @@
 //! `/v1/conferences`
 
-use std::num::NonZeroU32;
+use std::num::{NonZeroU32, NonZeroU64};
 use std::time::Duration;
 
 use axum::Json;
@@ -18,6 +18,7 @@ use super::Shared;
 use super::extract::{Body, Path, Query, nullable, patch, segment};
 use super::paging::Paging;
 use super::problem::Problem;
+use super::sender_limits::{self, Level};
 
 const MAX_ID_CHARS: usize = 64;
 
@@ -34,6 +35,16 @@ pub(super) struct Conference {
     rate_policy: RatePolicy,
     /// No video sender is asked below this.
     min_sender_bitrate: u64,
+    /// Nor below this many macroblocks in a frame.
+    min_sender_frame_size: u32,
+    /// No plain sender is answered with more than this H.264 level allows, in any codec.
+    max_sender_level: Option<String>,
+    /// Nor with more macroblocks in a frame.
+    max_sender_frame_size: Option<u32>,
+    /// Nor with more macroblocks a second.
+    max_sender_macroblock_rate: Option<u32>,
+    /// Nor with a higher `b=AS` for a video stream, in bit/s.
+    max_sender_bitrate: Option<u64>,
     report_estimator: ReportEstimator,
     /// The least that `report_estimator` comes to.
     min_estimate: u64,
@@ -60,6 +71,11 @@ impl From<Summary> for Conference {
             video_codecs: settings.video_codecs.names(),
             rate_policy: settings.rate_policy,
             min_sender_bitrate: settings.floor().0,
+            min_sender_frame_size: settings.frame_size_floor(),
+            max_sender_level: settings.sender_limits.level.map(Level::name),
+            max_sender_frame_size: settings.sender_limits.frame_size,
+            max_sender_macroblock_rate: settings.sender_limits.macroblock_rate,
+            max_sender_bitrate: settings.sender_limits.bitrate.map(|rate| rate.0),
             report_estimator: settings.report_estimator,
             min_estimate: settings.min_estimate.0,
             max_estimate: settings.max_estimate.map(|rate| rate.0),
@@ -102,6 +118,20 @@ pub(super) struct NewConference {
     rate_policy: Option<RatePolicy>,
     /// No video sender is asked below this. The default is 100000 under `layered`, 0 under `slowest`.
     min_sender_bitrate: Option<u64>,
+    /// Nor below this many macroblocks in a frame. The default is 396 (CIF) under `layered`, 0 under `slowest`.
+    min_sender_frame_size: Option<u32>,
+    /// No plain sender is answered with more than this H.264 level allows, in any codec.
+    #[schema(value_type = Option<String>, pattern = r"^(1\.[0-3]|[2-6]\.[0-2])$")]
+    max_sender_level: Option<Level>,
+    /// Nor with more macroblocks in a frame.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    max_sender_frame_size: Option<NonZeroU32>,
+    /// Nor with more macroblocks a second.
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    max_sender_macroblock_rate: Option<NonZeroU32>,
+    /// Nor with a higher `b=AS` for a video stream, in bit/s.
+    #[schema(value_type = Option<u64>, minimum = 1)]
+    max_sender_bitrate: Option<NonZeroU64>,
     report_estimator: Option<ReportEstimator>,
     /// The least that `report_estimator` comes to. The default is 200000.
     min_estimate: Option<u64>,
@@ -128,6 +158,22 @@ pub(super) struct ConferencePatch {
     /// `null` goes back to the policy's default.
     #[serde(default, deserialize_with = "nullable")]
     min_sender_bitrate: Option<Option<u64>>,
+    /// `null` goes back to the policy's default.
+    #[serde(default, deserialize_with = "nullable")]
+    min_sender_frame_size: Option<Option<u32>>,
+    /// `null` lifts this limit and the next three. They bind the offers that come from now on.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>, pattern = r"^(1\.[0-3]|[2-6]\.[0-2])$")]
+    max_sender_level: Option<Option<Level>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    max_sender_frame_size: Option<Option<NonZeroU32>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<u32>, minimum = 1)]
+    max_sender_macroblock_rate: Option<Option<NonZeroU32>>,
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<u64>, minimum = 1)]
+    max_sender_bitrate: Option<Option<NonZeroU64>>,
     report_estimator: Option<ReportEstimator>,
     min_estimate: Option<u64>,
     /// `null` lifts the bound.
@@ -175,6 +221,14 @@ impl ConferencePatch {
         settings.video_codecs = self.video_codecs().ok().flatten().unwrap_or(settings.video_codecs);
         settings.rate_policy = self.rate_policy.unwrap_or(settings.rate_policy);
         patch(&mut settings.min_sender_bitrate, self.min_sender_bitrate, Bitrate);
+        let limits = sender_limits::Changes {
+            min_frame_size: self.min_sender_frame_size,
+            level: self.max_sender_level,
+            frame_size: self.max_sender_frame_size,
+            macroblock_rate: self.max_sender_macroblock_rate,
+            bitrate: self.max_sender_bitrate,
+        };
+        limits.apply(settings);
         settings.report_estimator = self.report_estimator.unwrap_or(settings.report_estimator);
         settings.min_estimate = self.min_estimate.map_or(settings.min_estimate, Bitrate);
         patch(&mut settings.max_estimate, self.max_estimate, Bitrate);
@@ -220,6 +274,11 @@ pub(super) async fn create(
         video_codecs: new.video_codecs,
         rate_policy: new.rate_policy,
         min_sender_bitrate: Some(new.min_sender_bitrate),
+        min_sender_frame_size: Some(new.min_sender_frame_size),
+        max_sender_level: Some(new.max_sender_level),
+        max_sender_frame_size: Some(new.max_sender_frame_size),
+        max_sender_macroblock_rate: Some(new.max_sender_macroblock_rate),
+        max_sender_bitrate: Some(new.max_sender_bitrate),
         report_estimator: new.report_estimator,
         min_estimate: new.min_estimate,
         max_estimate: Some(new.max_estimate),

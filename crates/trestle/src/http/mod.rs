@@ -17,6 +17,7 @@ mod participants;
 mod prefix;
 mod problem;
 mod relay;
+mod sender_limits;
 mod server;
 mod tokens;
 

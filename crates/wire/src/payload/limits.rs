@@ -6,7 +6,7 @@ use super::{Codec, Resolution};
 use crate::sdp::Format;
 
 /// Of H.264 (table A-1): `level_idc`, macroblocks a second, macroblocks a frame, and kbit/s. Level 1b is 9.
-const H264_LEVELS: [(u32, [u32; 3]); 20] = [
+pub(super) const H264_LEVELS: [(u32, [u32; 3]); 20] = [
     (9, [1485, 99, 128]),
     (10, [1485, 99, 64]),
     (11, [3000, 396, 192]),
@@ -29,7 +29,7 @@ const H264_LEVELS: [(u32, [u32; 3]); 20] = [
     (62, [16_711_680, 139_264, 800_000]),
 ];
 /// Of H.265's main tier (tables A.8 and A.9): `level-id`, luma samples a second and a picture, and kbit/s.
-const H265_LEVELS: [(u32, [u32; 3]); 13] = [
+pub(super) const H265_LEVELS: [(u32, [u32; 3]); 13] = [
     (30, [552_960, 36_864, 128]),
     (60, [3_686_400, 122_880, 1500]),
     (63, [7_372_800, 245_760, 3000]),
@@ -44,10 +44,24 @@ const H265_LEVELS: [(u32, [u32; 3]); 13] = [
     (183, [2_139_095_040, 35_651_584, 120_000]),
     (186, [4_278_190_080, 35_651_584, 240_000]),
 ];
-const SAMPLES_IN_MACROBLOCK: u32 = 256;
+pub(super) const SAMPLES_IN_MACROBLOCK: u32 = 256;
+
+/// The sizes of H.261 and H.263, in the order of [`Resolution::of_cif_family`].
+pub(super) const CIF_FAMILY: [&str; 5] = ["SQCIF", "QCIF", "CIF", "CIF4", "CIF16"];
 
 /// Each is `None` where the format sets no limit.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 #[non_exhaustive]
 pub struct DecoderLimits {
     /// Macroblocks in a frame.
@@ -74,6 +88,29 @@ impl DecoderLimits {
             frame_rate: stated.frame_rate,
             kilobits: stated.kilobits.max(level.kilobits),
         }
+    }
+
+    /// The frame size and macroblock rate of an H.264 `level_idc`, such as 31 for level 3.1.
+    pub fn of_h264_level(level: u8) -> Option<Self> {
+        let (_, [rate, size, _]) = H264_LEVELS.into_iter().find(|(own, _)| *own == level.into())?;
+        Some(Self { macroblocks: Some(size), macroblock_rate: Some(rate), ..Self::default() })
+    }
+
+    /// The tighter of each.
+    #[must_use]
+    pub fn and(self, other: Self) -> Self {
+        let least = |a: Option<u32>, b: Option<u32>| a.into_iter().chain(b).min();
+        Self {
+            macroblocks: least(self.macroblocks, other.macroblocks),
+            macroblock_rate: least(self.macroblock_rate, other.macroblock_rate),
+            frame_rate: least(self.frame_rate, other.frame_rate),
+            kilobits: least(self.kilobits, other.kilobits),
+        }
+    }
+
+    /// Orders decoders by how large and then how fast a picture they take.
+    pub fn room(self) -> [u32; 2] {
+        [self.macroblocks, self.macroblock_rate].map(|most| most.unwrap_or(u32::MAX))
     }
 
     /// Only those that have parameters of their own, such as `max-fs`.
@@ -141,7 +178,7 @@ fn h265_level(format: &Format) -> Option<u32> {
 
 /// Of H.261 and H.263.
 fn largest_listed_size(format: &Format) -> Option<u32> {
-    let names = ["SQCIF", "QCIF", "CIF", "CIF4", "CIF16"].into_iter().zip(1..);
+    let names = CIF_FAMILY.into_iter().zip(1..);
     let listed =
         names.filter(|(name, _)| format.parameter(name).is_some_and(|interval| interval != "0"));
     let size = listed.last().and_then(|(_, index)| Resolution::of_cif_family(index));

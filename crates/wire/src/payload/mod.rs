@@ -9,6 +9,7 @@ mod h264;
 mod h264_sets;
 mod h265;
 mod limits;
+mod lowering;
 mod mpeg4;
 mod nal;
 mod normalizer;

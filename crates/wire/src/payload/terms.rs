@@ -1,5 +1,6 @@
 //! What an offer and its answer agreed for one payload type.
 
+use super::limits::DecoderLimits;
 use super::profile::{Profile, Tools};
 use crate::codec::Codec;
 use crate::rtcp::H271;
@@ -41,6 +42,16 @@ impl FormatTerms {
             max_macroblocks: None,
             max_macroblock_rate: None,
             max_kilobits: None,
+        }
+    }
+
+    /// What the peer can decode of it.
+    pub fn limits(&self) -> DecoderLimits {
+        DecoderLimits {
+            macroblocks: self.max_macroblocks,
+            macroblock_rate: self.max_macroblock_rate,
+            frame_rate: self.max_frame_rate,
+            kilobits: self.max_kilobits,
         }
     }
 

@@ -37,6 +37,8 @@ pub struct Description {
     pub bandwidth: Bandwidth,
     /// The mids of the first `a=group:BUNDLE` (RFC 9143).
     pub bundle: Vec<String>,
+    /// The mids of each `a=group:FID` (RFC 5888 section 8): m-lines that carry one flow in different codecs.
+    pub flows: Vec<Vec<String>>,
     /// `a=ice-lite`.
     pub ice_lite: bool,
     /// The m-lines, in order.

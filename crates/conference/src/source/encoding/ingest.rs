@@ -92,6 +92,7 @@ impl Encoding {
         (arrival.overhead, arrival.origin) = (headers.saturating_add(terms.overhead), origin);
 
         arrival.is_wanted = self.is_wanted(terms);
+        arrival.keep = self.prefetch_limit(format, terms, io.now);
 
         let ssrc_before = self.stream().map(Stream::ssrc);
         let stored = match self.accept(&arrival, datagram, io.now) {

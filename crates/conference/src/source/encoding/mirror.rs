@@ -106,6 +106,8 @@ impl Encoding {
         let mut arrival = Arrival::new(packet.header, payload, media.ok_or(Refusal::Padding), at);
         (arrival.size, arrival.overhead) = (packet.size, packet.overhead);
         (arrival.audio_level, arrival.is_wanted) = (packet.audio_level, self.is_wanted(terms));
+        let is_whole = packet.form.can_be_forwarded();
+        arrival.keep = is_whole.then(|| self.prefetch_limit(format, terms, now)).flatten();
         arrival.origin =
             if breaks && media.is_some() { Origin::NewStream } else { Origin::Validated };
         if self.relayed.is_some_and(|last| last.form == Form::Sampled) && !breaks {
@@ -139,10 +141,5 @@ impl Encoding {
 
     pub(crate) fn set_context(&mut self, context: &Arc<Context>) {
         self.receiver.set_context(context);
-    }
-
-    /// The owner has no stream. Returns whether the mirror had one.
-    pub(crate) fn end_with_owner(&mut self) -> bool {
-        self.stream().is_some().then(|| self.end_stream()).is_some()
     }
 }

@@ -10,13 +10,14 @@ use std::time::Instant;
 use trestle_feedback::{KeyFrameLimiter, LayerRefresh, References};
 use trestle_stream::{Arrival, Received, Receiver, Recovery, Stream};
 use trestle_wire::Ssrc;
-use trestle_wire::payload::{Kind, Unit};
+use trestle_wire::payload::{FormatTerms, Kind, Unit};
 
 pub(crate) use ingest::{Accepted, Incoming, Ingested};
 pub(super) use mirror::Mirrored;
 pub(super) use requests::CommandNumbers;
 
 use crate::keys::SlotKey;
+use crate::prefetch::Share;
 use crate::terms::{EncodingTerms, LineTerms};
 use crate::view::{EncodingView, LayerView, rounded};
 
@@ -45,6 +46,7 @@ pub(crate) struct Encoding {
     recovered: u64,
     /// On a mirror, how the owner's last packet came.
     relayed: Option<mirror::LastRelayed>,
+    prefetch: Option<Share>,
     /// Indexed by [`Warning`].
     warned: [Cell<bool>; 2],
 }
@@ -64,6 +66,7 @@ impl Encoding {
             retransmitted: 0,
             recovered: 0,
             relayed: None,
+            prefetch: None,
             warned: <_>::default(),
         }
     }
@@ -106,6 +109,28 @@ impl Encoding {
     #[inline]
     fn is_wanted(&self, terms: &LineTerms) -> bool {
         terms.kind == Kind::Audio || !self.subscribers.is_empty()
+    }
+
+    pub(super) fn set_prefetch_share(&mut self, share: Share) {
+        self.prefetch = Some(share);
+    }
+
+    /// How many bytes of it may be kept from its last key frame on, if its sender makes none on request.
+    /// WHIP encoders such as OBS offer PLI and ignore it. Browsers, which obey, offer FIR too.
+    #[inline]
+    fn prefetch_limit(
+        &mut self,
+        format: Option<&FormatTerms>,
+        terms: &LineTerms,
+        now: Instant,
+    ) -> Option<usize> {
+        let share = self.prefetch.as_mut()?;
+        let format = format.or(self.receiver.stream().map(Stream::format))?;
+        let is_suspect = terms.webrtc && !format.feedback.fir;
+        share.limit_if(
+            !format.takes_key_frame_requests()
+                || self.key_frames.is_ignored(now).unwrap_or(is_suspect),
+        )
     }
 
     /// The memory that its packets take, in bytes.
@@ -153,6 +178,12 @@ impl Encoding {
     fn end_stream(&mut self) {
         self.receiver.end_stream();
         self.key_frames.withdraw();
+        self.prefetch.iter_mut().for_each(|share| _ = share.limit_if(false));
+    }
+
+    /// Ends its stream. Returns whether it had one.
+    pub(super) fn end(&mut self) -> bool {
+        self.stream().is_some().then(|| self.end_stream()).is_some()
     }
 
     /// Takes an RTCP BYE. Returns whether it names the stream.
@@ -197,6 +228,7 @@ impl Encoding {
             return;
         }
         if new.opens_key_frame() {
+            self.key_frames.judge_answer(now);
             self.key_frames.arrived();
             self.references.clear();
         } else if unit.recovery_point {

@@ -110,10 +110,16 @@ impl Sim {
 
     /// Adds a receiver with an audio slot and so many video slots, 50 ms away and back.
     pub(crate) fn viewer(&mut self, features: &str, slots: usize) -> Id {
-        let id = self.join(&offer_of(features, slots));
+        self.viewer_behind(features, slots, 1_000_000_000)
+    }
+
+    /// The same on a link of this many bit/s.
+    pub(crate) fn viewer_behind(&mut self, features: &str, slots: usize, rate: u64) -> Id {
+        let id = self.admit(&offer_of(features, slots));
         self[id].viewer = Some(Viewer::new(&self[id].agreement.terms, self.elapsed()));
-        self[id].down.bottleneck = Some(Bottleneck::new(1_000_000_000, BUFFER));
+        self[id].down.bottleneck = Some(Bottleneck::new(rate, BUFFER));
         self.set_path(id, ms(50), LossModel::None);
+        self.connect(id);
         id
     }
 

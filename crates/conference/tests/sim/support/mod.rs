@@ -28,12 +28,12 @@ pub(crate) use properties::cases;
 pub(crate) use replay::{Network, play};
 pub(crate) use str0m_netem::NetemConfig;
 pub(crate) use tools::Tools;
-use trestle_conference::events::Event;
+use trestle_conference::events::{Advice, Event};
 use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
 use trestle_conference::{
     Address, Caps, Conference, Exit, Host, Io, Metric, NoPicture, Note, OutPacket, Path,
-    RatePolicy, Settings, SlotPreferences, WallClock, negotiate,
+    PrefetchBudget, RatePolicy, Settings, SlotPreferences, WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
 use trestle_mix::{FRAME, Mixer, Order};
@@ -166,6 +166,7 @@ pub(crate) struct Sim {
     pub(crate) trunk_delay: Duration,
     /// What is on the trunk, with when it arrives.
     crossing: VecDeque<(Instant, Address, Vec<u8>)>,
+    prefetch: Option<PrefetchBudget>,
     settings: Settings,
     pub(crate) rng: fastrand::Rng,
     pub(crate) now: Instant,
@@ -214,6 +215,7 @@ impl Sim {
             cascaded,
             trunk_delay: Duration::ZERO,
             crossing: VecDeque::new(),
+            prefetch: None,
             settings,
             rng: fastrand::Rng::with_seed(seed),
             now: start,
@@ -230,9 +232,16 @@ impl Sim {
         let clock = WallClock { instant: self.start, time: Self::EPOCH };
         self.shards.push(Conference::new(self.settings, clock, new as u64));
         self.shards[new].enable_mixing(address(new));
+        self.prefetch.iter().for_each(|budget| self.shards[new].enable_prefetch(budget.clone()));
         for (own, other) in (0..new).map(|old| (new, old)).chain((0..new).map(|old| (old, new))) {
             self.call_shard(own, |shard, io| shard.meet(address(own), address(other), io));
         }
+    }
+
+    /// Has it keep backlogs in this budget, as a bridge does.
+    pub(crate) fn prefetching(mut self, budget: &PrefetchBudget) -> Self {
+        self.shards[0].enable_prefetch(budget.clone());
+        Self { prefetch: Some(budget.clone()), ..self }
     }
 
     /// A mirror tells its owner of its viewers' limits at most every 10 ms.
@@ -323,11 +332,26 @@ impl Sim {
                 | Event::Speaker { link, .. } => self.peers[link].events.push(event),
             }
         }
+        while let Some(advice) = self.shards.iter_mut().find_map(Conference::next_advice) {
+            match advice {
+                Advice::Encode { link, target } => {
+                    self.peers[link].encode(target, self.now - self.start)
+                }
+                Advice::CannotSee { link, sources } => self.peers[link].cannot_see = sources,
+                _ => unreachable!(),
+            }
+        }
         result
     }
 
     /// Adds a peer with these m-lines, which sends nothing by itself.
     pub(crate) fn join(&mut self, media: &str) -> Id {
+        let id = self.admit(media);
+        self.connect(id);
+        id
+    }
+
+    fn admit(&mut self, media: &str) -> Id {
         let agreement = negotiate::answer(&offer(media), None, Rights::ALL, &mut self.rng).unwrap();
         let id = Id(self.peers.len());
         if id.0 % self.spread == self.shards.len() {
@@ -337,10 +361,14 @@ impl Sim {
             self.shards[id.0 % self.spread].join(format!("leg{}", id.0), None, id.0, self.now);
         self.peers.push(Peer::new(leg, agreement));
         self.apply_terms(id);
+        id
+    }
+
+    fn connect(&mut self, id: Id) {
+        let leg = self[id].leg;
         for (_, line) in self[id].agreement.terms.clone().accepted() {
             self.call(id, |conference, io| conference.path_up(leg, line.session, io));
         }
-        id
     }
 
     /// Makes a new offer, and tells the conference of the addresses that change with it, as a worker does.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use str0m_netem::{Input, Netem, NetemConfig, Output};
-use trestle_conference::events::Event;
+use trestle_conference::events::{EncoderTarget, Event, MissedSource};
 use trestle_conference::negotiate::Agreement;
 use trestle_conference::timers::earliest;
 use trestle_conference::{Exit, LegKey};
@@ -120,6 +120,11 @@ pub(crate) struct Peer {
     /// Off for a peer that is sent rubbish on purpose.
     pub(crate) assembles: bool,
     pub(crate) events: Vec<Event>,
+    /// All that it was told to encode.
+    pub(crate) targets: Vec<EncoderTarget>,
+    /// For each m-line of a fallback, the one of `more_cameras` that obeys its targets.
+    pub(crate) fallbacks: HashMap<usize, usize>,
+    pub(crate) cannot_see: Vec<MissedSource>,
     pub(crate) exit: Option<(Duration, Exit)>,
     feedback: Vec<(Duration, Feedback)>,
     sent: HashMap<u16, Vec<u8>>,
@@ -152,6 +157,9 @@ impl Peer {
             assembles: true,
             exit: None,
             events: Vec::new(),
+            targets: Vec::new(),
+            fallbacks: HashMap::new(),
+            cannot_see: Vec::new(),
             feedback: Vec::new(),
             sent: HashMap::new(),
             payloads: HashMap::new(),
@@ -164,6 +172,27 @@ impl Peer {
         self.up.set(NetemConfig::new().latency(rtt / 2));
         self.down.set(NetemConfig::new().latency(rtt / 2));
         self.reports = true;
+    }
+
+    /// Does as the call page does: an encoder takes 100 ms to start, and halves its picture until that fits.
+    pub(super) fn encode(&mut self, target: EncoderTarget, at: Duration) {
+        if let Some(camera) =
+            self.fallbacks.get(&target.index).map(|at| &mut self.more_cameras[*at])
+        {
+            let most = target.max_frame_size.unwrap_or(u32::MAX);
+            let fits = |(width, height): &(u16, u16)| {
+                u32::from(width.div_ceil(16) * height.div_ceil(16)) <= most
+            };
+            let size =
+                (0..4).map(|halvings| (1280 >> halvings, 720 >> halvings)).find(fits).unwrap();
+            camera.key_due |= camera.next_frame.is_none() || camera.size != size;
+            camera.size = size;
+            camera.packet_len =
+                target.max_bitrate.map_or(1000, |rate| (rate as usize / 8 / 150).min(1000));
+            let start = at + Duration::from_millis(100);
+            camera.next_frame = target.active.then(|| camera.next_frame.unwrap_or(start));
+        }
+        self.targets.push(target);
     }
 
     /// Starts again with nothing received, as a new decoder does.

@@ -108,7 +108,9 @@ impl Registry {
             }
             let channel = match batch.to_all {
                 true => everyone.clone(),
-                false => self.channel_of(if event.is_slot() { "" } else { &event.conference }),
+                false => {
+                    self.channel_of(if event.is_for_admins() { "" } else { &event.conference })
+                }
             };
             all.publish(channel, to_json(&Message::Leg(node.to_owned(), event)));
         }

@@ -59,6 +59,8 @@ pub(super) struct Info {
     ice_servers: Vec<IceServer>,
     /// Where else the cluster answers, should this address fail.
     urls: Vec<String>,
+    /// The conference's video codecs, best first. A page may offer fallbacks in them.
+    video_codecs: Vec<&'static str>,
 }
 
 /// What a page needs to know before it makes its offer.
@@ -70,9 +72,11 @@ pub(super) async fn info(
     State(bridge): Shared,
     Extension(site): Extension<Arc<Site>>,
     TokenHolder { conference, claims, .. }: TokenHolder,
-) -> Json<Info> {
+) -> Result<Json<Info>, Problem> {
     let Rights { publish, subscribe } = claims.rights();
-    Json(Info {
+    let settings = bridge.conference(&conference)?.summary().await?.settings;
+    Ok(Json(Info {
+        video_codecs: settings.video_codecs.names(),
         conference,
         publish,
         subscribe,
@@ -81,7 +85,7 @@ pub(super) async fn info(
         expires_at: claims.expires_at,
         ice_servers: site.ice_servers.issue(),
         urls: bridge.urls(),
-    })
+    }))
 }
 
 #[derive(Deserialize, IntoParams)]
