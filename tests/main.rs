@@ -25,6 +25,7 @@ mod offers;
 mod participants;
 mod plain_legs;
 mod releases;
+mod room_systems;
 mod sdes;
 mod sockets;
 mod store;

@@ -12,7 +12,8 @@ fn new_things(node: &Bridge, sender: &Peer) -> Vec<Reply> {
     let tokens = tokens.map(|body| node.json("POST", "/v1/conferences/a/tokens", body));
     let lock =
         node.json("PATCH", &format!("{}/sources/0", sender.path), json!({"mute_locked": true}));
-    tokens.into_iter().chain([lock]).collect()
+    let limit = node.json("PATCH", "/v1/conferences/a", json!({"max_sender_level": "3.1"}));
+    tokens.into_iter().chain([lock, limit]).collect()
 }
 
 #[test]

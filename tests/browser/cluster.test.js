@@ -8,6 +8,7 @@ import { test } from 'node:test';
 import { ADMIN_TOKEN, startNode } from './support/bridge.js';
 import { chromium } from './support/browsers.js';
 import { IPV4 } from './support/network.js';
+import { RoomSystem } from './support/room-system.js';
 import { Tab } from './support/tab.js';
 import { until } from './support/wait.js';
 
@@ -48,7 +49,19 @@ test('a participant outlasts the death of its node, and the drain of the next', 
   second.addFfmpeg('Test card', '10.9.2.1');
   await tab.sees('Test card');
 
-  const connections = () => tab.page.evaluate(() => window.connections.length);
+  const room = await RoomSystem.join(t, third);
+  const { sources } = (await third.legs()).find(({ name }) => name === 'Ada');
+  const camera = sources.find(({ kind, slides }) => kind === 'video' && !slides);
+  const { at } = await until('an H.264 leg on another node decodes', () => room.decoder.pictures[0]);
+  t.diagnostic(`join to an H.264 picture across nodes: ${Math.round(at - room.joined)} ms`);
+  assert.equal((await third.leg(room.id)).slots[0].source, camera.id);
+  room.limit(120_000);
+  const isLimited = ({ maxBitrate, active }) => active && maxBitrate < 120_000;
+  const encodings = () => window.connections.at(-1).getSenders().flatMap((it) => it.getParameters().encodings);
+  await tab.until('its TMMBR reaches the page', async () => (await tab.page.evaluate(encodings)).some(isLimited));
+  await room.leave();
+
+const connections = () => tab.page.evaluate(() => window.connections.length);
   const comesBack = async (what, cause) => {
     const [before, began] = [await connections(), Date.now()];
     await cause();

@@ -16,10 +16,10 @@ import { sleep, until } from './support/wait.js';
 const FRAME_RATE = 30;
 const KEY_FRAME_INTERVAL = 300;
 
-/** A film with one key frame, whose top rows give the number of each frame in ten bits. */
+/** A film with one key frame, whose top rows count the frames from 1 in ten bits. */
 function makeFilm(encoder) {
   const file = join(mkdtempSync(join(tmpdir(), 'film-')), 'film.mkv');
-  const bits = `color=s=10x2:r=${FRAME_RATE},format=gray,geq='255*mod(floor(N/pow(2,X)),2)',scale=640:40:flags=neighbor`;
+  const bits = `color=s=10x2:r=${FRAME_RATE},format=gray,geq='255*mod(floor((N+1)/pow(2,X)),2)',scale=640:40:flags=neighbor`;
   const graph = `testsrc2=s=640x320:r=${FRAME_RATE}[card];${bits},format=yuv420p[bits];[bits][card]vstack`;
   const flags = `-frames:v ${KEY_FRAME_INTERVAL} -g ${KEY_FRAME_INTERVAL} -b:v 800k ${encoder}`;
   execFileSync('ffmpeg', ['-v', 'error', '-filter_complex', graph, ...flags.split(' '), file]);
@@ -51,28 +51,28 @@ async function lecture(t, conference, codec, film) {
 
 /** Runs in the page. Notes when it connects, and the number and time of each frame that a tile shows. */
 function noteFrames() {
-  window.frames_ = [];
+  window.shown = [];
   const canvas = new OffscreenCanvas(10, 1).getContext('2d', { willReadFrequently: true });
-  const watched = new WeakSet();
   const note = (video) => {
     canvas.drawImage(video, 0, video.videoHeight / 20, video.videoWidth, 1, 0, 0, 10, 1);
     const { data } = canvas.getImageData(0, 0, 10, 1);
     const bits = Array.from({ length: 10 }, (_, at) => (data[4 * at] > 127) << at);
-    window.frames_.push({ at: Date.now(), number: bits.reduce((sum, bit) => sum + bit) });
-    video.requestVideoFrameCallback(() => note(video));
+    const number = bits.reduce((sum, bit) => sum + bit);
+    // Firefox shows black until it has a picture.
+    if (number > 0 && number !== window.shown.at(-1)?.number) window.shown.push({ at: Date.now(), number });
   };
   setInterval(() => {
     if (window.connections.at(-1)?.connectionState === 'connected') window.connectedAt ??= Date.now();
     for (const video of document.querySelectorAll('#grid video'))
-      if (!watched.has(video) && watched.add(video)) video.requestVideoFrameCallback(() => note(video));
-  }, 10);
+      if (video.readyState >= video.HAVE_CURRENT_DATA && video.videoWidth > 0) note(video);
+  }, 20);
 }
 
 const median = (values) => values.sort((a, b) => a - b)[values.length >> 1];
 
 /** When the film's first frame would have been shown, by the frames between two times. */
 async function origin(tab, from, to) {
-  const frames = (await tab.page.evaluate(() => window.frames_)).filter(({ at }) => at >= from && at < to);
+  const frames = (await tab.page.evaluate(() => window.shown)).filter(({ at }) => at >= from && at < to);
   return median(frames.map(({ at, number }) => at - (1000 * number) / FRAME_RATE));
 }
 
@@ -105,7 +105,7 @@ for (const [name, launch] of Object.entries(BROWSERS)) {
     await sleep(connected + 3000 - Date.now());
     const sound = await Promise.all([late, early].map((tab) => soundDelay(tab, 600)));
     const [own, other] = await Promise.all([late, early].map((tab) => origin(tab, connected + 3000, connected + 3600)));
-    const frames = await late.page.evaluate(() => window.frames_);
+    const frames = await late.page.evaluate(() => window.shown);
     const [first] = frames;
     t.diagnostic(`connected to the first picture: ${first.at - connected} ms (frame ${first.number})`);
     t.diagnostic(`after 3 s, behind the earlier viewer: video ${Math.round(own - other)} ms, sound ${Math.round(sound[0] - sound[1])} ms`);

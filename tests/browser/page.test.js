@@ -250,9 +250,9 @@ test('an audience watches and is counted, and a host can mute and remove', async
   assert.equal((await ada.tiles()).length, 1);
 
   const link = await conference.link({ role: 'host', publish: false });
-  await viewer.page.evaluate(async (link) => {
+  await viewer.page.evaluate(async (own) => {
     const { Call } = await import('/assets/trestle-client.js');
-    window.host = new Call(link);
+    window.host = new Call(own);
     await window.host.join('Host');
     while (!window.host.members[0]?.sources.length) await new Promise(requestAnimationFrame);
     const [{ leg, sources }] = window.host.members;

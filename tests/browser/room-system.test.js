@@ -76,14 +76,14 @@ test('a room system sees each speaker and a shared screen, and the extra work en
 
 test("a room system's TMMBR and TSTR steer Chromium, and a browser that watches loses nothing", async (t) => {
   const conference = await startConference(t);
-  const browser = await chromium(t);
+  const browser = await chromium(t, { camera: 'busy' });
   await Tab.join(browser, await conference.link({ name: 'Ada', height: 360 }));
   const watcher = await Tab.join(browser, await conference.link({ publish: false }));
   await watcher.tile('Ada', ({ height }) => height === 360);
   const room = await RoomSystem.join(t, conference);
   await until('it is sent 360p at well over the limit', () => {
     const { bitrate, height } = room.measure(now() - 2000, now());
-    return height === 360 && bitrate > 400_000;
+    return height === 360 && bitrate > 400_000 && room.decoder.pictures[0].at < now() - 3000;
   });
   const [before, began, steps] = [await videoReceived(watcher), now() - 2000, []];
 

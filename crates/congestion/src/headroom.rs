@@ -49,6 +49,10 @@ impl Headroom {
         self.booked.push((rate, now + length));
     }
 
+    pub(crate) fn cancel_bookings(&mut self) {
+        self.booked.clear();
+    }
+
     pub(crate) fn booked(&self, now: Instant) -> Gross {
         self.booked.iter().filter(|(_, until)| now < *until).map(|(rate, _)| *rate).sum()
     }

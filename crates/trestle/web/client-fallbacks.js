@@ -7,6 +7,9 @@ import { scaling } from './client-scaling.js';
 /** A shared window changes size, and a track is stopped, with no event. */
 const REFIT_MS = 1000;
 
+/** An encoder spreads its rate over the frames that it counted in the last second or two. */
+const PACE_DOUBLES_MS = 1000;
+
 /** From this TSTR index on, a browser that runs short gives up size before frame rate. */
 const PREFERS_SMOOTH = 16;
 
@@ -22,7 +25,10 @@ export class Fallback {
    */
   #copy = null;
   #applied = '';
-  #work = Promise.resolve();
+  /** The frame rate that the encoder is used to, and since when. */
+  #pace = { frameRate: Infinity, since: 0 };
+  #rising = false;
+#work = Promise.resolve();
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   #timer;
   #slides;
@@ -78,11 +84,23 @@ export class Fallback {
   #limit(target, captured) {
     const { scale, frameRate } = scaling(target, captured, this.#slides);
     const isSmooth = target.trade_off === null ? !this.#slides : target.trade_off >= PREFERS_SMOOTH;
+    const maxBitrate = target.max_bitrate && Math.round(target.max_bitrate * this.#share(frameRate));
     const encoding = { scaleResolutionDownBy: scale, maxFramerate: frameRate };
     return this.#set(
-      { active: true, ...encoding, maxBitrate: target.max_bitrate ?? undefined },
+      { active: true, ...encoding, maxBitrate: maxBitrate ?? undefined },
       isSmooth ? 'maintain-framerate' : 'maintain-resolution',
     );
+  }
+
+  /** The share of its bit rate that keeps an encoder within all of it as its frame rate rises. @param {number} frameRate */
+  #share(frameRate) {
+    const [pace, now] = [this.#pace, performance.now()];
+    const isDue = now >= pace.since + PACE_DOUBLES_MS;
+    if (frameRate <= pace.frameRate) this.#pace = { frameRate, since: now };
+    else if (!this.#rising) this.#pace = { ...pace, since: now };
+    else if (isDue) this.#pace = { frameRate: Math.min(frameRate, 2 * pace.frameRate), since: now };
+    this.#rising = this.#pace.frameRate < frameRate;
+    return this.#pace.frameRate / frameRate;
   }
 
   /** @param {RTCRtpEncodingParameters} encoding @param {RTCDegradationPreference} [preference] */

@@ -40,6 +40,7 @@ export class Leg {
   #onChange;
   #resource = '';
   #answer = '';
+  /** @type {Map<Input, RTCRtpTransceiver> | null} */
   #sources;
   #slots;
   /** @type {Fallback[]} */

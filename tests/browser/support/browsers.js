@@ -7,7 +7,7 @@ import { delimiter, join } from 'node:path';
 
 import puppeteer from 'puppeteer-core';
 
-import { toneFile } from './media.js';
+import { busyCameraFile, toneFile } from './media.js';
 import './network.js';
 
 function onPath(...names) {
@@ -39,7 +39,7 @@ function wrap(program, far) {
 }
 
 /**
- * `camera` is `allowed`, `refused` or `missing`. The microphone `says` a text over and over, `hums`
+ * `camera` is `allowed`, `busy`, `refused` or `missing`. The microphone `says` a text over and over, `hums`
  * a steady tone, or else beeps. It trusts the `origin`, and runs at a `far` end if there is one.
  */
 export function chromium(t, { camera = 'allowed', says, hums, far, origin } = {}) {
@@ -58,7 +58,8 @@ export function chromium(t, { camera = 'allowed', says, hums, far, origin } = {}
     execFileSync('espeak-ng', ['-w', speech, says]);
     args.push(`--use-file-for-fake-audio-capture=${speech}`);
   }
-  if (hums) args.push(`--use-file-for-fake-audio-capture=${toneFile({ seconds: 10 })}`);
+  if (camera === 'busy') args.push(`--use-file-for-fake-video-capture=${busyCameraFile()}`);
+if (hums) args.push(`--use-file-for-fake-audio-capture=${toneFile({ seconds: 10 })}`);
   if (origin) args.push(`--unsafely-treat-insecure-origin-as-secure=${origin}`);
   const program = onPath('chromium', 'chromium-browser', 'google-chrome');
   if (!far) return launch(t, { executablePath: program, args });

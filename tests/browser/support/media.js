@@ -21,6 +21,14 @@ export function toneFile({ seconds }) {
   return file;
 }
 
+/** Makes two seconds of a 360p camera that is hard to compress. */
+export function busyCameraFile() {
+  const file = join(mkdtempSync(join(tmpdir(), 'camera-')), 'camera.y4m');
+  const source = 'testsrc2=s=640x360:r=30:d=2';
+  execFileSync('ffmpeg', ['-v', 'error', '-f', 'lavfi', '-i', source, '-pix_fmt', 'yuv420p', file]);
+  return file;
+}
+
 /** Waits until another program has written all of an image, and returns it. */
 export function wholeImage(path) {
   return promptly('the phone has decoded a picture', () => {

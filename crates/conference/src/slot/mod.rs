@@ -1,7 +1,6 @@
 //! A slot: one RTP stream from the bridge to a leg, whichever source is seated in it.
 
 mod allocation;
-mod catch_up;
 mod mixed;
 mod outlet;
 mod output;
@@ -273,6 +272,9 @@ impl Slot {
         egress: &mut Egress<'_>,
     ) -> Reaction {
         let (requests, output, now) = (&mut self.requests, &mut self.output, egress.now);
+        if matches!(message, Feedback::Pli { .. } | Feedback::Fir(_)) {
+            output.retry_replay(sources, egress);
+        }
         let negotiated = output.format().feedback;
         let changed = |changed: bool| match changed {
             true => self.seated.map_or(Reaction::Heeded, Reaction::NeedsChanged),

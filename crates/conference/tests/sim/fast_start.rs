@@ -238,6 +238,21 @@ fn a_receiver_that_starts_to_listen_late_is_started_again_and_a_pli_replays_noth
 }
 
 #[test]
+fn a_receiver_that_has_missed_the_key_frame_of_a_replay_is_given_one_more() {
+    let mut sim = prefetching();
+    lecturer(&mut sim, "");
+    let viewer = sim.receiver("nack pli");
+    for _ in 0..10 {
+        sim.run(ms(200));
+        sim.tell(viewer, pli);
+    }
+    sim.run(secs(1));
+    let frames = sim[viewer].frames();
+    assert_eq!(frames.iter().filter(|frame| frame.key).count(), 2);
+    assert!(frames.len() > 9 * 30);
+}
+
+#[test]
 fn another_node_keeps_a_backlog_while_anyone_there_watches() {
     let mut sim = prefetching();
     (sim.spread, sim.cascaded) = (2, true);

@@ -4,6 +4,8 @@
 //! retransmission, unless the hole lies wholly inside withheld frames. A late packet takes the number that
 //! was left for it, and the decision that held at its own position.
 
+mod replaying;
+
 use std::time::Instant;
 
 use trestle_wire::NtpTime;
@@ -81,25 +83,6 @@ impl Route {
         Some(Self::new(stream, key.info, key.info.timestamp, made, cap, handover))
     }
 
-    /// Starts at the key frame of the stream's backlog. See [`Replay`] for how it goes on.
-    pub fn start_replay(
-        stream: &Stream,
-        cap: u8,
-        handover: &Handover,
-        now: Instant,
-    ) -> Option<Self> {
-        let key = stream.cache().packet(stream.backlog()?.first)?.info;
-        let clock_rate = stream.format().codec.clock_rate();
-        let idle = now.saturating_duration_since(stream.last_arrival()).as_secs_f64();
-        let live = stream.newest().timestamp.wrapping_add((idle * f64::from(clock_rate)) as u32);
-        let route =
-            Self::new(stream, key, live, Moment { arrived: now, captured: None }, cap, handover);
-        Some(Self {
-            replay: Some(Replay::new(key.timestamp, live, clock_rate, now).into()),
-            ..route
-        })
-    }
-
     /// Starts at the packet `info`. The incoming timestamp `live` was `made` then.
     fn new(
         stream: &Stream,
@@ -137,42 +120,6 @@ impl Route {
             history: History::starting_at(position),
             holes: Holes::default(),
         }
-    }
-
-    /// Its replay, until that has caught up.
-    #[inline]
-    pub fn replay(&self) -> Option<&Replay> {
-        self.replay.as_deref().filter(|replay| replay.due(self.last.timestamp).is_some())
-    }
-
-    /// The same, to run it.
-    pub fn replay_mut(&mut self) -> Option<&mut Replay> {
-        self.replay.as_deref_mut()
-    }
-
-    /// When a packet came in, or if it is of a backlog, when it was due to go out.
-    pub fn time_of(&self, packet: &Packet) -> Instant {
-        self.replay_due(packet.info.timestamp).unwrap_or(packet.arrived)
-    }
-
-    #[inline]
-    fn replay_due(&self, timestamp: u32) -> Option<Instant> {
-        self.replay.as_ref()?.due(timestamp)
-    }
-
-    /// The outgoing timestamp of a frame.
-    #[inline]
-    fn stamp(&self, incoming: u32) -> u32 {
-        self.offsets.timestamp(self.replay.as_ref().map_or(incoming, |it| it.shifted(incoming)))
-    }
-
-    #[inline]
-    fn outgoing<'a>(&self, packet: &'a Packet, at: Position, sending: Sending) -> Outgoing<'a> {
-        let mut outgoing = self.offsets.apply(packet, at, sending);
-        if self.replay_due(packet.info.timestamp).is_some() {
-            (outgoing.timestamp, outgoing.is_replayed) = (self.stamp(packet.info.timestamp), true);
-        }
-        outgoing
     }
 
     /// Notes in `handover` where the outgoing numbers now stand. If the last frame was cut short, one
@@ -350,18 +297,6 @@ impl Route {
                 (*info, packet.arrived, forwarded);
             missing = 0;
         }
-    }
-
-    /// Ends a replay that is over. Returns whether the route can go on: not if the rest of the backlog has
-    /// gone, or if a newer key frame is a shorter way to live.
-    #[cold]
-    fn follow_replay(&mut self, stream: &Stream, now: Instant) -> bool {
-        self.replay.take_if(|replay| replay.is_over(self.last.timestamp, now));
-        let next = self.last.number + 1;
-        self.broken |= self.replay().is_some()
-            && (next < stream.cache().first_whole()
-                || stream.key_frame().is_some_and(|key| key.number > next));
-        !self.broken
     }
 
     /// Notes if a packet shows that frames which were withheld are needed after all.

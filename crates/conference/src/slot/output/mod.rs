@@ -1,17 +1,19 @@
 //! A slot's outgoing RTP stream. It switches between streams at key frames, and its numbers run on unbroken.
 
+mod catch_up;
+mod own_packets;
+mod replay;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trestle_mix::FRAME;
-use trestle_stream::{Handover, PacketInfo, Route, Sending, Stream};
+use trestle_stream::{Handover, PacketInfo, Route, Stream};
 use trestle_wire::payload::FormatTerms;
 use trestle_wire::rtcp::SenderInfo;
 use trestle_wire::{NtpTime, Ssrc};
 
-use super::catch_up;
-use super::mixed::{Mixed, MixedFrame};
-use super::outlet::{Contents, Egress, Envelope, Outlet};
+use super::mixed::Mixed;
+use super::outlet::{Egress, Envelope, Outlet};
 use super::subscription::Subscription;
 use super::switch::{Awaited, Start, State};
 use crate::bookmark::Bookmark;
@@ -23,9 +25,6 @@ use crate::terms::LineTerms;
 
 /// How long a key frame waits for the old stream to finish its frame: about one frame's time.
 const FINISH_FRAME: Duration = Duration::from_millis(40);
-
-/// A probe is made of copies of media where it has this much to fill, and else of padding.
-const FULL_PROBE: usize = 600;
 
 /// A slot counts as a sender for two of the longest reporting intervals (RFC 3550 section 6.4).
 const SENDER_MEMORY: Duration = Duration::from_secs(10);
@@ -48,6 +47,8 @@ pub(crate) struct Output {
     outlet: Outlet,
     handover: Handover,
     mix: Option<Mixed>,
+    /// When its last replay began, while that may be tried once more.
+    replayed_at: Option<Instant>,
 }
 
 /// What it is doing.
@@ -59,7 +60,13 @@ impl Output {
         rng: &mut fastrand::Rng,
     ) -> Self {
         let outlet = Outlet::new(terms, path, mtu, Handover::random(rng).next_index());
-        Self { state: State::Idle, outlet, handover: Handover::random(rng), mix: None }
+        Self {
+            state: State::Idle,
+            outlet,
+            handover: Handover::random(rng),
+            mix: None,
+            replayed_at: None,
+        }
     }
 
     pub(crate) fn outlet(&self) -> &Outlet {
@@ -294,8 +301,10 @@ impl Output {
 
     fn switch(&mut self, to: Awaited, sources: &Sources, egress: &mut Egress<'_>) {
         let (start, now) = (to.start(sources), egress.now);
-        let replays =
-            start.is_none() && to.may_replay && Self::can_replay(to.stream, sources, egress);
+        let replays = start.is_none()
+            && to.may_replay
+            && self.is_receiver_ready(to, now)
+            && Self::can_replay(to.stream, sources, egress);
         let same_source = self.flowing().is_some_and(|old| old.source() == to.stream.source());
         if let Some(old) = self.route_mut().filter(|_| start.is_some() || replays) {
             old.set_cap(None, 0, now);
@@ -312,48 +321,10 @@ impl Output {
             egress.host.record(Metric::Switched(switch, now - to.since));
             if replays {
                 egress.downlink.measure_train(now);
+                self.replayed_at = Some(now);
                 self.advance_route(sources, egress);
             }
             self.advance(sources, egress);
-        }
-    }
-
-    fn can_replay(stream: StreamKey, sources: &Sources, egress: &Egress<'_>) -> bool {
-        let live = sources.find(stream).filter(|(source, ..)| source.is_live());
-        let backlog = live.and_then(|(.., stream)| stream.backlog());
-        backlog.is_some_and(|it| catch_up::length(it, egress.downlink, egress.now).is_some())
-    }
-
-    /// Starts again from the backlog if there is one, for a receiver that has missed its key frame.
-    pub(crate) fn replay_again(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
-        if let Some((stream, cap)) = self.settled_at().zip(self.cap())
-            && Self::can_replay(stream, sources, egress)
-        {
-            let to = Awaited { stream, cap, since: egress.now, may_replay: true };
-            self.state = State::Switching { from: self.state.take().0, to };
-            self.switch(to, sources, egress);
-        }
-    }
-
-    /// Runs the replay of the stream that flows, or gives it up.
-    #[cold]
-    fn steer_replay(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
-        let Some((.., stream)) = self.flowing().and_then(|key| sources.find(key)) else { return };
-        let Some(replay) = self.route_mut().and_then(Route::replay_mut) else { return };
-        let (began, now) = (replay.began(), egress.now);
-        if catch_up::steer(replay, stream.backlog(), egress.downlink, now) {
-            self.advance_route(sources, egress);
-        } else {
-            self.start_again(sources, now);
-        }
-        // A key frame that has overtaken the replay is started from at once.
-        if let State::Switching { from: None, to } = &mut self.state
-            && let Some(key) = stream.key_frame().filter(|key| key.seen >= began)
-            && to.since == now
-            && !to.may_replay
-        {
-            to.since = key.seen;
-            self.forward(sources, egress);
         }
     }
 
@@ -451,67 +422,5 @@ impl Output {
         let Some((_, encoding, stream)) = sources.find(flowing.stream()) else { return false };
         let (route, mut sink) = flowing.connect(encoding, &mut self.outlet, egress);
         route.retransmit(stream, sequence_number, &mut sink)
-    }
-}
-
-/// Packets that are of no source.
-impl Output {
-    /// Sends one packet of a probe that has `owed` bytes to fill. Returns whether it could.
-    pub(crate) fn probe(
-        &mut self,
-        owed: usize,
-        sources: &Sources,
-        egress: &mut Egress<'_>,
-    ) -> bool {
-        let format = *self.format();
-        // RTX has sequence numbers of its own.
-        let rtx_index = format.resend_type.map(|_| 0);
-        let (index, timestamp) = match self.state.flowing_mut() {
-            None => {
-                (rtx_index.or_else(|| Some(self.handover.take_index())), self.handover.timestamp())
-            }
-            Some(flowing) => {
-                let Some((_, encoding, stream)) = sources.find(flowing.stream()) else {
-                    return false;
-                };
-                let (route, mut sink) = flowing.connect(encoding, &mut self.outlet, egress);
-                let may_repeat = rtx_index.is_some() && owed >= FULL_PROBE;
-                if may_repeat && route.repeat_as_probe(stream, FULL_PROBE, &mut sink) {
-                    return true;
-                }
-                (rtx_index.or_else(|| route.spare_index(stream)), route.timestamp())
-            }
-        };
-        let Some(index) = index else { return false };
-        let padding = Contents { index, timestamp, padding: u8::MAX, ..<_>::default() };
-        self.outlet.send_own(format, &padding, Sending::Probe, egress);
-        true
-    }
-
-    /// Sends one packet of silence. An audio stream that has paused starts anew after it.
-    pub(crate) fn send_silence(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
-        let format = *self.format();
-        let Some(payload) = format.codec.silence(!self.terms().allows_packets_of(FRAME)) else {
-            return;
-        };
-        self.start_again(sources, egress.now);
-        let timestamp = self.handover.timestamp_at(egress.now, format.codec);
-        self.handover.note_frame(timestamp, egress.now);
-        let index = self.handover.take_index();
-        let silence = Contents { index, timestamp, body: &payload, ..<_>::default() };
-        self.outlet.send_own(format, &silence, Sending::First, egress);
-    }
-
-    /// Sends a frame of the mixer's, unless the slot has turned to something else since it was ordered.
-    pub(crate) fn send_mix(&mut self, frame: &MixedFrame<'_>, egress: &mut Egress<'_>) {
-        let format = self.terms().formats[0];
-        if self.flowing().is_none() && format.codec == frame.portion.codec {
-            let Self { mix, handover, outlet, .. } = self;
-            *mix = Some(Mixed::send(mix.as_ref(), frame, format, handover, outlet, egress));
-        }
-    }
-
-    pub(super) fn end_mix(&mut self) {
-        self.mix = None;
     }
 }
