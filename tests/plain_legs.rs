@@ -130,7 +130,8 @@ fn a_latching_leg_is_served_where_it_speaks_from_until_a_new_offer() {
     knock_from(&receiver, &stray);
     receiver.rtp = stray;
     sender.send(&frames[2]);
-    assert_eq!(receiver.frame().data, data_of(&frames[2]));
+    // The sender takes no requests, so the new address is sent the backlog.
+    frames[..3].iter().for_each(|frame| assert_eq!(receiver.frame().data, data_of(frame)));
 }
 
 #[test]

@@ -70,7 +70,10 @@ fn a_conference_states_its_limits_ahead_and_keeps_them() {
     );
     assert_eq!(events.next_of("reoffer")["reason"], "too_much");
     let answer = bridge.sdp("POST", LEGS, &local(42, "")).expect(201).text;
-    assert!(answer.contains("profile-level-id=42e015;max-fs=920;max-mbps=27600"), "{answer}");
+    assert!(
+        answer.contains("profile-level-id=42e015;max-fs=920;max-mbps=27600;max-br=50000"),
+        "{answer}"
+    );
 
     for wrong in [json!("3.3"), json!(31), json!("high"), json!(true)] {
         bridge

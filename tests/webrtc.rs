@@ -205,8 +205,11 @@ fn a_deleted_leg_is_told_by_dtls() {
 fn after_a_pause_of_70_000_packets_str0m_still_decrypts() {
     // They are sent as fast as the machine goes.
     let bridge = Bridge::with(&[("TRESTLE_MAX_PACKET_RATE", "1000000")]);
-    let (mut client, sender, frames) =
-        (Client::connected(&bridge, "whep", RecvOnly), Peer::join(&bridge, "sendonly"), l1t3());
+    let (mut client, sender, frames) = (
+        Client::connected(&bridge, "whep", RecvOnly),
+        Peer::join(&bridge, "sendonly, rtcp-fb:96 ccm fir"),
+        l1t3(),
+    );
     await_slot(&bridge, &mut client, &sender);
     relay(&sender, &mut client, &frames[..5]);
     bridge.json("PATCH", &client.admin_path(), json!({"max_bitrate": 0})).expect(200);

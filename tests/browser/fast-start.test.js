@@ -1,11 +1,12 @@
 // A first picture at once from ffmpeg with `-g 300`, which takes no key frame requests.
 
 import assert from 'node:assert/strict';
-import { execFileSync, spawn } from 'node:child_process';
-import { mkdtempSync } from 'node:fs';
+import { execFile, execFileSync, spawn } from 'node:child_process';
+import { mkdtempSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { test } from 'node:test';
+import { promisify } from 'node:util';
 
 import { startConference } from './support/bridge.js';
 import { BROWSERS } from './support/browsers.js';
@@ -86,6 +87,16 @@ async function soundDelay(tab, span) {
   return (1000 * (after.jitterBufferDelay - before.jitterBufferDelay)) / emitted;
 }
 
+/** What ffprobe, with its defaults, takes for the frame rate of the video that comes to a port. */
+async function frameRateAt(port, codec, parameters) {
+  const file = join(mkdtempSync(join(tmpdir(), 'sdp-')), 'in.sdp');
+  writeFileSync(file, videoOffer({ host: '127.0.0.1', port, codec, parameters }));
+  const flags = '-v fatal -protocol_whitelist file,udp,rtp -show_entries stream=r_frame_rate -of csv=p=0';
+  const { stdout } = await promisify(execFile)('ffprobe', [...flags.split(' '), file], { timeout: 20_000 });
+  const [frames, seconds] = stdout.split('/').map(parseFloat);
+  return Math.round(frames / seconds);
+}
+
 const films = {};
 const filmIn = (codec) => (films[codec] ??= makeFilm(ENCODERS[codec]));
 
@@ -138,12 +149,14 @@ for (const codec of Object.keys(ENCODERS)) {
       assert.deepEqual(pictures.map(({ checksum }) => checksum), right.slice(0, pictures.length));
     };
 
-    const port = freePort();
+    const [port, probedPort] = [freePort(), freePort()];
     const [listening] = await Promise.all([Decoder.start(t, { codec, parameters }), add(port)]);
     await afterKeyFrame(4);
     const added = performance.now();
-    await add(listening.port);
+    await Promise.all([add(listening.port), add(probedPort)]);
     const late = await Decoder.start(t, { port, codec, parameters });
+    const probed = frameRateAt(probedPort, codec, parameters);
     await Promise.all([check('join', listening, added), check('listening', late, late.opened)]);
+    assert.equal(await probed, FRAME_RATE);
   });
 }

@@ -154,9 +154,7 @@ impl<'a> Diagnosis<'a> {
                 is_late(self.leg.liveness().offered()).then_some(NoPicture::Unreachable)
             }
             _ if session.listening() == Listening::Refused => Some(NoPicture::NotListening),
-            _ if !source.is_live() => {
-                slot.seated_at().is_some_and(is_late).then_some(NoPicture::NoFallback)
-            }
+            _ if !source.is_live() => source.has_failed().then_some(NoPicture::NoFallback),
             Some(Restraint::Bitrate) if choice.congested => Some(NoPicture::Congestion),
             Some(Restraint::Bitrate) => Some(NoPicture::Bitrate),
             Some(Restraint::Overload) => Some(NoPicture::Overload),

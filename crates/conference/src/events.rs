@@ -2,10 +2,11 @@
 
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use utoipa::ToSchema;
 
 use crate::labels;
+pub use crate::view::EncoderTarget;
 use crate::view::SlotState;
 
 /// Something that happened to a leg. `link` is the handle that the host gave that leg when it joined.
@@ -31,32 +32,6 @@ pub enum Advice {
     Encode { link: usize, target: EncoderTarget },
     /// The live video that it cannot be shown has changed. This is all of it.
     CannotSee { link: usize, sources: Vec<MissedSource> },
-}
-
-/// What a sender is to encode on the m-line of a fallback. A limit is null where there is none.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
-#[non_exhaustive]
-pub struct EncoderTarget {
-    /// The source that it is a part of.
-    pub source: String,
-    /// The index of the m-line.
-    pub index: usize,
-    /// Its `a=mid`.
-    pub mid: Option<String>,
-    /// The encoding name.
-    pub codec: String,
-    /// Whether anyone watches it. If not, it is not to be sent.
-    pub active: bool,
-    /// Bit/s of payload.
-    pub max_bitrate: Option<u64>,
-    /// Macroblocks of 16×16 pixels in a frame.
-    pub max_frame_size: Option<u32>,
-    /// Macroblocks a second.
-    pub max_macroblock_rate: Option<u32>,
-    /// Frames a second.
-    pub max_frame_rate: Option<u32>,
-    /// The median of its viewers' TSTR indices: 0 for the sharpest picture, 31 for the smoothest.
-    pub trade_off: Option<u8>,
 }
 
 /// Live video that a leg cannot be shown.

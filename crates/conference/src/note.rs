@@ -47,6 +47,24 @@ pub(crate) enum Body {
     /// A shard of another node has only now met this one, and has dropped all that it was told before.
     /// Its own sources follow.
     Hello,
+    Backlog(Box<BacklogPart>),
+}
+
+/// Some of the packets that an encoding's owner has kept since its last key frame, in order.
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct BacklogPart {
+    pub(crate) encoding: usize,
+    pub(crate) is_first: bool,
+    pub(crate) is_last: bool,
+    pub(crate) packets: Vec<KeptPacket>,
+}
+
+#[derive(Debug, serde::Serialize, serde::Deserialize)]
+pub(crate) struct KeptPacket {
+    pub(crate) packet: Relayed,
+    /// How long ago it came.
+    pub(crate) age: Duration,
+    pub(crate) payload: Vec<u8>,
 }
 
 /// All that a mirror cannot tell from the packets.

@@ -56,14 +56,17 @@ impl<'a> Seating<'a> {
     }
 
     /// The part of its source that a slot should change to, if any. It keeps a fallback that it has, since
-    /// each change costs a key frame.
+    /// each change costs a key frame, but does not wait for one for long where the main source would do.
     pub(crate) fn better_part(self, slot: &Slot, settings: &Settings) -> Option<SourceKey> {
         let (seated, key) = (slot.seated()?, self.occupant(slot)?);
         let main = Some(&self.sources[key]).filter(|main| !main.fallbacks().is_empty())?;
         let can_take = |part: &SourceKey| self.sources[*part].can_be_sent_to(slot.terms());
-        let stays = can_take(&seated) && (seated != key || self.serves(slot, main, settings));
-        let others = main.fallbacks().iter().copied().chain([key]);
-        others.filter(|_| !stays).find(can_take).filter(|part| *part != seated)
+        let has_failed = |part: &SourceKey| self.sources[*part].has_failed();
+        let stays = can_take(&seated)
+            && !has_failed(&seated)
+            && (seated != key || self.serves(slot, main, settings));
+        let others = main.fallbacks().iter().copied().chain([key]).filter(|_| !stays);
+        others.filter(can_take).min_by_key(has_failed).filter(|part| *part != seated)
     }
 
     /// Whether a slot can have what it needs of a main source, at no cost to the other viewers of that.

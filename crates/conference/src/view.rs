@@ -7,7 +7,6 @@ use utoipa::ToSchema;
 
 pub use trestle_congestion::{Limit, Method};
 
-use crate::events::EncoderTarget;
 pub use crate::metrics::LinkSample;
 
 /// One participant's connection.
@@ -114,6 +113,32 @@ pub struct SourceView {
     /// Of such a fallback, what its sender is told to encode. Null while nobody watches it.
     #[serde(default)]
     pub target: Option<EncoderTarget>,
+}
+
+/// What a sender is to encode on the m-line of a fallback. A limit is null where there is none.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct EncoderTarget {
+    /// The source that it is a part of.
+    pub source: String,
+    /// The index of the m-line.
+    pub index: usize,
+    /// Its `a=mid`.
+    pub mid: Option<String>,
+    /// The encoding name.
+    pub codec: String,
+    /// Whether anyone watches it. If not, it is not to be sent.
+    pub active: bool,
+    /// Bit/s of payload.
+    pub max_bitrate: Option<u64>,
+    /// Macroblocks of 16×16 pixels in a frame.
+    pub max_frame_size: Option<u32>,
+    /// Macroblocks a second.
+    pub max_macroblock_rate: Option<u32>,
+    /// Frames a second.
+    pub max_frame_rate: Option<u32>,
+    /// The median of its viewers' TSTR indices: 0 for the sharpest picture, 31 for the smoothest.
+    pub trade_off: Option<u8>,
 }
 
 /// One stream of a source.

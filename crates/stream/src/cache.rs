@@ -122,7 +122,7 @@ impl Cache {
     }
 
     /// One past the newest number.
-    pub(crate) fn end(&self) -> u64 {
+    pub fn end(&self) -> u64 {
         self.first + self.entries.len() as u64
     }
 

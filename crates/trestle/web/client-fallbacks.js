@@ -65,8 +65,7 @@ export class Fallback {
   async #apply() {
     const [target, { sender }, source] = [this.#target, this.transceiver, this.main.sender.track];
     const track = target && source?.readyState === 'live' ? source : null;
-    const isAnother = track !== this.#original;
-    if (isAnother) {
+    if (track !== this.#original) {
       this.#copy?.stop();
       this.#copy = track?.clone() ?? null;
       this.#original = track;
@@ -76,8 +75,8 @@ export class Fallback {
     const { width, height, frameRate } = track?.getSettings() ?? {};
     // The limits come first, so that the first frame keeps to them.
     if (target && width && height) await this.#limit(target, { width, height, frameRate });
-    else if (isAnother) await this.#set({ active: false });
-    if (isAnother) await sender.replaceTrack(this.#copy);
+    else await this.#set({ active: false });
+    if (sender.track !== this.#copy) await sender.replaceTrack(this.#copy);
   }
 
   /** @param {Target} target @param {{width: number, height: number, frameRate?: number}} captured */

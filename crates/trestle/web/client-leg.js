@@ -6,13 +6,12 @@ import { addFallback, addSlots, addSources, fallbackCodecs, fitEncodings } from 
 import { Mutes } from './client-mutes.js';
 import { Roster } from './client-roster.js';
 import {
-  groupFlows,
   isRejected,
   lineIndex,
   markSlides,
   restartFragment,
   restartedAnswer,
-  withoutFlows,
+  withAttribute,
 } from './client-sdp.js';
 import { Settings } from './client-settings.js';
 
@@ -119,11 +118,8 @@ this.settings = new Settings(
     this.#sources?.forEach(({ mid }, input) => this.#indices.set(input, lineIndex(body, mid)));
     const screen = this.#indices.get('screen');
     if (screen !== undefined) body = markSlides(body, screen);
-    const flows = [...(this.#sources?.values() ?? [])].map((main) => [
-      main.mid,
-      ...this.#fallbacks.filter((own) => own.main === main).map((own) => own.transceiver.mid),
-    ]);
-    body = groupFlows(body, flows);
+    for (const { transceiver, main } of this.#fallbacks)
+      body = withAttribute(body, lineIndex(body, transceiver.mid), `x-fallback-for:${main.mid}`);
 const response = await this.#http.request('POST', path, {
       headers: { 'Content-Type': 'application/sdp', ...(ticket && { 'Trestle-Ticket': ticket }) },
       body,
@@ -132,7 +128,7 @@ const response = await this.#http.request('POST', path, {
     // Of `PREFIX/join/CONFERENCE/SECRET/LEG`, the prefix is that of the node that has answered.
     const segments = response.headers.get('Location')?.split('/').slice(-4);
     this.#resource = segments ? `/${segments.join('/')}` : '';
-    this.#answer = withoutFlows(await response.text());
+    this.#answer = await response.text();
     if (this.ending) return this.#release();
     this.id = this.#resource.split('/').pop() ?? '';
     this.#follow();

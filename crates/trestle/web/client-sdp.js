@@ -14,28 +14,21 @@ export function lineIndex(sdp, mid) {
   return sections(sdp).findIndex((section) => attributes(section, 'mid')[0] === `a=mid:${mid}`) - 1;
 }
 
+/** Adds an attribute to an m-line. @param {string} sdp @param {number} index @param {string} attribute */
+export function withAttribute(sdp, index, attribute) {
+  return sections(sdp)
+    .map((section, at) => (at === index + 1 ? section + text([`a=${attribute}`]) : section))
+    .join('');
+}
+
 /** Marks an m-line as a screen share (RFC 4796). @param {string} sdp @param {number} index */
 export function markSlides(sdp, index) {
-  return sections(sdp)
-    .map((section, at) => (at === index + 1 ? section + text(['a=content:slides']) : section))
-    .join('');
+  return withAttribute(sdp, index, 'content:slides');
 }
 
 /** Whether an answer has rejected an m-line. @param {string} answer @param {number} index */
 export function isRejected(answer, index) {
   return /^m=\S+ 0 /.test(sections(answer)[index + 1] ?? '');
-}
-
-/** Says that each list of mids carries one flow (RFC 5888). @param {string} sdp @param {(string | null)[][]} flows */
-export function groupFlows(sdp, flows) {
-  const [session, ...rest] = sections(sdp);
-  const groups = flows.filter((mids) => mids.length > 1).map((mids) => `a=group:FID ${mids.join(' ')}`);
-  return [session, text(groups), ...rest].join('');
-}
-
-/** The browser has not offered those groups, so it is not shown them. @param {string} answer */
-export function withoutFlows(answer) {
-  return answer.replace(/^a=group:FID .*\r?\n/gm, '');
 }
 
 /** The body that asks for an ICE restart (RFC 9725 section 4.3.3). @param {string} offer */

@@ -176,8 +176,7 @@ impl Conference {
     /// Says whether anything listens where one RTP session of a leg is sent, as ICMP tells. Media is sent
     /// either way, and a receiver that starts to listen gets a key frame.
     pub fn set_listening(&mut self, key: LegKey, session: u8, listening: bool, io: &mut Io<'_>) {
-        let own = self.legs.get_mut(key).and_then(|leg| leg.session_mut(session));
-        if own.is_some_and(|own| own.set_listening(listening, io.now)) {
+        if self.legs.get_mut(key).is_some_and(|leg| leg.set_listening(session, listening, io.now)) {
             self.start_receiver(key, session, io.now);
             self.replay_to(key, session, Duration::ZERO, io);
         }
@@ -303,7 +302,7 @@ impl Conference {
 
     fn put_in_slot(&mut self, key: SlotKey, source: Option<SourceKey>, now: Instant) {
         let Some(slot) = self.legs.slot_mut(key) else { return };
-        let before = slot.seat(source, now);
+        let before = slot.seat(source);
         source.into_iter().for_each(|source| self.sources[source].add_viewer(key));
         for source in before.into_iter().chain(source) {
             self.sources.review_for_viewer(source, slot.has_demands(), now);
@@ -316,7 +315,16 @@ impl Conference {
         let better = |(line, slot)| Some((line, self.seating(leg).better_part(slot, settings)?));
         for (line, part) in Vec::from_iter(leg.video_slots().filter_map(better)) {
             self.put_in_slot(SlotKey { leg: key, line }, Some(part), now);
+            self.await_fallbacks(key, now);
         }
+    }
+
+    /// Notes which fallbacks a leg is waiting for. Returns whether there is any.
+    pub(super) fn await_fallbacks(&mut self, key: LegKey, now: Instant) -> bool {
+        let leg = &self.legs[key];
+        let reached = leg.video_slots().filter(|(_, slot)| leg.reaches(slot));
+        let seated = reached.filter_map(|(_, slot)| slot.seated());
+        seated.fold(false, |any, part| self.sources.await_fallback(part, now) | any)
     }
 
     /// Decides what each slot of a leg carries of its source, and sets that going.

@@ -202,6 +202,9 @@ impl Conference {
             self.allocate(key, io);
         }
         if let Some(span) = self.legs[key].take_check(io.now) {
+            if self.await_fallbacks(key, io.now) {
+                self.allocate(key, io);
+            }
             let sources = self.diagnosis(&self.legs[key]).check(span, io);
             if self.legs[key].note_missed(&sources) {
                 self.events

@@ -9,7 +9,7 @@ use super::Conference;
 use crate::host::Io;
 use crate::keys::{Address, EncodingKey, SourceKey};
 use crate::metrics::DropReason;
-use crate::note::{Body, Description, Note, Relayed};
+use crate::note::{BacklogPart, Body, Description, Note, Relayed};
 use crate::source::{Sender, Source};
 
 impl Conference {
@@ -71,6 +71,7 @@ impl Conference {
                     self.sources.review_soon(key, io.now);
                 }
             }
+            (Body::Backlog(part), Some(key)) => self.on_backlog(key, &part, io),
             (Body::Level(level), Some(key)) => self.on_level(key, level, USUAL_DELAY, io),
             (Body::Gone, Some(key)) => self.remove_mirrors([key], io),
             (Body::Description(description), Some(key)) => {
@@ -92,7 +93,7 @@ impl Conference {
             }
             (Body::Demand(demand), _) if self.shards.exports(source) => {
                 self.sources[source].propose_references(&demand, io.now);
-                match self.shards.set_demand(source, from, *demand, io.now) {
+                match self.shards.set_demand(source, &self.sources[source], from, *demand, io) {
                     true => self.sources.review_now(source, io.now),
                     false => self.sources.review_soon(source, io.now),
                 }
@@ -118,6 +119,16 @@ impl Conference {
             self.on_source_changed(key, io);
         } else if described.needs_review {
             self.sources.review_soon(key, io.now);
+        }
+    }
+
+    fn on_backlog(&mut self, key: SourceKey, part: &BacklogPart, io: &mut Io<'_>) {
+        let Some(encoding) = self.sources[key].encodings().get(part.encoding) else { return };
+        let is_flowing = (self.legs.slots_at(encoding.subscribers()))
+            .any(|(_, slot)| slot.showing() == Some(key));
+        if self.sources[key].receive_backlog(part, is_flowing, io.now) {
+            self.sources[key].measure(io.now);
+            self.allocate_viewers(key, io);
         }
     }
 

@@ -205,6 +205,13 @@ impl Leg {
         self.sessions.iter_mut().find(|session| session.id() == id)
     }
 
+    /// Returns whether a receiver has just begun to listen in the session.
+    pub(crate) fn set_listening(&mut self, session: u8, listening: bool, now: Instant) -> bool {
+        let slots = self.all_slots_mut().filter(|slot| slot.terms().session == session);
+        slots.for_each(|slot| slot.output_mut().set_refused(!listening));
+        self.session_mut(session).is_some_and(|own| own.set_listening(listening, now))
+    }
+
     /// Whether the host has somewhere to send a slot's packets.
     pub(crate) fn reaches(&self, slot: &Slot) -> bool {
         self.session(slot.terms().session).is_some_and(Session::is_reachable)

@@ -4,7 +4,7 @@ mod alternatives;
 mod asks;
 mod capabilities;
 mod choices;
-mod flows;
+mod fallbacks;
 mod formats;
 mod line;
 mod ssrcs;
@@ -171,7 +171,7 @@ fn agree(
     });
     let mut verdicts: Vec<Option<Result<LineTerms, String>>> = verdicts.collect();
     let accepted = verdicts.iter_mut().map(|verdict| verdict.as_mut()?.as_mut().ok());
-    let flows = flows::mark_fallbacks(offer, &mut Vec::from_iter(accepted));
+    fallbacks::mark(offer, &mut Vec::from_iter(accepted));
     let usable: Vec<_> = verdicts.iter().map(|verdict| verdict.as_ref()?.as_ref().ok()).collect();
     let twins: Vec<_> = (0..usable.len())
         .map(|index| alternatives::preferred_twin(offer, &usable, index))
@@ -225,7 +225,7 @@ fn agree(
     let bundle = offer.bundle.iter().filter(is_bundled).cloned().collect();
     Ok(Agreement {
         kind,
-        answer: Description { session_id, version, bundle, flows, media, ..Description::default() },
+        answer: Description { session_id, version, bundle, media, ..Description::default() },
         terms: LegTerms {
             lines,
             max_bitrate: offer.bandwidth.application.filter(|rate| rate.0 > 0),

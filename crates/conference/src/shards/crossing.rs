@@ -47,6 +47,11 @@ impl Crossing {
         self.wanted = wanted;
     }
 
+    /// Its newest packet has crossed by other means, so a sample of that would break the stream.
+    pub(super) fn drop_sample(&mut self) {
+        self.unsent = None;
+    }
+
     /// All of it crosses for a while.
     pub(super) fn linger(&mut self, now: Instant) {
         self.lingering = Some((TOP_LAYER, now + LINGER));

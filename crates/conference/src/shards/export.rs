@@ -1,6 +1,6 @@
 //! What the owner of a source sends to the shards that mirror it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use trestle_stream::Arrival;
 use trestle_wire::payload::Kind;
@@ -14,6 +14,9 @@ use crate::metrics::DropReason;
 use crate::note::{Body, Form, Note, Relayed};
 use crate::source::Source;
 
+/// A viewer that keeps coming and going must not fill a trunk with backlogs.
+const BACKLOG_GAP: Duration = Duration::from_secs(3);
+
 /// A shard that mirrors the source.
 #[derive(Debug)]
 struct Follower {
@@ -21,11 +24,13 @@ struct Follower {
     demand: Demand,
     /// Until then it is sent payloads even if nobody there watches.
     whole_until: Option<Instant>,
+    /// When it was last sent a backlog.
+    backlog_sent: Option<Instant>,
 }
 
 impl Follower {
     fn new(address: Address) -> Self {
-        Self { address, demand: Demand::default(), whole_until: None }
+        Self { address, demand: Demand::default(), whole_until: None, backlog_sent: None }
     }
 }
 
@@ -58,6 +63,32 @@ impl Export {
 
     pub(super) fn demands(&self) -> impl Iterator<Item = &Demand> + Clone {
         self.followers.iter().map(|follower| &follower.demand)
+    }
+
+    /// Sends a shard the backlog of each encoding that its new `demand` is the first to wait for.
+    pub(super) fn send_backlogs(
+        &mut self,
+        to: Address,
+        demand: &Demand,
+        source: &Source,
+        peers: &Peers,
+        io: &mut Io<'_>,
+    ) {
+        let is_due =
+            |it: &&mut Follower| it.backlog_sent.is_none_or(|at| io.now >= at + BACKLOG_GAP);
+        let follower = self.followers.iter_mut().find(|other| other.address == to);
+        let Some(follower) = follower.filter(is_due) else { return };
+        for (index, encoding) in source.encodings().iter().enumerate() {
+            let waits = demand.of(index).is_some_and(|own| own.key_frame.is_some());
+            if waits && follower.demand.of(index).is_none() {
+                let mut there = self.nodes.iter_mut().find(|(node, _)| *node == to.node);
+                for part in encoding.backlog_parts(index, io.now) {
+                    there.iter_mut().for_each(|(_, crossings)| crossings[index].drop_sample());
+                    follower.backlog_sent = Some(io.now);
+                    peers.tell(to, self.key, Body::Backlog(part.into()), io);
+                }
+            }
+        }
     }
 
     /// Returns whether it asks for a key frame anew.

@@ -197,11 +197,13 @@ impl Shards {
     pub(crate) fn set_demand(
         &mut self,
         key: SourceKey,
+        source: &Source,
         from: Address,
         demand: Demand,
-        now: Instant,
+        io: &mut Io<'_>,
     ) -> bool {
-        self.exports[key].set_demand(from, demand, &self.peers, now)
+        self.exports[key].send_backlogs(from, &demand, source, &self.peers, io);
+        self.exports[key].set_demand(from, demand, &self.peers, io.now)
     }
 }
 

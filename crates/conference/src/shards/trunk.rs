@@ -13,7 +13,7 @@ use crate::clock::WallClock;
 use crate::demand::{Decoders, Demand};
 use crate::host::Io;
 use crate::keys::{Address, SourceKey};
-use crate::note::{Body, Description, Note, Relayed, Sample};
+use crate::note::{BacklogPart, Body, Description, Note, Relayed, Sample};
 
 /// Changes with anything that is serialized here. [`crate::translate_note`] must then learn of it.
 pub const TRUNK_VERSION: u32 = 2;
@@ -40,6 +40,7 @@ enum WireBody {
     /// A node that does not know these drops them, and so never takes a fallback for a source of its own.
     FallbackDescription(Arc<Description>, [Option<NtpTime>; 2]),
     FallbackDemand(Box<Demand>, Decoders),
+    Backlog(Box<BacklogPart>),
 }
 
 /// Sends a note to some shards of one other node. Returns whether it will get there.
@@ -69,6 +70,7 @@ pub(super) fn send(
             _ => WireBody::Demand(demand),
         },
         Body::Hello => WireBody::Hello,
+        Body::Backlog(part) => WireBody::Backlog(part),
     };
     let message =
         Message { worker: note.from.worker, shard: note.from.room, source: note.source, body };
@@ -105,7 +107,11 @@ pub(super) fn decode(
                 times.map(|at| at.map(|at| clock.instant_of(at)));
             Body::Description(description)
         }
-        WireBody::Packet(_)
+        WireBody::Backlog(part) if part.packets.iter().all(|it| is_sound(&it.packet)) => {
+            Body::Backlog(part)
+        }
+        WireBody::Backlog(_)
+        | WireBody::Packet(_)
         | WireBody::Sample(_)
         | WireBody::Description(..)
         | WireBody::FallbackDescription(..) => return None,

@@ -124,6 +124,7 @@ const BODY: Shape = Either(&[
     AS_IT_IS,
     Lacking,
     Lacking,
+    Lacking,
 ]);
 
 const MESSAGE: Shape = Fields(&[Times(2, &Number), SLOTMAP_KEY, BODY]);

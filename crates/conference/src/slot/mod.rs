@@ -53,7 +53,7 @@ pub(crate) struct Applied {
 pub(crate) struct Slot {
     output: Output,
     seated: Option<SourceKey>,
-    seated_at: Option<Instant>,
+
     mixed: bool,
     feed: Option<Feed>,
     preferences: SlotPreferences,
@@ -72,7 +72,7 @@ impl Slot {
         Self {
             output: Output::new(terms, path, mtu, rng),
             seated: None,
-            seated_at: None,
+
             mixed: false,
             feed: None,
             preferences: SlotPreferences::default(),
@@ -149,13 +149,8 @@ impl Slot {
         self.seated
     }
 
-    pub(crate) fn seated_at(&self) -> Option<Instant> {
-        self.seated_at
-    }
-
     /// Returns the source that was seated before.
-    pub(crate) fn seat(&mut self, source: Option<SourceKey>, now: Instant) -> Option<SourceKey> {
-        self.seated_at = Some(now);
+    pub(crate) fn seat(&mut self, source: Option<SourceKey>) -> Option<SourceKey> {
         std::mem::replace(&mut self.seated, source)
     }
 

@@ -18,6 +18,12 @@ use crate::settings::Settings;
 /// The floor often goes back to the last speaker, whose encoder then need not start again.
 const LINGER: Duration = Duration::from_secs(3);
 
+/// A page starts an encoder in a few hundred milliseconds.
+const START_TIME: Duration = Duration::from_secs(2);
+
+/// A viewer that waits says so once a second.
+const WAIT_GAP: Duration = Duration::from_millis(1900);
+
 /// An encoder hovers around its rate, and a cut of under a tenth is not passed on.
 const BITRATE_MARGIN: f64 = 0.85;
 
@@ -34,10 +40,22 @@ pub(super) struct Fallback {
     /// Its m-line, on its owner's shard.
     line: usize,
     last_watched: Option<Instant>,
+    /// Since and until when viewers have waited for it to start.
+    awaited: Option<(Instant, Instant)>,
     /// Of payload.
     bitrate: SenderLimit,
     /// What its sender was last told, unless that was to stop.
     target: Option<EncoderTarget>,
+}
+
+impl Fallback {
+    pub(super) fn note_started(&mut self) {
+        self.awaited = None;
+    }
+
+    fn has_failed(&self) -> bool {
+        self.awaited.is_some_and(|(since, until)| until >= since + START_TIME)
+    }
 }
 
 /// The payload rate within a tuple, for full packets and one short one in each frame.
@@ -88,6 +106,20 @@ impl Source {
             Part::Main { fallbacks } => fallbacks.retain(|own| *own != other),
             Part::Fallback(fallback) => fallback.main = None,
         }
+    }
+
+    pub(super) fn note_waiting(&mut self, now: Instant) {
+        if let Part::Fallback(fallback) = &mut self.part {
+            let ongoing = fallback
+                .awaited
+                .filter(|(_, until)| fallback.has_failed() || now < *until + WAIT_GAP);
+            fallback.awaited = Some((ongoing.map_or(now, |(since, _)| since), now));
+        }
+    }
+
+    /// Whether it is a fallback that has been waited for in vain, and has not started since.
+    pub(crate) fn has_failed(&self) -> bool {
+        matches!(&self.part, Part::Fallback(fallback) if fallback.has_failed())
     }
 
     /// What the sender of a fallback is encoding.

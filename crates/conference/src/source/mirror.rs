@@ -8,7 +8,7 @@ use trestle_wire::payload::Kind;
 use super::encoding::{Encoding, Mirrored};
 use super::{Sender, Source};
 use crate::demand::Demand;
-use crate::note::{Description, Relayed, Sample};
+use crate::note::{BacklogPart, Description, Relayed, Sample};
 
 /// What a description has changed on a mirror.
 pub(crate) struct Described {
@@ -108,9 +108,22 @@ impl Source {
             packet,
             payload,
             &self.terms,
+            self.muted,
             at,
             now,
         )
+    }
+
+    /// Takes a part of the backlog of one of its encodings. Returns whether slots can now start from it.
+    pub(crate) fn receive_backlog(
+        &mut self,
+        part: &BacklogPart,
+        is_flowing: bool,
+        now: Instant,
+    ) -> bool {
+        let encoding = self.encodings.get_mut(part.encoding).filter(|_| !self.muted);
+        encoding
+            .is_some_and(|encoding| encoding.receive_backlog(part, &self.terms, is_flowing, now))
     }
 
     /// Takes the rates in a sample. Returns whether it has that encoding.

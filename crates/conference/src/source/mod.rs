@@ -144,6 +144,9 @@ impl Source {
     pub(crate) fn set_live(&mut self, since: Option<Instant>) -> bool {
         let changed = std::mem::replace(&mut self.live_since, since) != since;
         self.changed |= changed;
+        if let (Part::Fallback(fallback), Some(_)) = (&mut self.part, since) {
+            fallback.note_started();
+        }
         changed
     }
 
@@ -253,7 +256,8 @@ impl Source {
         repacked: &'a mut Vec<u8>,
         io: &mut Io<'_>,
     ) -> Ingested<'a> {
-        let ingested = self.encodings[index].receive(incoming, &self.terms, repacked, io);
+        let ingested =
+            self.encodings[index].receive(incoming, &self.terms, self.muted, repacked, io);
         self.changed |= matches!(ingested, Ingested::Accepted(Accepted { new_sets: true, .. }));
         ingested
     }

@@ -112,6 +112,16 @@ impl Sources {
         if source.is_fallback() { source.main() } else { Some(key) }
     }
 
+    /// Notes that a viewer waits, if this is a fallback that should be sending and is not. Returns whether.
+    pub(crate) fn await_fallback(&mut self, key: SourceKey, now: Instant) -> bool {
+        let main = self.get(key).filter(|it| !it.is_live()).and_then(Source::main);
+        let waits = main.is_some_and(|main| self[main].is_live());
+        if waits {
+            self[key].note_waiting(now);
+        }
+        waits
+    }
+
     /// A main source, and then its fallbacks.
     pub(crate) fn parts_of<'a>(&'a self, main: &'a Source) -> impl Iterator<Item = &'a Source> {
         std::iter::once(main).chain(main.fallbacks().iter().filter_map(|key| self.get(*key)))

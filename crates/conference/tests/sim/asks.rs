@@ -69,10 +69,13 @@ fn limits_between_two_levels_are_written_as_the_lower_one_with_max_fs_and_max_mb
     let polycom = h264("profile-level-id=42800d;max-fs=3840;max-mbps=115200;max-br=3000");
     assert_eq!(
         parameters(&cisco, &[&polycom]),
-        "profile-level-id=428016;max-fs=3840;max-mbps=115200"
+        "max-br=5000;profile-level-id=428016;max-fs=3840;max-mbps=115200"
     );
     let format = answered(&h264(""), &[&polycom, &h264(HD)]).formats.remove(0);
-    assert_eq!(format.parameters, "profile-level-id=42001f");
+    assert_eq!(
+        format.parameters,
+        "profile-level-id=42000a;max-fs=3600;max-mbps=108000;max-br=14000"
+    );
 }
 
 #[test]

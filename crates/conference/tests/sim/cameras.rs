@@ -95,7 +95,11 @@ const MODE_1: &str = "a=fmtp:96 packetization-mode=1";
 
 /// Sends a clip to a viewer who joins before frame `joins`.
 fn send(clip: &Clip, sender: &str, pack: Packer, joins: usize) -> (Sim, Id, Id) {
-    let (mut sim, mut feed, mut viewer) = (Sim::new(), Feed::new(96, 7), None);
+    send_in(Sim::new(), clip, sender, pack, joins)
+}
+
+fn send_in(mut sim: Sim, clip: &Clip, sender: &str, pack: Packer, joins: usize) -> (Sim, Id, Id) {
+    let (mut feed, mut viewer) = (Feed::new(96, 7), None);
     let sender = sim.join(&line(clip, "sendonly", sender));
     for (index, units) in clip.access_units.iter().enumerate() {
         if index == joins {
@@ -121,11 +125,14 @@ fn decoded(clip: &Clip, viewer: &Peer, options: &str) -> Vec<String> {
     tools.pictures(&format!("{options} -f {format} -i out"))
 }
 
-/// An early viewer gets every picture and a late one all from the next key frame, in packets as a browser needs them.
+/// An early viewer gets every picture, and a late one all from the next key frame, or from the last where a
+/// backlog is kept, even on another node. They come in packets as a browser needs them.
 #[track_caller]
 fn is_carried(clip: &Clip, sender: &str, pack: Packer) {
-    for (joins, first) in [(0, 0), (10, 30)] {
-        let (mut sim, sender, viewer) = send(clip, &format!("{sender}, nack"), pack, joins);
+    let mut cascade = Sim::new().prefetching(&trestle_conference::PrefetchBudget::new(1 << 20));
+    (cascade.spread, cascade.cascaded) = (2, true);
+    for (sim, joins, first) in [(Sim::new(), 0, 0), (Sim::new(), 10, 30), (cascade, 100, 90)] {
+        let (mut sim, sender, viewer) = send_in(sim, clip, &format!("{sender}, nack"), pack, joins);
         assert!(sim[viewer].has_unbroken_numbers() && !sim[viewer].rtp.is_empty());
         assert_eq!(decoded(clip, &sim[viewer], ""), clip.pictures[first..], "joining at {joins}");
         assert_eq!(sim[sender].feedback(), []);

@@ -8,6 +8,7 @@ use trestle_wire::rtcp::TradeOff;
 
 use crate::support::*;
 
+const FALLBACK: &str = "a=x-fallback-for:0\n";
 const H264_LINE: usize = 1;
 const VP8_LINE: usize = 2;
 const H264_SSRC: Ssrc = Ssrc(2002);
@@ -17,12 +18,13 @@ fn page(sim: &mut Sim, main_attributes: &str) -> Id {
     let line = |mid: usize, number: u8, codec: &str| {
         format!(
             "m=video 9 UDP/TLS/RTP/SAVPF {number}\na=rtpmap:{number} {codec}/90000\na=mid:{mid}\na=sendonly\n\
-             a=rtcp-fb:* ccm fir\na=rtcp-fb:* goog-remb\na=ssrc:{} cname:a\n",
-            2001 + mid
+             a=rtcp-fb:* ccm fir\na=rtcp-fb:* goog-remb\na=ssrc:{} cname:a\n{}",
+            2001 + mid,
+            if mid > 0 { FALLBACK } else { "" }
         )
     };
     let lines = [line(0, 96, "VP8") + main_attributes, line(1, 102, "H264"), line(2, 96, "VP8")];
-    let id = sim.join(&format!("a=group:BUNDLE 0 1 2\na=group:FID 0 1 2\n{}", lines.concat()));
+    let id = sim.join(&format!("a=group:BUNDLE 0 1 2\n{}", lines.concat()));
     let [mut main, mut fallback] = [2001, 2003].map(|ssrc| {
         let mut camera = Camera::new(&mut sim.rng);
         (camera.ssrc, camera.size) = (Ssrc(ssrc), (1280, 720));
@@ -229,6 +231,20 @@ fn a_page_that_does_not_obey_is_named_and_not_told_again() {
 }
 
 #[test]
+fn a_phone_whose_fallback_never_starts_goes_back_to_the_camera() {
+    let mut sim = Sim::new();
+    let (page, phone) = (page(&mut sim, ""), sim.receiver("ccm tmmbr, ccm fir"));
+    sim[page].fallbacks.clear();
+    sim.run(secs(4));
+    sim.tell(phone, tmmbr(300_000, 40));
+    sim.run(secs(4));
+    sim.tell(phone, tmmbr(5_000_000, 40));
+    sim.run(secs(5));
+    assert_eq!(sim.slot(phone).state, SlotState::Forwarding);
+    assert_eq!(Vec::from_iter(sim[page].targets.iter().map(|it| it.active)), [true, false]);
+}
+
+#[test]
 fn a_leg_is_told_of_live_video_that_it_cannot_be_shown_until_that_stops() {
     let mut sim = Sim::new();
     let (sender, room) = (sim.sender("ccm fir"), h264_room(&mut sim, "", ""));
@@ -248,8 +264,10 @@ fn a_fallback_ends_with_its_camera_and_never_passes_for_another() {
     let line = |mid, way| {
         format!("m=video 9 UDP/TLS/RTP/SAVPF 102\na=rtpmap:102 H264/90000\na=mid:{mid}\na={way}\n")
     };
-    let lines = [line(0, "inactive"), line(1, "sendonly"), line(2, "sendonly")].concat();
-    sim.reoffer(page, &format!("a=group:BUNDLE 0 1 2\na=group:FID 0 1 2\n{lines}"));
+    let lines =
+        [line(0, "inactive"), line(1, "sendonly") + FALLBACK, line(2, "sendonly") + FALLBACK]
+            .concat();
+    sim.reoffer(page, &format!("a=group:BUNDLE 0 1 2\n{lines}"));
     sim.run(ms(50));
     assert_eq!((sim.view(page).sources.len(), sim.slot(room).source), (0, None));
     assert_eq!(target(&sim, page, H264_LINE), None);

@@ -28,11 +28,11 @@ fn serials(frames: &[Frame]) -> Vec<u32> {
 }
 
 #[test]
-fn a_viewer_gets_every_frame_since_the_key_frame_and_is_live_within_two_seconds() {
+fn a_viewer_gets_every_frame_since_the_key_frame_and_is_live_within_three_seconds() {
     let mut sim = prefetching();
     let sender = lecturer(&mut sim, "");
     let (joined, viewer) = (sim.elapsed(), sim.receiver(""));
-    sim.run(secs(2));
+    sim.run(secs(3));
     assert_eq!(sim[viewer].rtp[0].at, joined);
     assert_eq!(serials(&sim[viewer].frames()), Vec::from_iter(1..=sim[sender].camera.serial));
 
@@ -45,6 +45,26 @@ fn a_viewer_gets_every_frame_since_the_key_frame_and_is_live_within_two_seconds(
     }
     let bursts = sim[viewer].rtp[20..].chunk_by(|a, b| a.at == b.at);
     assert_eq!(bursts.map(<[_]>::len).max(), Some(5));
+}
+
+#[test]
+fn a_plain_receiver_can_tell_the_frame_rate_from_its_first_frames_whenever_it_opens_its_port() {
+    for wait in [0, 410, 1230, 4000] {
+        let mut sim = prefetching();
+        lecturer(&mut sim, "");
+        let viewer = sim.receiver("");
+        let leg = sim[viewer].leg;
+        sim.call(viewer, |conference, io| conference.set_listening(leg, 0, false, io));
+        sim.run(ms(wait));
+        let missed = sim[viewer].frames().len();
+        sim.run(ms(150));
+        sim.call(viewer, |conference, io| conference.set_listening(leg, 0, true, io));
+        sim.run(secs(1));
+        let frames = sim[viewer].frames();
+        let mut steps =
+            frames[..24].windows(2).map(|it| it[1].timestamp.wrapping_sub(it[0].timestamp));
+        assert!(steps.all(|step| step == 3000 || step == 6000), "after {missed} frames");
+    }
 }
 
 #[test]
@@ -95,7 +115,7 @@ fn packets_of_a_replay_that_are_lost_are_retransmitted() {
     sim[viewer].repairs = true;
     sim.run(ms(10));
     sim[viewer].down.set(NetemConfig::new().loss(random_loss(0.03)).seed(3));
-    sim.run(secs(2));
+    sim.run(secs(3));
     sim[viewer].down.set(NetemConfig::new());
     sim.run(secs(1));
     assert!(sim.slot(viewer).packets_resent > 10);
@@ -144,10 +164,13 @@ fn a_link_with_room_is_replayed_to_within_its_rate() {
 }
 
 #[test]
-fn a_link_without_room_is_sent_one_picture_and_waits() {
+fn a_link_without_room_is_sent_little_more_than_the_key_frame_and_waits() {
     for rate in [3_000_000, 1_600_000] {
         let (frames, _, longest_wait) = behind_a_link(rate);
-        assert!(frames == 1 && longest_wait < ms(150), "{rate}: {frames}, {longest_wait:?}");
+        assert!(
+            (1..10).contains(&frames) && longest_wait < ms(150),
+            "{rate}: {frames}, {longest_wait:?}"
+        );
     }
 }
 
@@ -156,10 +179,10 @@ fn a_stated_limit_that_leaves_no_room_gets_no_replay() {
     let mut sim = prefetching();
     lecturer(&mut sim, "");
     let [narrow, wide] = ["b=AS:2000", "b=AS:8000"].map(|limit| sim.receiver(limit));
-    sim.run(secs(2));
+    sim.run(secs(3));
     assert_eq!(sim[narrow].rtp.len(), 0);
     let bytes: usize = sim[wide].rtp.iter().map(|packet| packet.bytes.len() + 28).sum();
-    assert!(sim[wide].frames().len() >= 239 && bytes * 8 / 2 < 8_000_000);
+    assert!(sim[wide].frames().len() >= 269 && bytes * 8 / 3 < 8_000_000);
 }
 
 #[test]
@@ -178,7 +201,7 @@ fn a_backlog_with_a_hole_or_past_its_age_is_not_replayed() {
         sim[sender].camera.key_due = true;
         sim.run(secs(1));
         let later = sim.receiver("");
-        sim.run(ms(500));
+        sim.run(secs(2));
         assert_eq!(serials(&sim[later].frames()), serials(&sim[viewer].frames()));
     }
 }
@@ -217,7 +240,7 @@ fn a_sender_that_takes_requests_is_not_kept_unless_it_ignores_them() {
     sim[sender].camera.key_due = true;
     sim.run(secs(3));
     let second = sim.receiver("");
-    sim.run(secs(1));
+    sim.run(secs(2));
     assert_eq!(serials(&sim[second].frames()), serials(&sim[first].frames()));
 }
 
@@ -230,7 +253,7 @@ fn a_receiver_that_starts_to_listen_late_is_started_again_and_a_pli_replays_noth
     let sender = lecturer(&mut sim, "");
     sim[viewer].restart_decoder();
     sim.call(viewer, |conference, io| conference.set_listening(leg, 0, true, io));
-    sim.run(secs(2));
+    sim.run(secs(3));
     assert_eq!(serials(&sim[viewer].frames()), Vec::from_iter(1..=sim[sender].camera.serial));
     sim.tell(viewer, pli);
     sim.run(secs(1));
@@ -253,12 +276,35 @@ fn a_receiver_that_has_missed_the_key_frame_of_a_replay_is_given_one_more() {
 }
 
 #[test]
-fn another_node_keeps_a_backlog_while_anyone_there_watches() {
+fn nothing_that_was_sent_during_a_mute_is_replayed() {
     let mut sim = prefetching();
-    (sim.spread, sim.cascaded) = (2, true);
-    let (_here, _there) = (sim.receiver(""), sim.receiver(""));
-    let sender = lecturer(&mut sim, "");
-    let viewer = sim.receiver("");
-    sim.run(secs(2));
-    assert_eq!(serials(&sim[viewer].frames()), Vec::from_iter(1..=sim[sender].camera.serial));
+    let (viewer, sender) = (sim.receiver(""), lecturer(&mut sim, ""));
+    sim.mute(sender, true);
+    sim.run(secs(1));
+    sim[sender].camera.key_due = true;
+    sim.run(secs(1));
+    sim[viewer].frames();
+    sim.mute(sender, false);
+    let later = sim.receiver("");
+    sim.run(secs(1));
+    assert_eq!([viewer, later].map(|id| sim[id].frames().len()), [0, 0]);
+}
+
+#[test]
+fn the_first_viewer_on_another_worker_or_node_is_sent_the_backlog_too() {
+    for cascaded in [false, true] {
+        let mut sim = prefetching();
+        (sim.spread, sim.cascaded, sim.trunk_delay) = (2, cascaded, ms(2));
+        let sender = lecturer(&mut sim, "");
+        for _ in 0..3 {
+            let (joined, viewer) = (sim.elapsed(), sim.receiver(""));
+            sim.run(ms(3005));
+            assert!(sim[viewer].rtp[0].at < joined + ms(50));
+            assert_eq!(
+                serials(&sim[viewer].frames()),
+                Vec::from_iter(1..=sim[sender].camera.serial)
+            );
+            assert!(sim.slot(viewer).bitrate.abs_diff(1_200_000) < 100_000);
+        }
+    }
 }

@@ -11,12 +11,12 @@ const AFTERMATH: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Copy)]
 struct Schedule {
-    /// In seconds after the key frame went out: when the second frame may, and when it is live.
+    /// In seconds after the key frame went out: when it speeds up, and when it is live.
     from: f64,
     until: f64,
 }
 
-/// A route's way from an old key frame to live. Only that frame is sent until [`Self::run`] is called.
+/// A route's way from an old key frame to live. It keeps its sender's own pace until [`Self::run`] is called.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Replay {
@@ -25,12 +25,20 @@ pub struct Replay {
     key: u32,
     live: u32,
     clock_rate: f64,
+    frame_time: Duration,
     schedule: Option<Schedule>,
 }
 
 impl Replay {
-    pub(super) fn new(key: u32, live: u32, clock_rate: u32, now: Instant) -> Self {
-        Self { began: now, key, live, clock_rate: clock_rate.into(), schedule: None }
+    /// `step` is from the key frame's timestamp to the next frame's.
+    pub(super) fn new(key: u32, step: u32, live: u32, clock_rate: u32, now: Instant) -> Self {
+        let frame_time = Duration::from_secs(step.into()) / clock_rate;
+        Self { began: now, key, live, clock_rate: clock_rate.into(), frame_time, schedule: None }
+    }
+
+    /// The time between its first two frames.
+    pub fn frame_time(&self) -> Duration {
+        self.frame_time
     }
 
     /// When the key frame went out.
@@ -38,12 +46,12 @@ impl Replay {
         self.began
     }
 
-    /// Whether the frames after the key frame have been let go.
+    /// Whether it has sped up.
     pub fn is_running(&self) -> bool {
         self.schedule.is_some()
     }
 
-    /// Lets them go, so as to be live after `length`.
+    /// Speeds it up, so as to be live after `length`.
     pub fn run(&mut self, length: Duration, now: Instant) {
         let from = (now - self.began).as_secs_f64();
         self.schedule = Some(Schedule { from, until: from + length.as_secs_f64() });
@@ -55,17 +63,12 @@ impl Replay {
 
     /// How long after the key frame an incoming timestamp is sent; `None` once that is as it comes.
     fn delay(&self, timestamp: u32) -> Option<f64> {
-        let position = self.seconds_after_key(timestamp);
-        let Some(Schedule { from, until }) = self.schedule.filter(|_| position > 0.0) else {
-            return Some(0.0);
+        let position = self.seconds_after_key(timestamp).max(0.0);
+        let Some(Schedule { from, until }) = self.schedule.filter(|it| position > it.from) else {
+            return Some(position);
         };
         let end = self.seconds_after_key(self.live) + until;
-        (position < end).then(|| from + (until - from) * position / end)
-    }
-
-    /// Whether a frame has to wait for [`Self::run`].
-    pub(super) fn holds(&self, timestamp: u32) -> bool {
-        !self.is_running() && timestamp != self.key
+        (position < end).then(|| from + (until - from) * (position - from) / (end - from))
     }
 
     /// When a frame is to be sent, unless it is live.
@@ -75,7 +78,8 @@ impl Replay {
 
     /// The timestamp of live when a frame is sent.
     pub(super) fn shifted(&self, timestamp: u32) -> u32 {
-        let shift = |seconds: f64| self.live.wrapping_add((seconds * self.clock_rate) as u32);
+        let shift =
+            |seconds: f64| self.live.wrapping_add((seconds * self.clock_rate).round() as u32);
         self.delay(timestamp).map_or(timestamp, shift)
     }
 

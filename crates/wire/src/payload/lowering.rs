@@ -5,14 +5,16 @@ use super::profile::profile_level;
 use super::{Codec, DecoderLimits, Resolution};
 use crate::sdp::Format;
 
-/// They raise what a level allows, and may not go with a lower one (RFC 6184 section 8.1).
-const H264_EXTENSIONS: [&str; 7] =
-    ["max-recv-level", "max-fs", "max-mbps", "max-smbps", "max-br", "max-cpb", "max-dpb"];
-const H265_EXTENSIONS: [&str; 6] =
-    ["max-recv-level-id", "max-lps", "max-lsr", "max-br", "max-cpb", "max-dpb"];
+/// They raise the picture size and rate that a level allows.
+const H264_EXTENSIONS: [&str; 4] = ["max-recv-level", "max-fs", "max-mbps", "max-smbps"];
+const H265_EXTENSIONS: [&str; 3] = ["max-recv-level-id", "max-lps", "max-lsr"];
 
-/// What no `profile-level-id` means.
-const BASELINE: [u8; 2] = [66, 0];
+/// What no `profile-level-id` means, and no `level-id`. An answer may not raise a level.
+const H264_DEFAULT: [u8; 3] = [66, 0, 10];
+const H265_DEFAULT: u32 = 93;
+
+/// The kbit/s for `max-br` where the offer has no level to take them from: those of level 3.1.
+const AMPLE_KILOBITS: u32 = 14_000;
 
 /// With `level_idc` 11, this constraint flag turns level 1.1 into level 1b.
 const LEVEL_1B: u8 = 0x10;
@@ -38,10 +40,9 @@ impl DecoderLimits {
 
     fn write_h264(self, format: &mut Format) {
         let stated = profile_level(format);
-        let [profile, mut flags] = stated.map_or(BASELINE, |[profile, flags, _]| [profile, flags]);
+        let [profile, mut flags, highest] = stated.unwrap_or(H264_DEFAULT);
         // Level 1b is left out, since profiles write it in different ways.
-        let highest = stated.map(|[.., level]| level.into());
-        let (level, [rate, size]) = self.level(&H264_LEVELS[1..], highest, 1);
+        let (level, [rate, size]) = self.level(&H264_LEVELS[1..], highest.into(), 1);
         if matches!(profile, 66 | 77 | 88) {
             flags &= !LEVEL_1B;
         }
@@ -49,11 +50,19 @@ impl DecoderLimits {
         set(format, "profile-level-id", Some(format!("{profile:02x}{flags:02x}{level:02x}")));
         set(format, "max-fs", self.macroblocks.filter(|most| *most > size));
         set(format, "max-mbps", self.macroblock_rate.filter(|most| *most > rate));
+        // A picture that is larger than its level's would starve on that level's bit rate.
+        let is_lowered = stated.is_none() || level < highest.into();
+        if is_lowered && self.room() != [size, rate] && format.parameter("max-br").is_none() {
+            let offered =
+                H264_LEVELS.iter().find(|(own, _)| stated.is_some() && *own >= highest.into());
+            set(format, "max-br", Some(offered.map_or(AMPLE_KILOBITS, |(_, [.., most])| *most)));
+        }
     }
 
     fn write_h265(self, format: &mut Format) {
         let highest = format.parameter("level-id").and_then(|level| level.parse().ok());
-        let (level, [rate, size]) = self.level(&H265_LEVELS, highest, SAMPLES_IN_MACROBLOCK);
+        let (level, [rate, size]) =
+            self.level(&H265_LEVELS, highest.unwrap_or(H265_DEFAULT), SAMPLES_IN_MACROBLOCK);
         let samples = |macroblocks: u32| macroblocks.saturating_mul(SAMPLES_IN_MACROBLOCK);
         remove(format, &H265_EXTENSIONS);
         set(format, "level-id", Some(level));
@@ -63,13 +72,11 @@ impl DecoderLimits {
 
     /// The best level of a table up to `highest` that is within these limits, or else its lowest, with
     /// its macroblock rate and frame size. The table counts `unit` to a macroblock.
-    fn level(self, table: &[(u32, [u32; 3])], highest: Option<u32>, unit: u32) -> (u32, [u32; 2]) {
+    fn level(self, table: &[(u32, [u32; 3])], highest: u32, unit: u32) -> (u32, [u32; 2]) {
         let [most_size, most_rate] = self.room();
         let row = |&(level, [rate, size, _]): &(u32, [u32; 3])| (level, [rate / unit, size / unit]);
         let fits = |(level, [rate, size]): &(u32, [u32; 2])| {
-            highest.is_none_or(|highest| *level <= highest)
-                && *rate <= most_rate
-                && *size <= most_size
+            *level <= highest && *rate <= most_rate && *size <= most_size
         };
         table.iter().map(row).rfind(fits).unwrap_or(row(&table[0]))
     }

@@ -68,6 +68,7 @@ impl Media {
             "ssrc-group" => self.read_ssrc_group(first, rest),
             "simulcast" => add(&mut self.sent_rids, sent_rids(value)),
             "msid" => self.msid = Some(value.to_owned()),
+            "x-fallback-for" => self.fallback_for = token(value),
             "bundle-only" => self.bundle_only = true,
             "candidate" => add(&mut self.candidates, Candidate::parse(&value.to_ascii_lowercase())),
             "crypto" => add(&mut self.crypto, crypto(value)),

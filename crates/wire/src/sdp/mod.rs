@@ -37,8 +37,7 @@ pub struct Description {
     pub bandwidth: Bandwidth,
     /// The mids of the first `a=group:BUNDLE` (RFC 9143).
     pub bundle: Vec<String>,
-    /// The mids of each `a=group:FID` (RFC 5888 section 8): m-lines that carry one flow in different codecs.
-    pub flows: Vec<Vec<String>>,
+
     /// `a=ice-lite`.
     pub ice_lite: bool,
     /// The m-lines, in order.
@@ -80,6 +79,10 @@ pub struct Media {
     pub content: Option<String>,
     /// `a=label` (RFC 4574).
     pub label: Option<String>,
+    /// `a=x-fallback-for`: the mid of an m-line whose video this one carries in another codec, on demand.
+    /// `a=group:FID` may not be used for codecs that are sent at once (RFC 5888 section 8.5.1).
+    /// Read, but not written.
+    pub fallback_for: Option<String>,
     /// The labels of the streams that a BFCP line's floors govern (RFC 8856). Read, but not written.
     pub floor_labels: Vec<String>,
     /// `a=ptime`: how much sound the author would like in each packet.

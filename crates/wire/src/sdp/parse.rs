@@ -129,11 +129,7 @@ impl Description {
         for Attribute { name, value } in lines.iter().filter_map(Line::attribute) {
             let (semantics, mids) = first_word(value);
             self.ice_lite |= name == "ice-lite";
-            if name == "group" && semantics.eq_ignore_ascii_case("FID") {
-                let room = MAX_MEDIA - self.flows.iter().map(Vec::len).sum::<usize>();
-                let flow = Vec::from_iter(items(mids).filter_map(token).take(room));
-                self.flows.extend((flow.len() > 1).then_some(flow));
-            }
+
             if name == "group" && semantics.eq_ignore_ascii_case("BUNDLE") && self.bundle.is_empty()
             {
                 for mid in items(mids).filter_map(token) {

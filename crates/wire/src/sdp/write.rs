@@ -29,9 +29,7 @@ impl Display for Description {
         if !self.bundle.is_empty() {
             line!(f, "a=group:BUNDLE {}", self.bundle.join(" "));
         }
-        for flow in &self.flows {
-            line!(f, "a=group:FID {}", flow.join(" "));
-        }
+
         self.media.iter().try_for_each(|media| media.fmt(f))
     }
 }

@@ -49,6 +49,7 @@ pub(crate) struct Output {
     mix: Option<Mixed>,
     /// When its last replay began, while that may be tried once more.
     replayed_at: Option<Instant>,
+    is_refused: bool,
 }
 
 /// What it is doing.
@@ -66,6 +67,7 @@ impl Output {
             handover: Handover::random(rng),
             mix: None,
             replayed_at: None,
+            is_refused: false,
         }
     }
 
@@ -322,9 +324,8 @@ impl Output {
             if replays {
                 egress.downlink.measure_train(now);
                 self.replayed_at = Some(now);
-                self.advance_route(sources, egress);
             }
-            self.advance(sources, egress);
+            self.advance_route(sources, egress);
         }
     }
 

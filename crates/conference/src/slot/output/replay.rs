@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use trestle_stream::Route;
 
-use super::{Output, catch_up};
+use super::Output;
+use super::catch_up::{self, Lag, Receiver};
 use crate::keys::StreamKey;
 use crate::slot::outlet::Egress;
 use crate::slot::switch::{Awaited, State};
@@ -17,6 +18,11 @@ const BROWSER_START: Duration = Duration::from_millis(100);
 const EARLY_REQUEST: Duration = Duration::from_millis(1500);
 
 impl Output {
+    /// Says whether its receiver's port is closed.
+    pub(crate) fn set_refused(&mut self, is_refused: bool) {
+        self.is_refused = is_refused;
+    }
+
     pub(super) fn is_receiver_ready(&self, to: Awaited, now: Instant) -> bool {
         !self.terms().webrtc || self.outlet.last_sent().is_some() || now >= to.since + BROWSER_START
     }
@@ -24,7 +30,8 @@ impl Output {
     pub(super) fn can_replay(stream: StreamKey, sources: &Sources, egress: &Egress<'_>) -> bool {
         let live = sources.find(stream).filter(|(source, ..)| source.is_live());
         let backlog = live.and_then(|(.., stream)| stream.backlog());
-        backlog.is_some_and(|it| catch_up::length(it, egress.downlink, egress.now).is_some())
+        let lag = backlog.map(|backlog| Lag::of(backlog, egress.now, egress.now));
+        lag.is_some_and(|lag| lag.length(egress.downlink, egress.now).is_some())
     }
 
     /// Starts again from the backlog if there is one, for a receiver that has missed its key frame.
@@ -51,9 +58,14 @@ impl Output {
     #[cold]
     pub(super) fn steer_replay(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
         let Some((.., stream)) = self.flowing().and_then(|key| sources.find(key)) else { return };
+        let receiver = match self.terms().webrtc {
+            true => Receiver::Browser,
+            false if self.is_refused => Receiver::Absent,
+            false => Receiver::Plain,
+        };
         let Some(replay) = self.route_mut().and_then(Route::replay_mut) else { return };
         let (began, now) = (replay.began(), egress.now);
-        if catch_up::steer(replay, stream.backlog(), egress.downlink, now) {
+        if catch_up::steer(replay, stream.backlog(), receiver, egress.downlink, now) {
             self.advance_route(sources, egress);
         } else {
             self.start_again(sources, now);

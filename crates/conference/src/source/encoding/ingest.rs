@@ -75,6 +75,7 @@ impl Encoding {
         &mut self,
         Incoming { datagram, packet, at, origin }: Incoming<'a>,
         terms: &LineTerms,
+        is_muted: bool,
         repacked: &'a mut Vec<u8>,
         io: &mut Io<'_>,
     ) -> Ingested<'a> {
@@ -92,7 +93,8 @@ impl Encoding {
         (arrival.overhead, arrival.origin) = (headers.saturating_add(terms.overhead), origin);
 
         arrival.is_wanted = self.is_wanted(terms);
-        arrival.keep = self.prefetch_limit(format, terms, io.now);
+        // What is sent during a mute must not be replayed after it.
+        arrival.keep = self.prefetch_limit(format, terms, io.now).filter(|_| !is_muted);
 
         let ssrc_before = self.stream().map(Stream::ssrc);
         let stored = match self.accept(&arrival, datagram, io.now) {

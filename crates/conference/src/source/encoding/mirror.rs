@@ -93,6 +93,7 @@ impl Encoding {
         packet: &Relayed,
         payload: &'a [u8],
         terms: &LineTerms,
+        is_muted: bool,
         at: Instant,
         now: Instant,
     ) -> Option<Mirrored<'a>> {
@@ -106,8 +107,9 @@ impl Encoding {
         let mut arrival = Arrival::new(packet.header, payload, media.ok_or(Refusal::Padding), at);
         (arrival.size, arrival.overhead) = (packet.size, packet.overhead);
         (arrival.audio_level, arrival.is_wanted) = (packet.audio_level, self.is_wanted(terms));
-        let is_whole = packet.form.can_be_forwarded();
-        arrival.keep = is_whole.then(|| self.prefetch_limit(format, terms, now)).flatten();
+        self.is_kept_by_owner &= packet.form.can_be_forwarded();
+        let may_keep = packet.form.can_be_forwarded() && !is_muted;
+        arrival.keep = may_keep.then(|| self.prefetch_limit(format, terms, now)).flatten();
         arrival.origin =
             if breaks && media.is_some() { Origin::NewStream } else { Origin::Validated };
         if self.relayed.is_some_and(|last| last.form == Form::Sampled) && !breaks {

@@ -1,5 +1,6 @@
 //! One encoding of a source: its stream, the slots that subscribe to it, and what its sender is asked.
 
+mod backlog;
 mod ingest;
 mod mirror;
 mod requests;
@@ -47,6 +48,9 @@ pub(crate) struct Encoding {
     /// On a mirror, how the owner's last packet came.
     relayed: Option<mirror::LastRelayed>,
     prefetch: Option<Share>,
+    /// On a mirror: the owner has shown that it keeps a backlog, and the parts of that are being taken.
+    is_kept_by_owner: bool,
+    takes_backlog: bool,
     /// Indexed by [`Warning`].
     warned: [Cell<bool>; 2],
 }
@@ -67,6 +71,8 @@ impl Encoding {
             recovered: 0,
             relayed: None,
             prefetch: None,
+            is_kept_by_owner: false,
+            takes_backlog: false,
             warned: <_>::default(),
         }
     }
@@ -129,6 +135,7 @@ impl Encoding {
         let is_suspect = terms.webrtc && !format.feedback.fir;
         share.limit_if(
             !format.takes_key_frame_requests()
+                || self.is_kept_by_owner
                 || self.key_frames.is_ignored(now).unwrap_or(is_suspect),
         )
     }

@@ -80,34 +80,36 @@ impl Route {
         let key = stream.cache().packet(first).filter(|_| can_start)?;
         let captured = clock.captured(stream, key.info.timestamp);
         let made = Moment { arrived: key.arrived, captured };
-        Some(Self::new(stream, key.info, key.info.timestamp, made, cap, handover))
+        let timestamp = handover.next_timestamp(made, stream.format().codec);
+        let shift = timestamp.wrapping_sub(key.info.timestamp);
+        Some(Self::new(stream, key.info, shift, key.arrived, cap, handover))
     }
 
-    /// Starts at the packet `info`. The incoming timestamp `live` was `made` then.
+    /// Starts at the packet `info`, which `arrived` then. `shift` is added to every timestamp.
     fn new(
         stream: &Stream,
         info: PacketInfo,
-        live: u32,
-        made: Moment,
+        shift: u32,
+        arrived: Instant,
         cap: u8,
         handover: &Handover,
     ) -> Self {
-        let (index, codec) = (handover.next_index(), stream.format().codec);
-        let (timestamp, indices) = (handover.next_timestamp(made, codec), handover.indices());
+        let (index, indices) = (handover.next_index(), handover.indices());
+        let (codec, timestamp) = (stream.format().codec, info.timestamp.wrapping_add(shift));
         let picture_offset =
             indices.picture.wrapping_add(1).wrapping_sub(info.picture.unwrap_or(0));
         let mut last = PacketInfo { number: info.number - 1, ..info };
         last.unit.ends_frame = true;
         let position = Position { number: info.number, index, picture_offset, in_red: false };
-        let first = PacketInfo { timestamp: live, ..info };
+
         Self {
             cap: Some(cap),
             recapped: None,
             gate: Gate::OPEN,
-            offsets: Offsets::new(codec, &first, index, timestamp, indices),
+            offsets: Offsets::new(codec, &info, index, timestamp, indices),
             picture_offset,
             last,
-            last_arrived: made.arrived,
+            last_arrived: arrived,
             last_forwarded: false,
             held_since: None,
             latest: info.timestamp,
@@ -244,12 +246,8 @@ impl Route {
                 cap => cap.unwrap_or(0),
             };
             let replay_due = self.replay_due(info.timestamp);
-            if let Some((replay, due)) = self.replay.as_ref().zip(replay_due)
-                && (due > now || replay.holds(info.timestamp))
-            {
-                if replay.is_running() {
-                    sink.wake_at(due);
-                }
+            if let Some(due) = replay_due.filter(|due| *due > now) {
+                sink.wake_at(due);
                 return self.held_since = Some(due);
             }
             let due = paced.then(|| replay_due.or(cache.due(number))).flatten();

@@ -19,14 +19,22 @@ impl Route {
         now: Instant,
     ) -> Option<Self> {
         let key = stream.cache().packet(stream.backlog()?.first)?.info;
-        let clock_rate = stream.format().codec.clock_rate();
+        let (codec, cache) = (stream.format().codec, stream.cache());
+        let clock_rate = codec.clock_rate();
         let idle = now.saturating_duration_since(stream.last_arrival()).as_secs_f64();
         let live = stream.newest().timestamp.wrapping_add((idle * f64::from(clock_rate)) as u32);
-        let route =
-            Self::new(stream, key, live, Moment { arrived: now, captured: None }, cap, handover);
+        let later = (key.number..cache.end()).filter_map(|number| cache.packet(number));
+        let mut steps = later.map(|it| it.info.timestamp.wrapping_sub(key.timestamp) as i32);
+        let step = steps.find(|step| *step > 0).map_or(1, i32::unsigned_abs).min(clock_rate / 10);
+
+        // ffmpeg guesses the frame rate from a grid that all its first frames lie on.
+        let next = handover.next_timestamp(Moment { arrived: now, captured: None }, codec);
+        let gap = next.wrapping_sub(handover.timestamp()).next_multiple_of(step);
+        let shift = handover.timestamp().wrapping_add(gap).wrapping_sub(live);
+        let replay = Replay::new(key.timestamp, step, live, clock_rate, now);
         Some(Self {
-            replay: Some(Replay::new(key.timestamp, live, clock_rate, now).into()),
-            ..route
+            replay: Some(replay.into()),
+            ..Self::new(stream, key, shift, now, cap, handover)
         })
     }
 
