@@ -58,6 +58,10 @@ fn assert_released(bridge: &Bridge, before: &HashMap<&'static str, f64>, idle: f
     assert_eq!(&after, before, "after {exit}");
 }
 
+/// Has the allocator give back at once what is freed, in small pages, so that resident memory is what is in use.
+const EXACT_MEMORY: [(&str, &str); 2] =
+    [("MIMALLOC_PURGE_DELAY", "0"), ("MIMALLOC_ALLOW_THP", "0")];
+
 fn resident_megabytes(bridge: &Bridge) -> f64 {
     bridge.metrics()["trestle_process_resident_memory_bytes"] / 1e6
 }
@@ -82,6 +86,8 @@ fn a_thousand_webrtc_legs_by_each_exit_leave_nothing_behind() {
     let bridge = Bridge::with(&[
         ("TRESTLE_LEG_TIMEOUT", "2"),
         ("TRESTLE_CONNECT_TIMEOUT", "5"),
+        EXACT_MEMORY[0],
+        EXACT_MEMORY[1],
         ("TRESTLE_LOG_LEVEL", "warn,trestle::serve=info"),
     ]);
     let (before, token) = (resources(&bridge), bridge.token(json!({})));
@@ -117,7 +123,11 @@ fn a_thousand_webrtc_legs_by_each_exit_leave_nothing_behind() {
 
 #[test]
 fn memory_and_the_number_of_series_are_the_same_after_ten_thousand_joins() {
-    let bridge = Bridge::with(&[("TRESTLE_LOG_LEVEL", "warn,trestle::serve=info")]);
+    let bridge = Bridge::with(&[
+        ("TRESTLE_LOG_LEVEL", "warn,trestle::serve=info"),
+        EXACT_MEMORY[0],
+        EXACT_MEMORY[1],
+    ]);
     let before = resources(&bridge);
     churn(&bridge, "deleted", 1000);
     let warm = resident_megabytes(&bridge);
