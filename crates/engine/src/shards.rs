@@ -3,13 +3,14 @@
 //! A panic in a shard is caught here, and ends that conference and no other.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use slotmap::SlotMap;
 use trestle_conference::timers::{Alarm, Timers};
 use trestle_conference::{Conference, Pressure};
 
 use crate::keys::ShardKey;
+use crate::load::deferral::TIME_SLICE;
 use crate::load::shedding::{self, Usage};
 use crate::wakeup::Timer;
 
@@ -22,6 +23,8 @@ struct Shard {
     /// It has panicked, and must not be called again.
     has_failed: bool,
     usage: Usage,
+    /// The last turn in which it was timed, and how long it ran in that.
+    slice: (u64, Duration),
 }
 
 #[derive(Default)]
@@ -31,6 +34,7 @@ pub(crate) struct Shards {
     dirty: Vec<ShardKey>,
     /// Calls are timed. That costs two readings of the clock each, so it is done only under strain.
     is_timing: bool,
+    turn: u64,
 }
 
 impl Shards {
@@ -43,6 +47,7 @@ impl Shards {
             is_dirty: false,
             has_failed: false,
             usage: Usage::default(),
+            slice: <_>::default(),
         })
     }
 
@@ -70,10 +75,23 @@ impl Shards {
         let began = self.is_timing.then(Instant::now);
         let result = catch_unwind(AssertUnwindSafe(|| call(&mut shard.conference))).ok();
         if let Some(began) = began {
-            shard.usage.add(began.elapsed());
+            let (took, (turn, before)) = (began.elapsed(), shard.slice);
+            shard.usage.add(took);
+            shard.slice = (self.turn, if turn == self.turn { before + took } else { took });
         }
         shard.has_failed = result.is_none();
         result
+    }
+
+    pub(crate) fn begin_turn(&mut self) {
+        self.turn += 1;
+    }
+
+    /// Whether the worker is strained, and a shard has had its share of this turn while others may wait.
+    #[inline]
+    pub(crate) fn has_had_its_turn(&self, key: ShardKey) -> bool {
+        let is_over = |shard: &Shard| shard.slice.0 == self.turn && shard.slice.1 > TIME_SLICE;
+        self.is_timing && self.all.len() > 1 && self.all.get(key).is_some_and(is_over)
     }
 
     /// Starts or stops timing the calls. Returns whether they are timed, or were until now.

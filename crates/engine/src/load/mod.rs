@@ -1,5 +1,6 @@
 //! Measures how busy a worker is, says when to shed video, and publishes the worker's metrics.
 
+pub(crate) mod deferral;
 mod governor;
 mod pace;
 pub(crate) mod shedding;

@@ -44,8 +44,10 @@ impl Worker {
         };
         loop {
             let now = self.wait(&mut turn)?;
+            self.shards.begin_turn();
             self.read_mail();
             self.read_sockets(&mut turn, now)?;
+            self.serve_deferred();
             self.flush();
             self.read_timed_reports(&mut turn.batch, now)?;
             self.fire_timers(Instant::now());
@@ -65,7 +67,8 @@ impl Worker {
 
     /// Waits until there is something to do, and returns the time.
     fn wait(&mut self, turn: &mut Turn) -> io::Result<Instant> {
-        let is_behind = turn.batch.left_some() || turn.ready.len() + 1 >= EVENTS;
+        let is_behind =
+            !self.deferral.is_empty() || turn.batch.left_some() || turn.ready.len() + 1 >= EVENTS;
         let is_blocked = self.egress.flush_mail();
         if let Some(steps) = self.load.end_turn(Instant::now(), self.egress.metrics())
             && self.shards.set_timing(self.load.is_strained())
@@ -81,7 +84,7 @@ impl Worker {
         let deadlines = [
             self.timers.next(),
             timed_read,
-            turn.may_have_commands.then_some(now),
+            (turn.may_have_commands || !self.deferral.is_empty()).then_some(now),
             is_blocked.then_some(now + RETRY),
         ];
         let deadline = deadlines.into_iter().flatten().fold(self.load.deadline(), Instant::min);
@@ -94,6 +97,7 @@ impl Worker {
             || !turn.ready.is_empty()
             || timed_read.is_some()
             || self.mail.waiting() > 0
+            || !self.deferral.is_empty()
             || self.timers.next().is_some_and(|at| at <= now);
         self.load.begin_turn(now, has_work);
         Ok(now)

@@ -23,6 +23,7 @@ use crate::host::WorkerHost;
 use crate::keys::ShardKey;
 use crate::legs::Legs;
 use crate::load::Load;
+use crate::load::deferral::Deferral;
 use crate::mailbox::MailReceiver;
 use crate::mixer::MixerHandle;
 use crate::refusals::RefusalMonitor;
@@ -106,6 +107,7 @@ pub struct Worker {
     mixer: MixerHandle,
     refusals: RefusalMonitor,
     load: Load,
+    deferral: Deferral,
     /// The packet that was last decrypted.
     plaintext: Vec<u8>,
 }
@@ -134,6 +136,7 @@ impl Worker {
             mixer,
             refusals: RefusalMonitor::default(),
             load,
+            deferral: Deferral::default(),
             plaintext: Vec::new(),
         }
     }

@@ -10,6 +10,7 @@ use trestle_wire::rtp;
 
 use super::Worker;
 use crate::host::WorkerHost;
+use crate::load::deferral::{Deferred, TIME_SLICE};
 use crate::metrics::Traffic;
 use crate::refusals::OpenPort;
 use crate::socket::{MAX_DATAGRAM, ReceiveBatch};
@@ -55,6 +56,23 @@ impl Worker {
             }
             Some(())
         })?
+    }
+
+    /// Gives each shard whose packets wait one slice of time.
+    #[inline]
+    pub(super) fn serve_deferred(&mut self) {
+        for shard in self.deferral.shards() {
+            let began = Instant::now();
+            while let Some(Deferred { leg, packet }) = self.deferral.pop(shard) {
+                let now = Instant::now();
+                self.call(shard, now, |conference, io| {
+                    conference.receive_rtp(leg.key, 0, &packet, io)
+                });
+                if began.elapsed() > TIME_SLICE {
+                    break;
+                }
+            }
+        }
     }
 
     pub(super) fn read_errors(&mut self, socket: PlainSocket) {
@@ -138,14 +156,19 @@ impl Worker {
         datagram: &[u8],
         now: Instant,
     ) {
-        let Self { legs, shards, egress, mixer, plaintext, .. } = self;
+        let Self { legs, shards, egress, mixer, plaintext, deferral, .. } = self;
         let Some(leg) = legs.reference(index) else { return };
+        let must_wait = shards.has_had_its_turn(leg.shard) || deferral.has(leg.shard);
         let (mut actions, handshake) = (Vec::new(), dtls::is_dtls(datagram).then(Instant::now));
         // The transport reads untrusted input too, so a panic in it counts as its shard's.
         let received = shards.call(leg.shard, |conference| {
             let transport = legs.webrtc(index).ok_or(Refused::WrongAddress)?.transport();
             let is_media = transport.receive_from(pair, datagram, plaintext, now, &mut actions)?;
-            if is_media {
+            if is_media && must_wait && !rtp::is_rtcp(plaintext) {
+                if !deferral.push(Deferred { leg, packet: plaintext.clone() }) {
+                    egress.metrics().dropped(DropReason::Overload);
+                }
+            } else if is_media {
                 let host = &mut WorkerHost::new(legs, egress, mixer);
                 deliver(conference, leg.key, 0, plaintext, &mut Io { now, host });
             }
