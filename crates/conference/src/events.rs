@@ -32,6 +32,21 @@ pub enum Advice {
     Encode { link: usize, target: EncoderTarget },
     /// The live video that it cannot be shown has changed. This is all of it.
     CannotSee { link: usize, sources: Vec<MissedSource> },
+    /// A signalled leg has pressed a key of its telephone.
+    Key { link: usize, key: char },
+    /// A signalled leg is to be asked for a key frame, and takes no such request by RTCP.
+    KeyFrame { link: usize },
+}
+
+impl Advice {
+    /// The handle of its leg.
+    pub fn link(&self) -> usize {
+        let (Self::Encode { link, .. }
+        | Self::CannotSee { link, .. }
+        | Self::Key { link, .. }
+        | Self::KeyFrame { link }) = self;
+        *link
+    }
 }
 
 /// Live video that a leg cannot be shown.

@@ -9,6 +9,7 @@ use trestle_wire::payload::DecoderLimits;
 use utoipa::ToSchema;
 
 use crate::codecs::VideoCodecs;
+use crate::dial_in::DialIn;
 
 /// What a sender is asked when some of its receivers are slow.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -60,6 +61,8 @@ pub struct Settings {
     pub max_feedback_rate: u32,
     /// Its host ends it when it has had no legs for this long.
     pub empty_timeout: Option<Duration>,
+    /// Which SIP calls its host lets in.
+    pub dial_in: DialIn,
 }
 
 /// What a conference's plain receivers are expected to take, stated before they have joined.
@@ -139,6 +142,7 @@ impl Default for Settings {
             // A browser with 25 slots on a bad link sends a fifth of this.
             max_feedback_rate: 64_000,
             empty_timeout: None,
+            dial_in: DialIn::default(),
         }
     }
 }

@@ -29,6 +29,8 @@ pub struct LegTerms {
     pub supervised: bool,
     /// Some m-lines stand in for those of an offer that no longer holds.
     pub needs_offer: bool,
+    /// The host carries its signalling, and wants to hear of the keys that it presses.
+    pub signalled: bool,
 }
 
 impl LegTerms {
@@ -86,9 +88,23 @@ pub struct LineTerms {
     /// The index of an earlier m-line, if this one carries the same video in another codec, on demand.
     #[serde(skip)]
     pub fallback_for: Option<usize>,
+    /// The terms of what the peer sends, where they differ: it uses the payload types of the bridge's offer,
+    /// or is asked for key frames by signalling.
+    #[serde(skip)]
+    pub inbound: Option<Arc<LineTerms>>,
 }
 
 impl LineTerms {
+    pub(crate) fn of_source(self: &Arc<Self>) -> &Arc<Self> {
+        self.inbound.as_ref().unwrap_or(self)
+    }
+
+    /// Whether the FIR that its source would be sent is to go to the host instead.
+    pub(crate) fn asks_by_signalling(&self) -> bool {
+        let takes = |terms: &Self| terms.formats.iter().any(FormatTerms::takes_key_frame_requests);
+        self.inbound.as_deref().is_some_and(takes) && !takes(self)
+    }
+
     pub(crate) fn by_payload_type(&self, payload_type: u8) -> Option<&FormatTerms> {
         self.formats.iter().find(|format| format.payload_type == payload_type)
     }

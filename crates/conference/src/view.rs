@@ -51,6 +51,26 @@ pub struct LegView {
     /// Why its answer no longer suits the others: `codec`, `too_much` or `too_little`. A new offer mends that.
     #[serde(default)]
     pub reoffer: Option<String>,
+    /// Its call, if it came by the built-in SIP.
+    #[serde(default)]
+    pub sip: Option<SipView>,
+}
+
+/// The far end of a SIP call. All but `source` and `transport` is the device's own word.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[schema(as = Sip)]
+#[non_exhaustive]
+pub struct SipView {
+    /// Its SIP URI.
+    pub address: String,
+    /// Its `User-Agent` or `Server` header.
+    pub user_agent: Option<String>,
+    /// The IP address and port that its signalling comes from.
+    pub source: String,
+    /// `udp`, `tcp` or `tls`.
+    pub transport: String,
+    /// The bridge called it.
+    pub dialled: bool,
 }
 
 /// Video that a leg has no picture of.

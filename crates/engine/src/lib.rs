@@ -34,7 +34,7 @@ pub use engine::{Engine, EngineConfig, Notices, Stopped};
 pub use keys::LegRef;
 pub use legs::{Handshake, Latched, LegMedia, NewLeg, PlainLine};
 pub use metrics::Registry;
-pub use port_pool::{PortError, PortPair, PortPool};
+pub use port_pool::{PortError, PortLease, PortPair, PortPool};
 pub use port_range::PortRange;
 pub use webrtc_port::{WebRtcPort, ice_credentials_for, worker_of_check};
 pub use worker::{Notice, PacketMemory, Worker};

@@ -12,6 +12,9 @@ use crate::metrics::Registry;
 use crate::port_range::PortRange;
 use crate::socket;
 
+/// More datagrams than a socket's buffer holds, so that a sender cannot keep a reader going for ever.
+const MOST_QUEUED: usize = 20_000;
+
 /// Why no pair could be bound.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -30,7 +33,7 @@ pub struct PortPair {
     /// Indexed by [`Channel`].
     sockets: [UdpSocket; 2],
     /// Declared after the sockets, so that the ports are closed before they are free again.
-    lease: Lease,
+    lease: PortLease,
 }
 
 impl PortPair {
@@ -39,18 +42,42 @@ impl PortPair {
         self.lease.port
     }
 
+    /// Closes the sockets, and keeps their numbers out of the pool for some other use.
+    pub fn into_lease(self) -> PortLease {
+        self.lease
+    }
+
+    pub(crate) fn discard_received(&self) {
+        // A pending ICMP error is returned in place of a datagram.
+        let has_more = |socket: &UdpSocket| {
+            !socket.recv(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+        };
+        for socket in &self.sockets {
+            _ = (0..MOST_QUEUED).all(|_| has_more(socket));
+        }
+    }
+
     #[inline]
     pub(crate) fn socket(&self, channel: Channel) -> &UdpSocket {
         &self.sockets[channel as usize]
     }
 }
 
-struct Lease {
+/// A pair of port numbers. Dropping it returns them to the pool.
+#[non_exhaustive]
+pub struct PortLease {
     port: u16,
     pool: Arc<PortPool>,
 }
 
-impl Drop for Lease {
+impl PortLease {
+    /// The even port.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+}
+
+impl Drop for PortLease {
     fn drop(&mut self) {
         self.pool.release(self.port);
     }
@@ -99,7 +126,7 @@ impl PortPool {
     }
 
     fn bind(self: &Arc<Self>, ip: IpAddr, port: u16) -> io::Result<PortPair> {
-        let lease = Lease { port, pool: self.clone() };
+        let lease = PortLease { port, pool: self.clone() };
         let bind = |port| {
             let socket = socket::bind((ip, port).into())?;
             // Where a sandbox lacks the option, a receiver that starts late is only noticed later.

@@ -12,6 +12,7 @@ mod playout;
 mod resample;
 mod shorten;
 mod timeline;
+mod tone;
 mod voice;
 
 use std::time::{Duration, Instant};
@@ -21,6 +22,7 @@ use trestle_wire::Bitrate;
 use trestle_wire::payload::Codec;
 
 pub use mixer::Mixer;
+pub use tone::tones;
 
 /// The length of each packet of a mix.
 pub const FRAME: Duration = Duration::from_millis(20);

@@ -29,22 +29,24 @@ mod publisher;
 pub mod random;
 mod roster;
 pub mod shares;
+mod signalling;
 mod store;
 mod tokens;
 mod webhooks;
 
-pub use bridge::Bridge;
 #[doc(hidden)]
 pub use bridge::fuzzing;
+pub use bridge::{AudioPort, Bridge, Call, Entry, RestoredCall};
 pub use clock::unix_time;
 
 pub use config::{Config, Limits};
 pub use directory::{Conference, Summary};
 pub use error::{Error, WriteError};
-pub use events::{Event, LegSeat, Member, Published};
-pub use negotiation::{Offer, ice_candidates};
+pub use events::{CallProgress, CallState, Event, LegSeat, Member, Published};
+pub use negotiation::{Offer, OfferOptions, ice_candidates};
 pub use persistence::{StoreSummary, inspect_store, unimported_warning};
 pub use roster::{Applicant, LegLocation, ListedLeg, Mute};
+pub use signalling::Signal;
 
 pub use tokens::{Claims, ListedToken, Proof, Role, Ticket};
 pub use webhooks::WebhookEndpoint;

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::cluster::{Cluster, LegEvent};
-use crate::events::{Admins, Event, Listeners, Published, Recipients};
-use crate::roster::Leg;
+use crate::events::{Admins, CallProgress, Event, Listeners, Published, Recipients};
+use crate::roster::{Leg, Roster};
+use crate::tokens::Role;
 use crate::webhooks::Webhooks;
 
 pub(crate) struct Publisher {
@@ -63,6 +64,43 @@ impl Publisher {
             false => Recipients::About(leg.id(), leg.presence()),
         };
         self.send_to_listeners(conference, participants, recipients, published);
+    }
+
+    /// Publishes how a call that this node has dialled is getting on.
+    pub(crate) fn publish_call(
+        &self,
+        conference: &str,
+        roster: &Roster,
+        participants: &mut Listeners,
+        progress: CallProgress,
+    ) {
+        let (leg, published) = (progress.id.clone(), Event::Call(progress).publish(conference));
+        if let Some(cluster) = &self.cluster {
+            let (kind, json) = (published.kind.clone(), published.json.clone());
+            cluster.publish(LegEvent {
+                conference: conference.to_owned(),
+                leg,
+                kind,
+                json,
+                entry: None,
+            });
+        }
+        self.webhooks.send(conference, || published.clone());
+        self.send_to_hosts(conference, roster, participants, &published);
+    }
+
+    /// Tells only the admins and hosts that listen on this node.
+    pub(crate) fn send_to_hosts(
+        &self,
+        conference: &str,
+        roster: &Roster,
+        participants: &mut Listeners,
+        event: &Arc<Published>,
+    ) {
+        self.admins.send(conference, || event.clone());
+        for host in roster.legs().filter(|leg| leg.member().role == Role::Host) {
+            participants.send(Recipients::Only(host.id()), || event.clone());
+        }
     }
 
     /// Tells only the admins and participants that listen on this node.

@@ -166,7 +166,7 @@ impl<K: Ord + Clone> Ledger<K> {
 
 impl<K: Ord + Clone> Share<K> {
     /// Makes it at least `amount`. If that is too much, whoever then holds most gives way, perhaps by this.
-    pub(crate) fn grow_to(&self, amount: usize) {
+    pub fn grow_to(&self, amount: usize) {
         let mut ledger = lock(&self.ledger);
         ledger.all.change(&self.holder, |shares| {
             shares.get_mut(&self.serial).map_or(0, |held| {

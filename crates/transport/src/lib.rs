@@ -6,6 +6,7 @@ pub mod framing;
 pub mod ice;
 pub mod plain;
 pub mod refusals;
+pub mod scope;
 pub mod sdes;
 pub mod srtp;
 pub mod webrtc;

@@ -4,6 +4,8 @@
 //! learns the address from the first valid packet instead, for RTP and for RTCP apart. Under SRTP
 //! only an authentic packet is valid.
 //!
+//! A SIP caller is both: it is sent to where it says, until a packet from its own host shows otherwise.
+//!
 //! An offer of 0.0.0.0 or `::` says only that nothing is to be sent (RFC 3264 section 8.4), so the
 //! session goes on listening to the peer that it had.
 
@@ -14,6 +16,7 @@ use trestle_wire::sdp::{Host, Media};
 use trestle_wire::{rtcp, rtp};
 
 use crate::Refused;
+use crate::scope::Scope;
 use crate::sdes::Keys;
 use crate::srtp::{KeyAge, Keyring, Sealer};
 
@@ -45,6 +48,29 @@ pub enum AddressError {
     MixedFamilies,
 }
 
+/// The host that a call's signalling comes from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Caller {
+    /// Its address, as the bridge sees it.
+    pub host: IpAddr,
+    /// Unencrypted media may latch to any host, and not only to this one and that of the `c=` line.
+    pub latches_anywhere: bool,
+}
+
+impl Caller {
+    /// One whose media comes from its own host, or from that of its `c=` line.
+    pub fn new(host: IpAddr) -> Self {
+        Self { host: host.to_canonical(), latches_anywhere: false }
+    }
+
+    /// Whether an address in its SDP may be sent to before anything has come from there. One of a nearer
+    /// scope is behind a NAT, or else is the operator's own.
+    pub fn may_name(&self, ip: IpAddr) -> bool {
+        !ip.is_unspecified() && Scope::of(ip) >= Scope::of(self.host)
+    }
+}
+
 /// What an m-line says of its peer's address.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Offered {
@@ -55,6 +81,7 @@ pub struct Offered {
     sends: bool,
     /// Its `c=` line is 0.0.0.0 or `::`.
     unspecified: bool,
+    caller: Option<Caller>,
 }
 
 impl Offered {
@@ -88,12 +115,37 @@ impl Offered {
             latch,
             sends: media.direction.sends(),
             unspecified,
+            caller: None,
         })
     }
 
-    /// The peer's host, as offered.
+    /// Reads an accepted m-line of a SIP call.
+    pub fn of_caller(media: &Media, caller: Caller) -> Result<Self, AddressError> {
+        Ok(Self { caller: Some(caller), ..Self::new(media, true)? })
+    }
+
+    /// The host that the bridge's own address is chosen for: the peer's, as offered or as signalled from.
     pub fn host(&self) -> IpAddr {
-        self.rtp.ip()
+        let offered = self.rtp.ip();
+        let is_better = |host: &IpAddr| {
+            !self.is_believed() || (host.is_ipv4() == offered.is_ipv4() && !host.is_loopback())
+        };
+        self.caller.map(|caller| caller.host).filter(is_better).unwrap_or(offered)
+    }
+
+    /// Whether it is sent to where it says, until it latches.
+    fn is_believed(&self) -> bool {
+        let may_name = |it: Caller| it.may_name(self.rtp.ip()) && it.may_name(self.rtcp.ip());
+        !self.latch || self.caller.is_some_and(may_name)
+    }
+
+    fn may_come_from(&self, ip: IpAddr, is_encrypted: bool) -> bool {
+        let anywhere = match self.caller {
+            Some(caller) => caller.latches_anywhere || is_encrypted || caller.host == ip,
+            // A peer that has never named a host can be told from a stranger only by its key.
+            None => self.latch || (is_encrypted && self.rtp.ip().is_unspecified()),
+        };
+        anywhere || ip == self.rtp.ip() || ip == self.rtcp.ip()
     }
 
     /// Whether the offer gives 0.0.0.0 or `::` in place of an address.
@@ -152,8 +204,12 @@ impl PlainSession {
             sealer: Sealer::new(&keys.local),
             keyring: Keyring::new(keys.remote),
         };
-        let peers = [offered.rtp, offered.rtcp].map(|address| Peer::new(address, offered.latch));
-        let on_hold = offered.unspecified && !offered.latch;
+        let peer = |address| Peer {
+            address: offered.is_believed().then_some(address),
+            ..Peer::new(address, offered.latch)
+        };
+        let peers = [offered.rtp, offered.rtcp].map(peer);
+        let on_hold = offered.unspecified && (!offered.latch || offered.caller.is_some());
         Self { offered, peers, on_hold, srtp: keys.map(srtp).map(Box::new) }
     }
 
@@ -179,7 +235,10 @@ impl PlainSession {
             // A peer that has moved may still have packets on their way from where it was.
             let moved = old.offered.rtp != offered.rtp;
             for (peer, old) in self.peers.iter_mut().zip(old.peers) {
-                peer.address = old.address;
+                peer.address = match moved {
+                    true => peer.address.or(old.address),
+                    false => old.address.or(peer.address),
+                };
                 peer.latch = Latch::Armed { left: old.address.filter(|_| moved) };
             }
         }
@@ -204,7 +263,7 @@ impl PlainSession {
             self.peers = [rtp, rtcp].map(|address| Peer::new(address, false));
         }
         for (peer, address) in self.peers.iter_mut().zip(latched).filter(|_| self.srtp.is_none()) {
-            peer.address = peer.address.or(address);
+            peer.address = address.or(peer.address);
         }
     }
 
@@ -247,10 +306,8 @@ impl PlainSession {
         plain: &'a mut Vec<u8>,
         now: Instant,
     ) -> Result<&'a [u8], Refused> {
-        let Offered { rtp, rtcp, latch, .. } = self.offered;
-        // A peer that has never named a host can be told from a stranger only by its key.
-        let any_host = latch || (self.srtp.is_some() && rtp.ip().is_unspecified());
-        if !any_host && from.ip() != rtp.ip() && from.ip() != rtcp.ip() {
+        let latch = self.offered.latch;
+        if !self.offered.may_come_from(from.ip(), self.srtp.is_some()) {
             return Err(Refused::WrongAddress);
         }
         let (age, datagram) = match &mut self.srtp {

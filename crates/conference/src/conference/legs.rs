@@ -77,7 +77,7 @@ impl Conference {
         if let Some(watched) = line.slot.seated() {
             self.sources.review_for_viewer(watched, line.slot.has_demands(), io.now);
         }
-        let (mut source, sends) = (line.source, terms.direction.sends());
+        let (mut source, sends, terms) = (line.source, terms.direction.sends(), terms.of_source());
         if let Some(ended) =
             source.take_if(|source| !sends || !self.sources[*source].goes_on_under(terms))
         {

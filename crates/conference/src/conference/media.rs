@@ -9,7 +9,7 @@ use trestle_wire::payload::Kind;
 use trestle_wire::rtp::Packet;
 
 use super::Conference;
-use crate::events::Event;
+use crate::events::{Advice, Event};
 use crate::host::Io;
 use crate::keys::{EncodingKey, LegKey, SourceKey};
 use crate::metrics::{DropReason, Metric, Repair};
@@ -47,6 +47,13 @@ impl Conference {
         leg.hear(session, now);
         let found = find_encoding(leg.sources_of(session), &mut self.sources, &packet);
         let source = found.map(|found| found.source);
+        if let Some(signalling) = leg.signalling_mut()
+            && let Some(source) = source
+            && self.sources[source].terms().event_types.contains(&packet.header.payload_type)
+            && let Some(pressed) = signalling.on_event(&packet, now)
+        {
+            self.events.advise(key, Advice::Key { link: leg.handle(), key: pressed });
+        }
         if let Some(due) = leg.note_arrival(session, &packet, source, &self.sources, now) {
             self.legs.wake_by(key, due);
         }

@@ -212,7 +212,11 @@ impl Conference {
             }
             self.legs[key].keep_alive(&self.sources, io);
         }
-        self.legs[key].send_rtcp(&mut self.sources, self.clock, &mut self.rng, io);
+        let leg = &mut self.legs[key];
+        leg.send_rtcp(&mut self.sources, self.clock, &mut self.rng, io);
+        if leg.signalling_mut().is_some_and(|it| it.take_key_frame_request()) {
+            self.events.advise(key, Advice::KeyFrame { link: leg.handle() });
+        }
         self.schedule(key, io.now);
     }
 

@@ -209,6 +209,13 @@ impl Conference {
         );
     }
 
+    /// Takes a leg's request, made by signalling, for a key frame of all the video that it is sent.
+    pub fn refresh_pictures(&mut self, key: LegKey, now: Instant) {
+        let slots = self.legs.get(key).into_iter().flat_map(Leg::video_slots);
+        let streams = Vec::from_iter(slots.filter_map(|(_, slot)| slot.output().settled_at()));
+        self.request_starts(streams, now);
+    }
+
     /// Has the leg of a source woken for whatever feedback has become due.
     pub(super) fn schedule_sender(&mut self, source: SourceKey, now: Instant) {
         if let Some(leg) = self.sources[source].leg() {

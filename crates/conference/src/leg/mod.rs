@@ -10,6 +10,7 @@ mod rtcp_in;
 mod rtcp_out;
 mod sending;
 mod session;
+mod signalling;
 
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,7 @@ use liveness::Liveness;
 use memory::LineMemory;
 pub(crate) use session::Listening;
 use session::Session;
+use signalling::Signalling;
 
 use crate::call_record::{CallRecord, Tally};
 use crate::ceiling::Ceiling;
@@ -76,6 +78,7 @@ pub(crate) struct Leg {
     /// The kinds of media that it may not unmute.
     locked_kinds: Vec<Kind>,
     tally: Box<Tally>,
+    signalling: Option<Box<Signalling>>,
 }
 
 /// One accepted m-line. It keeps its slot while the peer is not receiving, so that the numbers run
@@ -114,6 +117,7 @@ impl Leg {
             checked: now,
             locked_kinds: Vec::new(),
             tally: Tally::new(now).into(),
+            signalling: None,
         }
     }
 
@@ -140,6 +144,12 @@ impl Leg {
 
     pub(crate) fn liveness(&self) -> &Liveness {
         &self.liveness
+    }
+
+    /// `None` unless the host carries its signalling.
+    #[inline]
+    pub(crate) fn signalling_mut(&mut self) -> Option<&mut Signalling> {
+        self.signalling.as_deref_mut()
     }
 
     /// Why its video was declined, if it asked for some and has none.
@@ -361,6 +371,7 @@ impl Leg {
             cannot_see: Vec::new(),
             needs_offer: self.needs_offer,
             reoffer: None,
+            sip: None,
         }
     }
 }

@@ -108,6 +108,7 @@ impl Leg {
         self.offered_limit = Ceiling::offered(Bandwidth { application, payload, ..<_>::default() });
         (self.cname, self.declined_video) = (terms.cname, terms.declined_video);
         self.needs_offer = terms.needs_offer;
+        self.signalling = terms.signalled.then(|| self.signalling.take().unwrap_or_default());
         let sender = |line: &Line| Some((line.slot.terms().session, line.source?));
         self.senders = self.lines.iter().flatten().filter_map(sender).collect();
 

@@ -187,6 +187,13 @@ impl Leg {
             sources[key].poll_feedback(self.rtt, now, &mut requests);
             remb_due |= sources[key].poll_remb(reporting, self.rtt, now);
         }
+        let is_fir = |request: &mut Feedback| matches!(request, Feedback::Fir(_));
+        if self.reporter(session).is_some_and(LineTerms::asks_by_signalling)
+            && requests.extract_if(.., is_fir).count() > 0
+            && let Some(signalling) = self.signalling_mut()
+        {
+            signalling.want_key_frame();
+        }
         requests.extend(remb_due.then(|| remb(self.sources_of(session).map(|key| &sources[key]))));
         packets.extend(requests.into_iter().map(|message| Packet::Feedback { sender, message }));
         packets

@@ -26,13 +26,14 @@ pub(super) fn preferred_twin(
         .find(|&at| usable[at].is_some() && is_twin(&offer.media[at]) && rank(at) < rank(index))
 }
 
-/// Whether an m-line is for slides that are sent and shown only with a floor granted by BFCP, which the
-/// bridge does not speak. Accepted, it would take a share of the rate, and keep a screen share out of
-/// the main picture.
-pub(super) fn needs_floor(offer: &Description, offered: &Media) -> bool {
+/// Whether an m-line is for slides that are sent and shown only with a floor that nobody will grant: the host
+/// has no `floor_control`, or not over TLS. Accepted, it would take a share of the rate, and keep a screen
+/// share out of the main picture.
+pub(super) fn needs_floor(offer: &Description, offered: &Media, floor_control: bool) -> bool {
     let governs = |control: &Media| {
-        let labels = &control.floor_labels;
-        control.protocol.to_ascii_uppercase().ends_with("BFCP")
+        let (labels, protocol) = (&control.floor_labels, control.protocol.to_ascii_uppercase());
+        protocol.ends_with("BFCP")
+            && (!floor_control || protocol.contains("TLS"))
             && !control.is_rejected()
             && (labels.is_empty() || offered.label.as_ref().is_none_or(|own| labels.contains(own)))
     };

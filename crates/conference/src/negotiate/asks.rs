@@ -103,6 +103,11 @@ impl Ask {
         }
     }
 
+    /// For one that is made from an answer: its sender has seen only the `b=` lines of the `offered` ones.
+    pub fn keep_bitrate_of(&mut self, offered: &[Self]) {
+        self.bitrate = offered.iter().find(|ask| ask.line == self.line).and_then(|ask| ask.bitrate);
+    }
+
     fn place_of(&self, name: &str) -> Option<usize> {
         self.codecs.iter().position(|codec| codec.name.eq_ignore_ascii_case(name))
     }

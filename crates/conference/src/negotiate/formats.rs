@@ -18,7 +18,7 @@ const VP8_LIMITS: &str = "max-fr=120;max-fs=36864";
 const OPUS_WISHES: &str = "useinbandfec=1";
 
 const STEREO: &str = "stereo=1;sprop-stereo=1";
-const TELEPHONE_EVENT: &str = "telephone-event";
+pub(super) const TELEPHONE_EVENT: &str = "telephone-event";
 const RTX: &str = "rtx";
 const RED: &str = "red";
 const ULPFEC: &str = "ulpfec";
@@ -32,7 +32,7 @@ fn named<'a>(offered: &'a Media, name: &'a str) -> impl Iterator<Item = &'a Form
     offered.formats.iter().filter(is_usable).filter(|format| format.name.eq_ignore_ascii_case(name))
 }
 
-fn resend_type(offered: &Media, payload_type: u8) -> Option<u8> {
+pub(super) fn resend_type(offered: &Media, payload_type: u8) -> Option<u8> {
     let repairs =
         |rtx: &&Format| rtx.parameter("apt").is_some_and(|apt| apt.parse() == Ok(payload_type));
     named(offered, RTX).find(repairs).map(|rtx| rtx.payload_type)

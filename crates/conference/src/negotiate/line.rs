@@ -99,6 +99,7 @@ pub(super) fn accept(offered: &Media, kind: Kind, rules: LineRules) -> Result<Li
             .filter(|longest| kind == Kind::Audio && !longest.is_zero()),
         event_types,
         fallback_for: None,
+        inbound: None,
     })
 }
 

@@ -6,7 +6,9 @@ mod capabilities;
 mod choices;
 mod fallbacks;
 mod formats;
+mod inbound;
 mod line;
+mod own_offer;
 mod ssrcs;
 
 use std::sync::Arc;
@@ -19,6 +21,7 @@ use crate::terms::{LegTerms, LineTerms};
 pub use asks::{Ask, Misfit};
 pub use capabilities::{Capabilities, Receivers};
 pub use choices::Choices;
+pub use own_offer::{Exchange, Offering, fit_answer};
 use ssrcs::{SdesPeer, Unused};
 
 /// Why an offer cannot be answered.
@@ -126,12 +129,19 @@ pub fn answer_again(
 pub struct Answerer {
     rights: Rights,
     codecs: VideoCodecs,
+    floor_control: bool,
 }
 
 impl Answerer {
     /// For one leg in one conference.
     pub fn new(rights: Rights, codecs: VideoCodecs) -> Self {
-        Self { rights, codecs }
+        Self { rights, codecs, floor_control: false }
+    }
+
+    /// Says whether the host answers BFCP m-lines itself, so that the slides under them can be accepted.
+    #[must_use]
+    pub fn with_floor_control(self, floor_control: bool) -> Self {
+        Self { floor_control, ..self }
     }
 
     /// As [`answer`].
@@ -156,7 +166,7 @@ impl Answerer {
 fn agree(
     offer: &Description,
     Choices { cname, session_id, version, unused_ssrc, ssrcs: kept }: Choices,
-    Answerer { rights, codecs }: Answerer,
+    Answerer { rights, codecs, floor_control }: Answerer,
 ) -> Result<Agreement, Refusal> {
     let (kind, mut unused) = (LegKind::of(offer), Unused { first: unused_ssrc });
     let sdes_peer = |offered| SdesPeer::of(offered).filter(|_| kind == LegKind::Plain);
@@ -164,8 +174,9 @@ fn agree(
     let kept = |index: usize| kept.get(index).copied().flatten();
     let verdicts = offer.media.iter().enumerate().map(|(index, offered)| {
         let media_kind = offered.kind().filter(|_| !offered.is_rejected())?;
-        if kept(index).is_none() && alternatives::needs_floor(offer, offered) {
-            return Some(Err("is for slides under BFCP, which this bridge does not speak".into()));
+        if kept(index).is_none() && alternatives::needs_floor(offer, offered, floor_control) {
+            let why = "is for slides under BFCP, which needs the built-in SIP, and UDP or TCP";
+            return Some(Err(why.into()));
         }
         Some(line::accept(offered, media_kind, line::LineRules { index, kind, rights, codecs }))
     });
@@ -234,6 +245,7 @@ fn agree(
             cname,
             supervised: webrtc,
             needs_offer: false,
+            signalled: false,
         },
         declined,
         unused,

@@ -18,6 +18,7 @@ pub use webrtc::Handshake;
 pub(crate) use webrtc::WebRtcLeg;
 
 use crate::keys::{LegRef, ShardKey};
+use crate::port_pool::PortPair;
 use crate::socket::Destination;
 
 /// What offer and answer have agreed, as far as a worker needs it.
@@ -32,6 +33,29 @@ impl LegMedia {
     /// leg has none.
     pub fn new(terms: LegTerms, lines: Vec<Option<PlainLine>>) -> Self {
         Self { terms, lines }
+    }
+
+    /// Takes over the ports that were opened for an `earlier` description, which no worker was given.
+    pub fn inherit(&mut self, earlier: Self) {
+        for (line, earlier) in self.lines.iter_mut().zip(earlier.lines) {
+            if let Some((line, earlier)) = line.as_mut().zip(earlier) {
+                line.inherit(earlier);
+            }
+        }
+    }
+
+    /// The transport of the m-line at `index`, if that is plain and was accepted.
+    pub fn line(&self, index: usize) -> Option<&PlainLine> {
+        self.lines.get(index)?.as_ref()
+    }
+
+    /// Drops what has come to its new ports so far.
+    pub fn discard_received(&self) {
+        self.lines
+            .iter()
+            .flatten()
+            .filter_map(PlainLine::new_ports)
+            .for_each(PortPair::discard_received);
     }
 }
 

@@ -37,6 +37,17 @@ impl PlainLine {
         Self { offered, keys, source, ports }
     }
 
+    /// Its RTP socket and a session for it, with which to talk to the peer before a worker has the leg. Under
+    /// SRTP, the worker must go on from a higher sequence number.
+    pub fn borrow(&self) -> Option<(UdpSocket, PlainSession)> {
+        let socket = self.ports.as_ref()?.socket(Channel::Rtp).try_clone().ok()?;
+        Some((socket, PlainSession::new(self.offered, self.keys.clone())))
+    }
+
+    pub(super) fn inherit(&mut self, earlier: Self) {
+        self.ports = self.ports.take().or(earlier.ports);
+    }
+
     pub(super) fn new_ports(&self) -> Option<&PortPair> {
         self.ports.as_ref()
     }

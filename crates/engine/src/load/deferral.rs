@@ -6,7 +6,9 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::keys::{LegRef, ShardKey};
+use trestle_conference::{LegKey, Note};
+
+use crate::keys::ShardKey;
 
 /// How long a shard of a strained worker may run in one turn.
 pub(crate) const TIME_SLICE: Duration = Duration::from_millis(2);
@@ -14,9 +16,16 @@ pub(crate) const TIME_SLICE: Duration = Duration::from_millis(2);
 /// For one shard. It is what the socket would have held.
 const MAX_BYTES: usize = 4 << 20;
 
-/// A packet that has been decrypted.
+pub(crate) enum Origin {
+    /// One of the shard's own legs. The packet has been decrypted.
+    Leg(LegKey),
+    /// Another worker, with the note that the packet is the payload of.
+    Worker(Box<Note>),
+}
+
 pub(crate) struct Deferred {
-    pub(crate) leg: LegRef,
+    pub(crate) shard: ShardKey,
+    pub(crate) origin: Origin,
     pub(crate) packet: Vec<u8>,
 }
 
@@ -53,7 +62,7 @@ impl Deferral {
 
     /// Returns whether there was room.
     pub(crate) fn push(&mut self, new: Deferred) -> bool {
-        let shard = new.leg.shard;
+        let shard = new.shard;
         let at = self.0.iter().position(|queue| queue.shard == shard).unwrap_or_else(|| {
             self.0.push(Queue { shard, packets: VecDeque::new(), bytes: 0 });
             self.0.len() - 1
@@ -90,12 +99,13 @@ mod tests {
         let (mut keys, mut deferral) = (SlotMap::with_key(), Deferral::default());
         let [heavy, light]: [ShardKey; 2] = [(); 2].map(|()| keys.insert(()));
         let mut push = |shard, number: usize| {
-            let leg = LegRef { worker: 0, shard, key: <_>::default(), index: number };
-            deferral.push(Deferred { leg, packet: vec![0; 1200] })
+            let (origin, packet) = (Origin::Leg(<_>::default()), vec![number as u8; 1200]);
+            deferral.push(Deferred { shard, origin, packet })
         };
         let taken = (0..10_000).filter(|number| push(heavy, *number)).count();
         assert!((3000..3500).contains(&taken) && push(light, 0));
-        let order = Vec::from_iter(std::iter::from_fn(|| Some(deferral.pop(heavy)?.leg.index)));
-        assert_eq!((order, deferral.shards()), (Vec::from_iter(0..taken), vec![light]));
+        let order = Vec::from_iter(std::iter::from_fn(|| Some(deferral.pop(heavy)?.packet[0])));
+        let expected = Vec::from_iter((0..taken).map(|number| number as u8));
+        assert_eq!((order, deferral.shards()), (expected, vec![light]));
     }
 }

@@ -61,6 +61,11 @@ impl Registry {
         values.iter().map(|value| family.with_label_values(&[value])).collect()
     }
 
+    /// Registers a counter with several labels. Its caller keeps their values to a fixed set.
+    pub fn counter_family(&self, name: &str, labels: &[&str], help: &str) -> IntCounterVec {
+        self.add(IntCounterVec::new(Opts::new(name, help), labels))
+    }
+
     /// All metrics, in Prometheus's text format.
     pub fn render(&self) -> String {
         TextEncoder::new().encode_to_string(&self.0.gather()).unwrap_or_default()

@@ -5,10 +5,11 @@ use std::io;
 use std::sync::mpsc::{Receiver, TryRecvError};
 use std::time::{Duration, Instant};
 
-use trestle_conference::Conference;
+use trestle_conference::{Conference, DropReason};
 
 use super::Worker;
 use crate::load::Pace;
+use crate::load::deferral::{Deferred, Origin};
 use crate::mailbox::Message;
 use crate::socket::{EVENTS, ReceiveBatch};
 use crate::wakeup::{Timer, Token};
@@ -163,6 +164,15 @@ impl Worker {
                 self.call(shard, Instant::now(), |conference, io| {
                     conference.receive_mix(&output, io)
                 });
+            }
+            Message::Note { shard, note, payload }
+                if note.is_packet()
+                    && (self.shards.has_had_its_turn(shard) || self.deferral.has(shard)) =>
+            {
+                let (origin, packet) = (Origin::Worker(note.into()), batch[payload].to_vec());
+                if !self.deferral.push(Deferred { shard, origin, packet }) {
+                    self.egress.metrics().dropped(DropReason::Overload);
+                }
             }
             Message::Note { shard, note, payload } => {
                 self.call(shard, now, |conference, io| {

@@ -187,10 +187,8 @@ impl Worker {
     }
 
     fn advise(&self, shard: ShardKey, advice: Advice) {
-        if let Advice::Encode { link, .. } | Advice::CannotSee { link, .. } = advice {
-            let conference = self.shards.conference_id(shard).to_owned();
-            self.notify(Notice::Advice { conference, leg: self.legs.id(link).to_owned(), advice });
-        }
+        let (conference, leg) = (self.shards.conference_id(shard), self.legs.id(advice.link()));
+        self.notify(Notice::Advice { conference: conference.into(), leg: leg.into(), advice });
     }
 
     fn close_leg(&mut self, index: usize) {

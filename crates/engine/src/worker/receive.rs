@@ -10,7 +10,7 @@ use trestle_wire::rtp;
 
 use super::Worker;
 use crate::host::WorkerHost;
-use crate::load::deferral::{Deferred, TIME_SLICE};
+use crate::load::deferral::{Deferred, Origin, TIME_SLICE};
 use crate::metrics::Traffic;
 use crate::refusals::OpenPort;
 use crate::socket::{MAX_DATAGRAM, ReceiveBatch};
@@ -63,10 +63,10 @@ impl Worker {
     pub(super) fn serve_deferred(&mut self) {
         for shard in self.deferral.shards() {
             let began = Instant::now();
-            while let Some(Deferred { leg, packet }) = self.deferral.pop(shard) {
-                let now = Instant::now();
-                self.call(shard, now, |conference, io| {
-                    conference.receive_rtp(leg.key, 0, &packet, io)
+            while let Some(Deferred { origin, packet, .. }) = self.deferral.pop(shard) {
+                self.call(shard, Instant::now(), |conference, io| match origin {
+                    Origin::Leg(leg) => conference.receive_rtp(leg, 0, &packet, io),
+                    Origin::Worker(note) => conference.receive_note(*note, &packet, io),
                 });
                 if began.elapsed() > TIME_SLICE {
                     break;
@@ -165,7 +165,8 @@ impl Worker {
             let transport = legs.webrtc(index).ok_or(Refused::WrongAddress)?.transport();
             let is_media = transport.receive_from(pair, datagram, plaintext, now, &mut actions)?;
             if is_media && must_wait && !rtp::is_rtcp(plaintext) {
-                if !deferral.push(Deferred { leg, packet: plaintext.clone() }) {
+                let (shard, origin) = (leg.shard, Origin::Leg(leg.key));
+                if !deferral.push(Deferred { shard, origin, packet: plaintext.clone() }) {
                     egress.metrics().dropped(DropReason::Overload);
                 }
             } else if is_media {

@@ -23,7 +23,7 @@ impl Bridge {
     pub fn issue_token(&self, claims: &Claims) -> Result<String, Error> {
         let conference = self.conference(claims.conference())?;
         if claims.needs_protocol_2() {
-            self.require_protocol_2("a token with a role or max_legs")?;
+            self.require_protocol(2, "a token with a role or max_legs")?;
         }
         let record =
             TokenRecord { claims: claims.clone(), key: tag_of(&conference.keys().secret()) };
@@ -34,8 +34,8 @@ impl Bridge {
         Ok(conference.keys().sign(claims))
     }
 
-    pub(super) fn require_protocol_2(&self, what: &str) -> Result<(), Error> {
-        self.cluster().map_or(Ok(()), |cluster| cluster.require_protocol_2(what))
+    pub(super) fn require_protocol(&self, protocol: u32, what: &str) -> Result<(), Error> {
+        self.cluster().map_or(Ok(()), |cluster| cluster.require_protocol(protocol, what))
     }
 
     pub(super) fn prune_token_records(&self, conference: &Conference) {
@@ -173,7 +173,7 @@ impl Bridge {
             let view = self.leg(conference, leg).await?;
             let source = mute::source_on(&view, line)?;
             if locked {
-                self.require_protocol_2("mute_locked")?;
+                self.require_protocol(2, "mute_locked")?;
             }
             if locked != source.mute_locked {
                 let kind = mute::kind_of(source);

@@ -120,8 +120,11 @@ impl Bridge {
     }
 
     fn check_supported(&self, record: &records::Conference) -> Result<(), Error> {
+        if record.needs_protocol_3() {
+            self.require_protocol(3, "sip or a passcode")?;
+        }
         match record.needs_protocol_2() {
-            true => self.require_protocol_2("a max_sender_ setting or min_sender_frame_size"),
+            true => self.require_protocol(2, "a max_sender_ setting or min_sender_frame_size"),
             false => Ok(()),
         }
     }

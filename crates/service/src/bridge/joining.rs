@@ -1,10 +1,10 @@
-//! Offer and answer: new legs, restored legs, renegotiation and ICE restarts.
+//! New legs, and restored ones.
 
 use std::collections::BTreeMap;
 
 use trestle_conference::Exit;
 use trestle_conference::negotiate::LegKind;
-use trestle_wire::sdp::{Description, IceCredentials};
+use trestle_wire::sdp::Description;
 
 use super::Bridge;
 use crate::capacity::answer_bytes;
@@ -14,6 +14,7 @@ use crate::events::{Event, Reason};
 use crate::negotiation::Offer;
 use crate::persistence::SavedLeg;
 use crate::roster::{Admission, Applicant};
+use crate::signalling::CallLink;
 use crate::store::{Change, records};
 use crate::tokens::MuteLocks;
 use crate::{log, random};
@@ -31,7 +32,7 @@ impl Bridge {
         )
     }
 
-    fn count_refusal<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+    pub(super) fn count_refusal<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
         self.metrics.joins_refused.inc_by(matches!(result, Err(Error::Exhausted(_))).into());
         result
     }
@@ -115,6 +116,8 @@ impl Bridge {
             transport,
             saved,
             restored: false,
+            call: None,
+            bookmark: None,
         };
         self.admit(state, admission).await?;
         if let Some(eviction) = eviction {
@@ -124,7 +127,11 @@ impl Bridge {
     }
 
     /// The worker for a new leg, or why the bridge cannot take one.
-    fn place_leg(&self, state: &ConferenceState, applicant: &Applicant) -> Result<usize, Error> {
+    pub(super) fn place_leg(
+        &self,
+        state: &ConferenceState,
+        applicant: &Applicant,
+    ) -> Result<usize, Error> {
         if state.definition.standing(applicant.person()).is_some_and(|standing| standing.removed) {
             return Err(Error::Forbidden(
                 "a host or an operator has removed you from the conference",
@@ -144,7 +151,11 @@ impl Bridge {
         Err(Error::Exhausted(why))
     }
 
-    async fn admit(&self, state: &mut ConferenceState, admission: Admission) -> Result<(), Error> {
+    pub(super) async fn admit(
+        &self,
+        state: &mut ConferenceState,
+        admission: Admission,
+    ) -> Result<(), Error> {
         let Admission { worker, restored, .. } = admission;
         let shard = self.shard_on(state, worker).await?;
         let leg = admission.start(shard, &self.engine).await?;
@@ -210,6 +221,7 @@ impl Bridge {
     ) -> anyhow::Result<()> {
         let (order, applicant) =
             (record.order, Applicant::admin(record.name.clone(), record.latch));
+        let call = record.call.as_ref().map(|call| CallLink::new(call.party.clone()));
         let saved = SavedLeg::new(state.id(), &id, record, position);
         let answered = saved.answer_again(&self.negotiator)?;
         let lines = answered.negotiated.agreement.answer.media.iter();
@@ -225,48 +237,9 @@ impl Bridge {
             transport: None,
             saved: Some(saved),
             restored: true,
+            call,
+            bookmark: None,
         };
         Ok(self.admit(state, admission).await?)
-    }
-
-    /// Answers a leg's new offer. Without `latch`, the leg latches if it did before.
-    pub async fn renegotiate(
-        &self,
-        conference: &str,
-        leg: &str,
-        offer: &Offer,
-        latch: Option<bool>,
-    ) -> Result<Description, Error> {
-        let found = self.conference(conference)?;
-        let ConferenceState { definition, roster, listeners, .. } = &mut *found.lock().await?;
-        let (Self { negotiator, store, engine, .. }, settings) = (self, definition.settings());
-        let (codecs, own) = (settings.video_codecs, roster.leg(leg)?);
-        let (mut draft, took) =
-            (own.draft(offer, codecs, latch, negotiator)?, own.capabilities().cloned());
-        draft.steer(|| roster.receivers(Some(leg)), &settings);
-        let own = roster.leg_mut(leg)?;
-        let answer = own.renegotiate(offer, draft, codecs, negotiator, store, engine).await?;
-        // Other nodes learn of it with an event.
-        if self.cluster.is_some() && own.capabilities() != took.as_ref() {
-            let changed = Event::Changed(own.member().clone());
-            self.publisher.publish_about(own, conference, listeners, &changed);
-        }
-        tracing::info!(target: log::OFFERS, conference, leg, "leg renegotiated");
-        Ok(answer)
-    }
-
-    /// Takes the ICE credentials in a WHIP client's PATCH. It fails with [`Error::Stale`] unless
-    /// `is_current` holds of the bridge's ufrag. If they restart ICE, returns the answer as it now is.
-    pub async fn update_ice(
-        &self,
-        conference: &str,
-        leg: &str,
-        credentials: Option<IceCredentials>,
-        is_current: impl FnOnce(&str) -> bool,
-    ) -> Result<Option<Description>, Error> {
-        let conference = self.conference(conference)?;
-        let mut state = conference.lock().await?;
-        let leg = state.roster.leg_mut(leg)?;
-        leg.update_ice(credentials, is_current, &self.negotiator, &self.engine).await
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::{broadcast, mpsc};
 use trestle_conference::events::{Advice, Event as LegChange};
 use trestle_conference::negotiate::Misfit;
-use trestle_conference::view::{FeedbackView, LegView};
+use trestle_conference::view::{FeedbackView, LegView, SipView};
 use trestle_conference::{
     CallRecord, Caps, Conference, Exit, Io, LegKey, NotFound, SlotPreferences,
 };
@@ -16,7 +16,7 @@ use super::Bridge;
 use crate::capacity::{MAX_PACKET_BYTES, UNCOUNTED_PACKET_BYTES};
 use crate::directory::ConferenceState;
 use crate::error::Error;
-use crate::events::{Event, Published, Reason};
+use crate::events::{CallProgress, Event, Published, Reason};
 use crate::log;
 use crate::roster::{self, Leg, LegLocation, ListedLeg};
 use crate::tokens::Role;
@@ -26,12 +26,13 @@ struct Supplement {
     /// The id and the role of the token that it joined with.
     token: Option<(String, Role)>,
     misfit: Option<Misfit>,
+    sip: Option<SipView>,
 }
 
 impl Supplement {
     fn of(leg: &Leg) -> Self {
         let token = leg.claims().map(|claims| (claims.id.clone(), claims.role));
-        Self { token, misfit: leg.misfit() }
+        Self { token, misfit: leg.misfit(), sip: leg.sip().cloned() }
     }
 }
 
@@ -104,11 +105,11 @@ impl Bridge {
         Ok(self.conference(conference)?.lock().await?.roster.leg(leg)?.reference())
     }
 
-    fn completed(&self, view: LegView, Supplement { token, misfit }: Supplement) -> LegView {
+    fn completed(&self, view: LegView, Supplement { token, misfit, sip }: Supplement) -> LegView {
         let (token, role) = token.map(|(id, role)| (id, role.name().to_owned())).unzip();
         let reoffer = misfit.map(|misfit| Misfit::LABELS[misfit as usize].to_owned());
         let node = self.cluster.is_some().then(|| self.node.id.clone());
-        LegView { node, token, role, reoffer, ..view }
+        LegView { node, token, role, reoffer, sip, ..view }
     }
 
     /// Changes the caps on all that a leg receives.
@@ -202,6 +203,18 @@ impl Bridge {
         let own = roster.leg(leg)?;
         let first = roster.snapshot_for(own).publish(conference);
         Ok(listeners.open(leg, own.sight(), first, self.limits.event_backlog))
+    }
+
+    /// Tells admins, hosts and the webhook how a call that was dialled is getting on.
+    pub async fn publish_call(
+        &self,
+        conference: &str,
+        progress: CallProgress,
+    ) -> Result<(), Error> {
+        let found = self.conference(conference)?;
+        let ConferenceState { roster, listeners, .. } = &mut *found.lock().await?;
+        self.publisher.publish_call(conference, roster, listeners, progress);
+        Ok(())
     }
 
     pub(super) async fn on_leg_change(

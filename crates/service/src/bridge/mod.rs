@@ -1,15 +1,17 @@
 //! The front of the control plane. It holds the parts, and decides in which order they hear of a
 //! change and who is told.
 //!
-//! This file starts and stops the bridge. `conferences`, `access`, `joining` and `legs` serve requests, and
-//! `replication` applies what other nodes have done.
+//! This file starts and stops the bridge. `conferences`, `access`, `joining`, `offers` and `legs` serve
+//! requests, `call` serves SIP, and `replication` applies what other nodes have done.
 
 mod access;
+mod call;
 mod conferences;
 #[doc(hidden)]
 pub mod fuzzing;
 mod joining;
 mod legs;
+mod offers;
 mod replication;
 #[cfg(test)]
 mod tests;
@@ -22,6 +24,8 @@ use anyhow::Context;
 use tokio::net::TcpListener;
 use trestle_conference::{Exit, Settings};
 use trestle_engine::{Engine, Notice, Notices, Registry, WebRtcPort};
+
+pub use call::{AudioPort, Call, Entry, RestoredCall};
 
 use crate::capacity::Capacity;
 use crate::cascade::RemoteShards;

@@ -205,7 +205,7 @@ impl Bridge {
     /// Keeps nodes out that would ignore a conference's locked mutes, also of a Redis that was emptied.
     pub(super) fn guard_locks(&self, shared: &SharedConference) {
         if let Some(cluster) = self.cluster().filter(|_| shared.sanctions.people.has_locks()) {
-            cluster.raise_format();
+            cluster.raise_format(2);
         }
     }
 
@@ -363,6 +363,11 @@ impl Replica for Bridge {
     async fn on_leg_event(&self, node: &str, event: LegEvent) {
         let Ok(conference) = self.conference(&event.conference) else { return };
         let state = &mut *conference.lock_unchecked().await;
+        if event.kind == "call" {
+            let ConferenceState { roster, listeners, .. } = state;
+            let published = Published::new(event.kind, event.json);
+            return self.publisher.send_to_hosts(&event.conference, roster, listeners, &published);
+        }
         let Some(presence) = state.roster.apply_remote(node, &event) else { return };
         let for_admins = event.is_for_admins();
         let LegEvent { conference, leg, kind, json, entry } = event;

@@ -28,7 +28,7 @@ mod uplink;
 use std::cmp::Reverse;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Instant;
 
 use dashmap::DashSet;
@@ -77,8 +77,8 @@ struct Common {
     mesh: Mesh,
     following: Following,
     deletions: Deletions,
-    /// Something is in use that a node of protocol 1 would not enforce.
-    is_raised: AtomicBool,
+    /// The lowest protocol that enforces all that is in use.
+    format: AtomicU32,
     /// The conferences of which this node knows more than it has written to Redis.
     unshared: DashSet<String>,
 }
@@ -108,8 +108,8 @@ impl Cluster {
         metrics.enabled.set(1);
         let redis_up = metrics.redis_up.clone();
         let mesh = Mesh::new(id, listener, address, identity, hub, metrics)?;
-        let (uplink, following, is_raised, unshared) = <_>::default();
-        let common = Arc::new(Common { uplink, mesh, following, deletions, is_raised, unshared });
+        let (uplink, following, format, unshared) = <_>::default();
+        let common = Arc::new(Common { uplink, mesh, following, deletions, format, unshared });
         Ok(Some(Self { server, common, redis_up }))
     }
 
@@ -186,24 +186,24 @@ impl Cluster {
     }
 
     /// Fails while some node would not enforce `what`, and from then on keeps such nodes out.
-    pub(crate) fn require_protocol_2(&self, what: &str) -> Result<(), Error> {
+    pub(crate) fn require_protocol(&self, protocol: u32, what: &str) -> Result<(), Error> {
         if !self.has_joined() {
             // It does not know yet which nodes there are.
             self.check_online()?;
         }
-        if let Some(Node { id, .. }) = self.peers().iter().find(|node| node.protocol < 2) {
+        if let Some(Node { id, .. }) = self.peers().iter().find(|node| node.protocol < protocol) {
             return Err(Error::Conflict(format!(
                 "{what} needs every node to support it, and node {id} runs an earlier release; finish the upgrade"
             )));
         }
-        self.raise_format();
+        self.raise_format(protocol);
         Ok(())
     }
 
-    /// Keeps nodes of protocol 1 from joining.
-    pub(crate) fn raise_format(&self) {
-        if !self.common.is_raised.swap(true, Ordering::Relaxed) {
-            self.common.uplink.send(Outgoing::RaiseFormat);
+    /// Keeps nodes of a lower protocol from joining.
+    pub(crate) fn raise_format(&self, format: u32) {
+        if self.common.format.fetch_max(format, Ordering::Relaxed) < format {
+            self.common.uplink.send(Outgoing::RaiseFormat(format));
         }
     }
 

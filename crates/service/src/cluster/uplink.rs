@@ -24,7 +24,7 @@ pub(super) enum Outgoing {
     Token(TokenRecord),
     /// For all nodes.
     Announcement(Message),
-    RaiseFormat,
+    RaiseFormat(u32),
     /// Answered when all that was published before it has been applied on this node.
     Barrier(oneshot::Sender<()>),
 }

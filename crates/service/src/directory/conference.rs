@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{Mutex, MutexGuard};
-use trestle_conference::Settings;
+use tokio::sync::{Mutex, MutexGuard, watch};
+use trestle_conference::{DialIn, Settings};
 
 use super::definition::Definition;
 use crate::capacity::ConferencePlaces;
@@ -62,6 +62,7 @@ impl ConferenceState {
 pub struct Conference {
     id: String,
     keys: Arc<TokenKeys>,
+    dial_in: watch::Receiver<DialIn>,
     issued: Issued,
     /// Held while the workers and the store are told of a change, so that all three agree.
     state: Mutex<ConferenceState>,
@@ -70,6 +71,7 @@ pub struct Conference {
 impl Conference {
     pub(crate) fn new(definition: Definition, max_legs: u32) -> Arc<Self> {
         let (id, keys) = (definition.id().to_owned(), definition.keys().clone());
+        let dial_in = definition.watch_dial_in();
         let state = ConferenceState {
             roster: Roster::new(),
             listeners: Listeners::default(),
@@ -78,12 +80,17 @@ impl Conference {
             cascade: Cascade::new(definition.incarnation().clone()),
             definition,
         };
-        Arc::new(Self { id, keys, issued: Issued::default(), state: Mutex::new(state) })
+        Arc::new(Self { id, keys, dial_in, issued: Issued::default(), state: Mutex::new(state) })
     }
 
     /// Its id.
     pub fn id(&self) -> &str {
         &self.id
+    }
+
+    /// Which SIP calls it takes. Reading it holds up nothing that the conference is doing.
+    pub fn dial_in(&self) -> DialIn {
+        *self.dial_in.borrow()
     }
 
     /// Fails if it has ended.

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use trestle_conference::Settings;
+use tokio::sync::watch;
+use trestle_conference::{DialIn, Settings};
 
 use crate::cascade::Incarnation;
 use crate::clock::since_epoch;
@@ -18,6 +19,8 @@ pub(crate) struct Definition {
     incarnation: Incarnation,
     revision: u64,
     settings: Settings,
+    /// That of `settings`, for those who must not wait for the conference's lock.
+    dial_in: watch::Sender<DialIn>,
     keys: Arc<TokenKeys>,
     sanctions: Sanctions,
 }
@@ -28,16 +31,19 @@ impl Definition {
         let born = format!("{:014x}{}", since_epoch().as_micros(), random::hex::<4>());
         let keys = Arc::new(TokenKeys::new(TokenKeys::new_secret(), <_>::default()));
         let (incarnation, sanctions) = (Incarnation { id, born }, Sanctions::default());
-        Self { incarnation, revision: 0, settings, keys, sanctions }
+        let dial_in = watch::Sender::new(settings.dial_in);
+        Self { incarnation, revision: 0, settings, dial_in, keys, sanctions }
     }
 
     /// The settings that a record does not hold come from `defaults`.
     pub(crate) fn stored(id: String, stored: SharedConference, defaults: Settings) -> Self {
         let SharedConference { conference: record, revoked, sanctions } = stored;
+        let settings = record.settings(defaults);
         Self {
             sanctions,
             revision: record.revision,
-            settings: record.settings(defaults),
+            settings,
+            dial_in: watch::Sender::new(settings.dial_in),
             incarnation: Incarnation { id, born: record.born },
             keys: Arc::new(TokenKeys::new(record.token_key, revoked)),
         }
@@ -53,6 +59,10 @@ impl Definition {
 
     pub(crate) fn settings(&self) -> Settings {
         self.settings
+    }
+
+    pub(super) fn watch_dial_in(&self) -> watch::Receiver<DialIn> {
+        self.dial_in.subscribe()
     }
 
     pub(crate) fn keys(&self) -> &Arc<TokenKeys> {
@@ -97,6 +107,7 @@ impl Definition {
     /// Takes the settings and the revision of `record`, but not its key.
     pub(crate) fn take_settings(&mut self, record: &records::Conference) {
         (self.settings, self.revision) = (record.settings(self.settings), record.revision);
+        self.dial_in.send_replace(self.settings.dial_in);
     }
 
     /// Writes a new conference to the store.

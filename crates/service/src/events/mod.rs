@@ -61,6 +61,43 @@ pub struct LegSeat {
     pub(crate) seat: Seat,
 }
 
+/// Where a call stands that the bridge has dialled.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum CallState {
+    Calling,
+    Ringing,
+    Answered,
+    Failed,
+    Cancelled,
+}
+
+/// A call that the bridge has dialled.
+#[derive(Debug, Clone, Serialize, ToSchema)]
+#[schema(as = Call)]
+#[non_exhaustive]
+pub struct CallProgress {
+    /// Names the call in routes. Once it is answered, its leg has this id too.
+    pub id: String,
+    /// What was dialled, without a password or parameters.
+    pub uri: String,
+    /// Where it stands.
+    pub state: CallState,
+    /// The SIP status that failed it, if one did.
+    pub status: Option<u16>,
+    /// Why it failed, in words.
+    pub reason: Option<String>,
+}
+
+impl CallProgress {
+    /// Of a call that has just been dialled.
+    pub fn new(id: String, uri: String) -> Self {
+        Self { id, uri, state: CallState::Calling, status: None, reason: None }
+    }
+}
+
 /// Each also has `conference`, the id of the one that it is about.
 #[derive(Debug, Serialize, ToSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -121,6 +158,8 @@ pub enum Event {
         /// `codec`, `too_much` or `too_little`.
         reason: &'static str,
     },
+    /// To admins and hosts: a call that was dialled has a new state.
+    Call(CallProgress),
     /// The leg has become the dominant speaker, by this source.
     Speaker {
         leg: String,

@@ -5,12 +5,30 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, UdpSocket};
 use std::sync::Arc;
 
 use trestle_conference::negotiate::Agreement;
-use trestle_engine::{PlainLine, PortPool};
-use trestle_transport::plain::Offered;
+use trestle_engine::{PlainLine, PortLease, PortPool};
+use trestle_transport::plain::{AddressError, Caller, Offered};
 use trestle_transport::sdes;
 use trestle_wire::sdp::{Description, Host, Media};
 
 use crate::error::Error;
+
+/// How a plain peer's address is found.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Reach {
+    /// From its first valid packet, and not from its SDP.
+    pub(crate) latch: bool,
+    /// For a SIP call, which has rules of its own.
+    pub(crate) caller: Option<Caller>,
+}
+
+impl Reach {
+    fn read(self, media: &Media) -> Result<Offered, AddressError> {
+        match self.caller {
+            Some(caller) => Offered::of_caller(media, caller),
+            None => Offered::new(media, self.latch),
+        }
+    }
+}
 
 /// Where a leg's m-lines had their ports before.
 #[derive(Clone, Copy)]
@@ -82,12 +100,12 @@ impl PlainEndpoint {
         &self,
         offer: &mut Description,
         previous: Previous<'_>,
-        latch: bool,
+        reach: Reach,
     ) -> Result<(Routes, Vec<String>), Error> {
         let (mut routes, mut reasons) = (Routes::default(), Vec::new());
         let is_wanted = |media: &Media| media.kind().is_some() && !media.is_rejected();
         for (index, media) in offer.media.iter_mut().enumerate().filter(|(_, m)| is_wanted(m)) {
-            match self.route_line(media, previous.line(index), latch) {
+            match self.route_line(media, previous.line(index), reach) {
                 Ok(route) => _ = routes.0.insert(index, route),
                 Err(why) => {
                     reasons.push(about_line(media, index, &why));
@@ -109,14 +127,14 @@ impl PlainEndpoint {
         answer: &mut Description,
         mut routes: Routes,
         previous: Previous<'_>,
-        latch: bool,
+        reach: Reach,
     ) -> Result<Vec<Option<PlainLine>>, Error> {
         let mut lines = Vec::new();
         for (index, (offered, answered)) in offer.media.iter().zip(&mut answer.media).enumerate() {
             let previous = previous.line(index);
             let line = (answered.port != 0).then(|| {
                 let known = routes.0.remove(&index);
-                let route = known.map_or_else(|| self.route_line(offered, previous, latch), Ok);
+                let route = known.map_or_else(|| self.route_line(offered, previous, reach), Ok);
                 self.assign_line(offered, answered, route.map_err(Error::Refused)?, previous)
             });
             lines.push(line.transpose().map_err(|error| match error {
@@ -155,9 +173,9 @@ impl PlainEndpoint {
         &self,
         media: &Media,
         previous: PreviousLine<'_>,
-        latch: bool,
+        reach: Reach,
     ) -> Result<Route, String> {
-        let offered = Offered::new(media, latch).map_err(|error| error.to_string())?;
+        let offered = reach.read(media).map_err(|error| error.to_string())?;
         // A peer that withdraws its address goes on sending to the bridge's, whichever family it writes.
         if let Some(announced) = previous.announced().filter(|_| offered.is_unspecified()) {
             return Ok(Route { offered, local: self.bind_ip(announced)?, announced });
@@ -169,6 +187,20 @@ impl PlainEndpoint {
             None => self.announced_ip(local, offered.host())?,
         };
         Ok(Route { offered, local, announced })
+    }
+
+    /// A port for something other than RTP, and the address to bind it on. It is `stored` if it had one before.
+    pub(super) fn lease(
+        &self,
+        peer: IpAddr,
+        stored: Option<u16>,
+    ) -> Result<(IpAddr, PortLease), Error> {
+        let local = self.bind_ip(peer).map_err(Error::Refused)?;
+        let ports = match stored {
+            Some(port) => self.ports.reopen(local, port)?,
+            None => self.ports.open(local)?,
+        };
+        Ok((local, ports.into_lease()))
     }
 
     fn public_ip(&self, local: IpAddr) -> Option<IpAddr> {

@@ -85,6 +85,12 @@ impl WebRtcEndpoint {
         )
     }
 
+    /// The best of the machine's addresses.
+    pub(super) fn default_ip(&self) -> Option<IpAddr> {
+        let candidates = ice_candidates(self.port, &[]);
+        candidates.first().map(|candidate| candidate.address.ip())
+    }
+
     /// Fills in the accepted m-lines of `answer`. The first of the bundle lists the candidates.
     pub(super) fn describe(&self, ice: &IceSession, answer: &mut Description) -> Result<(), Error> {
         let candidates = ice_candidates(self.port, &self.public_ips);

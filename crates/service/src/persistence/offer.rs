@@ -8,8 +8,8 @@ use trestle_transport::srtp::{MasterKey, Profile};
 use trestle_wire::Ssrc;
 use trestle_wire::sdp::{Description, Direction};
 
-use crate::negotiation::{Answered, Negotiated, Negotiator};
-use crate::store::records::{Answer, Leg, Line};
+use crate::negotiation::{Answered, Negotiated, Negotiator, Reach, Stored};
+use crate::store::records::{Answer, Call, Leg, Line};
 
 /// The port of an offer that has nowhere to receive.
 const DISCARD_PORT: u16 = 9;
@@ -29,6 +29,7 @@ pub(super) fn answer_record(negotiated: &Negotiated, codecs: VideoCodecs) -> Ans
         video_codecs: codecs,
         lines: lines.collect(),
         asks: asks.clone(),
+        own_offer: negotiated.own_offer().map(|offer| without_keys(&offer.to_string())),
         cname: choices.cname,
         session_id: choices.session_id,
         version: choices.version,
@@ -40,14 +41,17 @@ pub(super) fn answer_record(negotiated: &Negotiated, codecs: VideoCodecs) -> Ans
 pub(super) fn answer_again(leg: &Leg, negotiator: &Negotiator) -> Result<Answered> {
     let mut offer: Description = leg.offer.parse().context("its offer")?;
     let needs_offer = suspend_sdes(&mut offer, &leg.answer);
-    let Answer { video_codecs, cname, session_id, version, unused_ssrc, lines, asks } =
+    let Answer { video_codecs, cname, session_id, version, unused_ssrc, lines, asks, own_offer } =
         leg.answer.clone();
     let ssrcs = lines.iter().map(|line| line.map(|line| [line.ssrc, line.resend_ssrc].map(Ssrc)));
     let choices = Choices { cname, session_id, version, unused_ssrc, ssrcs: ssrcs.collect() };
-    let mut agreement = Answerer::new(Rights::ALL, video_codecs).answer_again(&offer, choices)?;
+    let reach = Reach { latch: leg.latch, caller: leg.call.as_ref().map(Call::caller) };
+    let answerer = Answerer::new(Rights::ALL, video_codecs).with_floor_control(leg.call.is_some());
+    let mut agreement = answerer.answer_again(&offer, choices)?;
     agreement.terms.needs_offer = needs_offer;
-    let ports: Vec<_> = lines.iter().map(|line| line.map(|line| line.port)).collect();
-    Ok(negotiator.restore(&offer, agreement, asks, &ports, leg.latch)?)
+    let ports = lines.iter().map(|line| line.map(|line| line.port)).collect();
+    let own_offer = own_offer.map(|text| text.parse()).transpose().context("the bridge's offer")?;
+    Ok(negotiator.restore(&offer, Stored { agreement, asks, ports, reach, own_offer })?)
 }
 
 /// Makes the SDES m-lines inactive until the next offer, and returns whether there are any.

@@ -1,5 +1,6 @@
 //! A plain leg as the store has it, so that it can carry on after a restart.
 
+use serde_json::Value;
 use trestle_conference::VideoCodecs;
 use trestle_conference::view::LegView;
 use trestle_engine::{Engine, LegRef, Stopped, Worker};
@@ -38,7 +39,7 @@ impl SavedLeg {
         codecs: VideoCodecs,
     ) -> records::Leg {
         records::Leg {
-            latch: negotiated.latch,
+            latch: negotiated.reach.latch,
             offer: offer::without_keys(offer.text()),
             answer: offer::answer_record(negotiated, codecs),
             ..base
@@ -87,6 +88,23 @@ impl SavedLeg {
         controls: Controls,
     ) -> Result<(), WriteError> {
         self.save(store, records::Leg { controls, ..self.record.clone() }).await
+    }
+
+    /// What takes its SIP call up after a restart, if it has one.
+    pub(crate) fn dialog(&self) -> Option<&Value> {
+        self.record.call.as_ref().map(|call| &call.dialog)
+    }
+
+    pub(crate) async fn save_dialog(
+        &mut self,
+        store: &Store,
+        dialog: Value,
+    ) -> Result<(), WriteError> {
+        let mut record = self.record.clone();
+        if let Some(call) = &mut record.call {
+            call.dialog = dialog;
+        }
+        self.save(store, record).await
     }
 
     /// Stores an offer that takes the leg from `old` to `new`.

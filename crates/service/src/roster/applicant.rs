@@ -4,9 +4,10 @@ use std::net::IpAddr;
 
 use trestle_conference::VideoCodecs;
 use trestle_conference::negotiate::Rights;
+use trestle_transport::plain::Caller;
 
 use crate::capacity::Claimant;
-use crate::negotiation::Policy;
+use crate::negotiation::{Policy, Reach};
 use crate::shares::network_of;
 use crate::tokens::{Claims, Proof, Ticket};
 
@@ -15,7 +16,7 @@ use crate::tokens::{Claims, Proof, Ticket};
 pub struct Applicant {
     pub(crate) name: Option<String>,
     pub(super) rights: Rights,
-    latch: bool,
+    reach: Reach,
     pub(super) bearer: Option<Bearer>,
     /// Where the request came from, if that is known.
     pub address: Option<IpAddr>,
@@ -41,7 +42,7 @@ impl Applicant {
         Self {
             name,
             rights: Rights::ALL,
-            latch,
+            reach: Reach { latch, caller: None },
             bearer: None,
             address: None,
             all_or_nothing: false,
@@ -54,6 +55,12 @@ impl Applicant {
     pub fn participant(name: Option<String>, rights: Rights, proof: Proof) -> Self {
         let bearer = Some(Bearer { claims: Claims::read_unverified(proof.token()), proof });
         Self { rights, bearer, ..Self::admin(name, false) }
+    }
+
+    /// The far end of a SIP call. It has a share of the bridge as a participant does, under its address.
+    pub fn caller(name: Option<String>, caller: Caller) -> Self {
+        let reach = Reach { latch: false, caller: Some(caller) };
+        Self { reach, address: Some(caller.host), ..Self::admin(name, false) }
     }
 
     pub(crate) fn proof(&self) -> Option<&Proof> {
@@ -83,12 +90,13 @@ impl Applicant {
     }
 
     pub(crate) fn claimant(&self, conference: &str) -> Claimant {
-        let holder = self.bearer.is_some().then(|| self.holder(conference));
+        let holder =
+            (self.bearer.is_some() || self.reach.caller.is_some()).then(|| self.holder(conference));
         Claimant { holder, may_displace: self.may_displace }
     }
 
     pub(crate) fn policy(&self, codecs: VideoCodecs) -> Policy {
-        let (rights, latch) = (self.rights, self.latch);
-        Policy { rights, codecs, by_participant: self.bearer.is_some(), latch }
+        let (rights, reach) = (self.rights, self.reach);
+        Policy { rights, codecs, by_participant: self.bearer.is_some(), reach }
     }
 }

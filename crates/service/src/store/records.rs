@@ -4,12 +4,16 @@
 //! added with a default. Any other change needs a higher [`FORMAT`], and a migration.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Ask;
-use trestle_conference::{RatePolicy, ReportEstimator, SenderLimits, Settings, VideoCodecs};
+use trestle_conference::view::SipView;
+use trestle_conference::{
+    DialIn, RatePolicy, ReportEstimator, SenderLimits, Settings, VideoCodecs,
+};
+use trestle_transport::plain::Caller;
 use trestle_wire::Bitrate;
 
 use crate::tokens::{MuteLocks, People};
@@ -46,6 +50,12 @@ pub(crate) struct Conference {
     playout_delay_ms: u64,
     adaptive_key_frames: bool,
     empty_timeout_seconds: Option<u64>,
+    #[serde(default, skip_serializing_if = "is_closed")]
+    dial_in: DialIn,
+}
+
+fn is_closed(dial_in: &DialIn) -> bool {
+    *dial_in == DialIn::default()
 }
 
 /// What senders may be asked, besides `min_sender_bitrate`.
@@ -99,6 +109,7 @@ impl Conference {
             playout_delay_ms: settings.playout_delay.as_millis() as u64,
             adaptive_key_frames: settings.adaptive_key_frames,
             empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
+            dial_in: settings.dial_in,
         }
     }
 
@@ -109,6 +120,11 @@ impl Conference {
     /// Whether it has a setting that a node of protocol 1 would ignore, and drop.
     pub(crate) fn needs_protocol_2(&self) -> bool {
         !self.sizes.is_unset()
+    }
+
+    /// The same for a node of protocol 2.
+    pub(crate) fn needs_protocol_3(&self) -> bool {
+        !is_closed(&self.dial_in)
     }
 
     /// Whether both are of one conference, at any time of its life.
@@ -129,6 +145,7 @@ impl Conference {
             playout_delay: Duration::from_millis(self.playout_delay_ms),
             adaptive_key_frames: self.adaptive_key_frames,
             empty_timeout: self.empty_timeout_seconds.map(Duration::from_secs),
+            dial_in: self.dial_in,
             ..defaults
         }
     }
@@ -177,10 +194,34 @@ pub(crate) struct Leg {
     pub(crate) order: u64,
     pub(crate) name: Option<String>,
     pub(crate) latch: bool,
-    /// Its last offer, without its keys.
+    /// Its last offer or answer, without its keys.
     pub(crate) offer: String,
     pub(crate) answer: Answer,
     pub(crate) controls: Controls,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) call: Option<Call>,
+}
+
+/// The SIP call of a leg.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Call {
+    host: IpAddr,
+    latches_anywhere: bool,
+    pub(crate) party: SipView,
+    /// `trestle-sip` has its format.
+    pub(crate) dialog: serde_json::Value,
+}
+
+impl Call {
+    pub(crate) fn new(caller: Caller, party: SipView, dialog: serde_json::Value) -> Self {
+        Self { host: caller.host, latches_anywhere: caller.latches_anywhere, party, dialog }
+    }
+
+    pub(crate) fn caller(&self) -> Caller {
+        let mut caller = Caller::new(self.host);
+        caller.latches_anywhere = self.latches_anywhere;
+        caller
+    }
 }
 
 /// What the bridge chose in answer to that offer. Its SRTP keys are not kept.
@@ -197,6 +238,9 @@ pub(crate) struct Answer {
     /// What it asked of the video that the leg sends, for the sake of the others.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) asks: Vec<Ask>,
+    /// The bridge's offer, without its keys, if the leg's description answers one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) own_offer: Option<String>,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]

@@ -7,9 +7,9 @@ use base64::engine::general_purpose::STANDARD;
 use ureq::http::Uri;
 
 /// The types that can be asked for. The last comes with every change of layout on every leg.
-const EVENTS: [&str; 10] = [
+const EVENTS: [&str; 11] = [
     "created", "ended", "joined", "changed", "muted", "unmuted", "left", "speaker", "reoffer",
-    "slot",
+    "call", "slot",
 ];
 
 /// Where events are posted, and which.

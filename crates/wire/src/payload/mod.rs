@@ -3,6 +3,7 @@
 mod audio;
 mod bits;
 mod context;
+pub mod dtmf;
 mod h261;
 mod h263;
 mod h264;

@@ -2,7 +2,7 @@
 //!
 //! | Key | Holds |
 //! | --- | --- |
-//! | `format` | 1, or 2 once something is in use that a node of protocol 1 would not enforce |
+//! | `format` | The lowest protocol that enforces all that has been in use |
 //! | `gone:BORN:ID` | Says that a conference was deleted. Without it, one that is missing was lost |
 //! | `conferences` | A hash of [`super::SharedConference`] by id |
 //! | `tokens:ID` | A conference's token records, sorted by expiry |
@@ -36,7 +36,7 @@ use super::server;
 /// Six renewals long, so that a busy moment does not lose it.
 pub(super) const LEASE: Duration = Duration::from_secs(3);
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const FORMAT_KEY: &str = "trestle:format";
 const CONFERENCES: &str = "trestle:conferences";
 
@@ -91,15 +91,15 @@ impl Registry {
         Ok(Self { connection, channel, format })
     }
 
-    pub(super) fn is_raised(&self) -> bool {
-        self.format == FORMAT
+    pub(super) fn format(&self) -> u32 {
+        self.format
     }
 
-    /// Keeps nodes of protocol 1 from joining.
-    pub(super) async fn raise_format(&mut self) -> Result<()> {
+    /// Keeps nodes of a lower protocol from joining.
+    pub(super) async fn raise_format(&mut self, format: u32) -> Result<()> {
         Ok(Script::new(RAISE)
             .key(FORMAT_KEY)
-            .arg(FORMAT)
+            .arg(format)
             .invoke_async(&mut self.connection)
             .await?)
     }

@@ -128,8 +128,9 @@ impl<R: Replica> Synchronizer<R> {
             tracing::warn!(target: log::REDIS, "{warning}");
         }
         self.unsafe_settings = found;
-        if self.common.is_raised.fetch_or(registry.is_raised(), Ordering::Relaxed) {
-            registry.raise_format().await?;
+        let known = self.common.format.fetch_max(registry.format(), Ordering::Relaxed);
+        if known > registry.format() {
+            registry.raise_format(known).await?;
         }
         registry.restore_deletions(&self.common.deletions).await
     }

@@ -113,7 +113,7 @@ impl<'a, R: Replica> Sender<'a, R> {
                 Outgoing::Leg(event) => batch.events.push(event),
                 Outgoing::Token(record) => tokens.push(record),
                 Outgoing::Announcement(message) => registry.announce(&message).await?,
-                Outgoing::RaiseFormat => registry.raise_format().await?,
+                Outgoing::RaiseFormat(format) => registry.raise_format(format).await?,
                 Outgoing::Barrier(reply) => {
                     self.barriers().push_back(reply);
                     batch.barriers += 1;

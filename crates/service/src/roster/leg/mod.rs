@@ -1,25 +1,28 @@
 //! What the control plane keeps of a leg on this node, and the changes that must reach both its
 //! worker and the store.
 
+mod offers;
+
 use std::collections::BTreeMap;
 
 use serde_json::json;
+use tokio::sync::mpsc;
 use trestle_conference::events::{Advice, EncoderTarget, Seat, SourceState};
 use trestle_conference::negotiate::{Capabilities, Misfit, Receivers, Rights};
-use trestle_conference::view::LegView;
-use trestle_conference::{CallRecord, Exit, Settings, VideoCodecs};
+use trestle_conference::view::{LegView, SipView};
+use trestle_conference::{CallRecord, Exit, Settings};
 use trestle_engine::{Engine, LegRef, Stopped};
-use trestle_wire::sdp::{Description, IceCredentials};
 
 use super::applicant::{Applicant, Bearer};
 use super::mute;
-use crate::capacity::{Holding, answer_bytes};
+use crate::capacity::Holding;
 use crate::clock::since_epoch;
 use crate::cluster::LegEntry;
 use crate::error::Error;
 use crate::events::{Event, LegSeat, Member, Presence, Sight};
-use crate::negotiation::{Answered, Draft, IceSession, Negotiated, Negotiator, Offer, Policy};
+use crate::negotiation::{Negotiated, OwnOffer};
 use crate::persistence::{SavedLeg, enforce_controls};
+use crate::signalling::{CallLink, Signal};
 use crate::store::Store;
 use crate::tokens::{Claims, MuteLocks, Proof, Role};
 
@@ -32,6 +35,7 @@ pub(super) struct Started {
     pub(super) holding: Holding,
     pub(super) locks: MuteLocks,
     pub(super) saved: Option<SavedLeg>,
+    pub(super) call: Option<CallLink>,
 }
 
 pub(crate) struct Leg {
@@ -56,11 +60,14 @@ pub(crate) struct Leg {
     /// When it last became the dominant speaker, in microseconds since 1970.
     spoke_at: Option<u64>,
     saved: Option<Box<SavedLeg>>,
+    /// An offer of the bridge's that awaits its answer.
+    own_offer: Option<Box<OwnOffer>>,
+    call: Option<Box<CallLink>>,
 }
 
 impl Leg {
     pub(super) fn new(started: Started, applicant: Applicant) -> Self {
-        let Started { id, order, reference, negotiated, holding, locks, saved } = started;
+        let Started { id, order, reference, negotiated, holding, locks, saved, call } = started;
         let role = applicant.claims().map(|claims| claims.role).unwrap_or_default();
         let capabilities = Capabilities::of(&negotiated.agreement.terms, None);
         Self {
@@ -86,6 +93,8 @@ impl Leg {
             seats: BTreeMap::new(),
             spoke_at: None,
             saved: saved.map(Box::new),
+            own_offer: None,
+            call: call.map(Box::new),
         }
     }
 
@@ -169,6 +178,35 @@ impl Leg {
         self.saved = None;
     }
 
+    /// The far end of its SIP call, if it has one.
+    pub(crate) fn sip(&self) -> Option<&SipView> {
+        self.call.as_deref().map(CallLink::view)
+    }
+
+    /// For whoever takes up its restored call. The signals begin with those that it has missed.
+    pub(crate) fn open_signals(&mut self) -> Option<mpsc::Receiver<Signal>> {
+        let signals = self.call.as_mut()?.open();
+        if self.misfit.is_some() || self.negotiated.agreement.terms.needs_offer {
+            self.signal(Signal::Reoffer);
+        }
+        self.signal_slides();
+        Some(signals)
+    }
+
+    fn signal(&self, signal: Signal) {
+        self.call.iter().for_each(|call| call.send(signal));
+    }
+
+    fn is_for_slides(&self, seat: &Seat) -> bool {
+        let line = self.negotiated.agreement.terms.lines.get(seat.index);
+        line.and_then(Option::as_ref).is_some_and(|line| line.slides)
+    }
+
+    fn signal_slides(&self) {
+        let is_shown = |seat: &Seat| self.is_for_slides(seat) && seat.source.is_some();
+        self.signal(Signal::Slides(self.seats.values().any(is_shown)));
+    }
+
     /// The leg as other nodes know it.
     pub(crate) fn entry(&self, conference: &str) -> LegEntry {
         LegEntry {
@@ -191,6 +229,9 @@ impl Leg {
 
     pub(super) fn set_seat(&mut self, seat: Seat) -> Event {
         self.seats.insert(seat.index, seat.clone());
+        if self.is_for_slides(&seat) {
+            self.signal_slides();
+        }
         Event::Slot(LegSeat { leg: self.id().to_owned(), seat })
     }
 
@@ -209,6 +250,14 @@ impl Leg {
             Advice::CannotSee { sources, .. } => {
                 self.member.cannot_see = sources;
                 Some(Event::Changed(self.member.clone()))
+            }
+            Advice::Key { key, .. } => {
+                self.signal(Signal::Key(key));
+                None
+            }
+            Advice::KeyFrame { .. } => {
+                self.signal(Signal::KeyFrame);
+                None
             }
             _ => None,
         }
@@ -239,6 +288,7 @@ impl Leg {
         self.capabilities.iter().for_each(|own| all.add(own));
         let before = std::mem::replace(&mut self.misfit, misfit);
         let reason = Misfit::LABELS[misfit.filter(|_| misfit != before)? as usize];
+        self.signal(Signal::Reoffer);
         Some(Event::Reoffer { leg: self.id().to_owned(), reason })
     }
 
@@ -309,85 +359,5 @@ impl Leg {
     pub(crate) async fn enforce_saved_controls(&self, engine: &Engine) -> Result<(), Stopped> {
         let Some(saved) = &self.saved else { return Ok(()) };
         enforce_controls(engine, self.reference, saved.controls()).await
-    }
-
-    /// Drafts the answer to a new offer. Without `latch`, the leg latches if it did before.
-    pub(crate) fn draft(
-        &self,
-        offer: &Offer,
-        codecs: VideoCodecs,
-        latch: Option<bool>,
-        negotiator: &Negotiator,
-    ) -> Result<Draft, Error> {
-        let (latch, by_participant) =
-            (latch.unwrap_or(self.negotiated.latch), self.bearer.is_some());
-        let policy = Policy { rights: self.rights, codecs, by_participant, latch };
-        negotiator.draft(offer, Some(&self.negotiated), policy)
-    }
-
-    /// Completes that answer, and puts it in force.
-    pub(crate) async fn renegotiate(
-        &mut self,
-        offer: &Offer,
-        draft: Draft,
-        codecs: VideoCodecs,
-        negotiator: &Negotiator,
-        store: &Store,
-        engine: &Engine,
-    ) -> Result<Description, Error> {
-        let (leg, old) = (self.reference, &self.negotiated);
-        let bytes = answer_bytes(draft.formats_by_line());
-        let Answered { negotiated: new, media } =
-            negotiator.complete(draft, offer, Some(old), leg.worker())?;
-        if let Some(saved) = &mut self.saved {
-            saved.save_offer(store, offer, old, &new, codecs).await?;
-        }
-        let is_there = engine.call(leg.worker(), move |worker| worker.renegotiate(leg, media));
-        if !is_there.await?.map_err(Error::cannot_poll)? {
-            return Err(Error::no_leg(self.id()));
-        }
-        self.holding.count_answer(bytes);
-        if let Some(ice) = new.ice {
-            self.set_ice(ice, engine).await?;
-        }
-        // A restored SDES leg had no sources or slots to apply them to until now.
-        if self.negotiated.agreement.terms.needs_offer {
-            self.enforce_saved_controls(engine).await?;
-        }
-        let lines = &new.agreement.terms.lines;
-        self.seats
-            .retain(|index, _| lines[*index].as_ref().is_some_and(|it| it.direction.receives()));
-        let capabilities = Capabilities::of(&new.agreement.terms, self.capabilities.as_ref());
-        self.capabilities = capabilities.filter(|_| self.member.role != Role::Audience);
-        (self.negotiated.asks, self.misfit) = (new.asks, None);
-        (self.negotiated.agreement, self.negotiated.latch) = (new.agreement, new.latch);
-        Ok(self.negotiated.agreement.answer.clone())
-    }
-
-    /// Restarts ICE if the peer's `credentials` are new, and then returns the answer as it now is.
-    pub(crate) async fn update_ice(
-        &mut self,
-        credentials: Option<IceCredentials>,
-        is_current: impl FnOnce(&str) -> bool,
-        negotiator: &Negotiator,
-        engine: &Engine,
-    ) -> Result<Option<Description>, Error> {
-        let current = self.negotiated.ice.as_ref().filter(|ice| is_current(&ice.local().ufrag));
-        let (current, worker) = (current.ok_or(Error::Stale)?, self.reference.worker());
-        let Some(ice) = credentials.and_then(|remote| current.restarted(remote, worker)) else {
-            return Ok(None);
-        };
-        negotiator.describe_ice(&ice, &mut self.negotiated.agreement.answer)?;
-        self.set_ice(ice, engine).await?;
-        Ok(Some(self.negotiated.agreement.answer.clone()))
-    }
-
-    async fn set_ice(&mut self, ice: IceSession, engine: &Engine) -> Result<(), Error> {
-        let (leg, local) = (self.reference, ice.local().clone());
-        let restarts = self.negotiated.ice.replace(ice).is_some_and(|old| *old.local() != local);
-        if restarts && !engine.call(leg.worker(), move |it| it.restart_ice(leg, local)).await? {
-            return Err(Error::no_leg(self.id()));
-        }
-        Ok(())
     }
 }
