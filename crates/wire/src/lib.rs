@@ -1,8 +1,9 @@
-//! The formats that Trestle speaks: RTP, RTCP, payload descriptors, parity and SDP.
+//! The formats that Trestle speaks: RTP, RTCP, payload descriptors, parity, SDP and BFCP.
 //!
 //! Only the parity decoder and a payload context keep state, and no parser panics on any input.
 #![forbid(unsafe_code)]
 
+pub mod bfcp;
 mod codec;
 pub mod fec;
 pub mod payload;

@@ -3,7 +3,7 @@
 
 use super::lines::{Attribute, MAX_LINE_BYTES};
 use super::values::{self, first_word, items, strip_prefix_in_any_case, token};
-use super::{Candidate, Crypto, Direction, ExtensionMap, Fingerprint, Host, Media, Setup};
+use super::{Candidate, Crypto, Direction, ExtensionMap, Fingerprint, Host, Media, Setup, floor};
 use crate::rtp::Extension;
 
 /// The most that is kept of any attribute that can be repeated. No device comes near it.
@@ -58,8 +58,11 @@ impl Media {
             "label" => self.label = token(value).or(self.label.take()),
             "content" => self.content = content(value).or(self.content.take()),
             "floorid" => {
-                let labels = rest.split_once(':').map_or("", |(_, labels)| labels);
-                add(&mut self.floor_labels, items(labels).filter_map(token));
+                add(&mut self.floor_labels, floor::labels(value).filter_map(token));
+                self.floor_control.read("floorid", value);
+            }
+            name @ ("floorctrl" | "confid" | "userid" | "bfcpver" | "connection") => {
+                self.floor_control.read(name, value);
             }
             "ssrc" => {
                 let cname = strip_prefix_in_any_case(rest, "cname:").map(|name| name.trim().into());

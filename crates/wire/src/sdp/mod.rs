@@ -5,6 +5,7 @@
 
 mod attributes;
 mod feedback;
+mod floor;
 mod fmtp;
 mod formats;
 mod lines;
@@ -18,11 +19,13 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 pub use feedback::FeedbackSet;
+pub use floor::{Connection, Floor, FloorControl, FloorRole};
 pub use parse::{Error, MAX_MEDIA};
 pub use security::{
     Candidate, Crypto, Fingerprint, IceCredentials, InlineKey, KeyParameters, Setup,
 };
 
+use crate::bfcp::Transport;
 use crate::codec::{Codec, Kind};
 use crate::{Bitrate, Ssrc};
 
@@ -85,6 +88,8 @@ pub struct Media {
     pub fallback_for: Option<String>,
     /// The labels of the streams that a BFCP line's floors govern (RFC 8856). Read, but not written.
     pub floor_labels: Vec<String>,
+    /// The attributes of a BFCP line. They are written on no other.
+    pub floor_control: FloorControl,
     /// `a=ptime`: how much sound the author would like in each packet.
     pub ptime: Option<Duration>,
     /// `a=maxptime`: the most sound that the author takes in one packet.
@@ -109,7 +114,7 @@ pub struct Media {
     pub candidates: Vec<Candidate>,
     /// The fingerprints of the DTLS certificate.
     pub fingerprints: Vec<Fingerprint>,
-    /// The DTLS role.
+    /// The DTLS role, or who opens a TCP connection.
     pub setup: Option<Setup>,
     /// The SDES keys, best first.
     pub crypto: Vec<Crypto>,
@@ -119,6 +124,20 @@ impl Media {
     /// Whether the author has given the m-line up.
     pub fn is_rejected(&self) -> bool {
         self.port == 0 && !self.bundle_only
+    }
+
+    /// Whether this is a BFCP line, over any transport.
+    pub fn is_bfcp(&self) -> bool {
+        self.protocol.rsplit('/').next().is_some_and(|last| last.eq_ignore_ascii_case("BFCP"))
+    }
+
+    /// What carries a BFCP line. It is `None` for BFCP over TLS or DTLS, and for any other line.
+    pub fn bfcp_transport(&self) -> Option<Transport> {
+        match self.protocol.to_ascii_uppercase().as_str() {
+            "UDP/BFCP" => Some(Transport::Udp),
+            "TCP/BFCP" => Some(Transport::Tcp),
+            _ => None,
+        }
     }
 
     /// Audio, video, or neither.

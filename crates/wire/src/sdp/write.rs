@@ -52,7 +52,10 @@ impl Display for Media {
         if self.port == 0 {
             return Ok(());
         }
-        line!(f, "a={}", self.direction.name());
+        // Floor control has no direction.
+        if !self.is_bfcp() {
+            line!(f, "a={}", self.direction.name());
+        }
         match &self.rtcp {
             Some((port, Some(host))) => line!(f, "a=rtcp:{port} {host}"),
             Some((port, None)) => line!(f, "a=rtcp:{port}"),
@@ -67,6 +70,9 @@ impl Display for Media {
             line!(f, "a={flag}");
         }
         self.write_security(f)?;
+        if self.is_bfcp() {
+            self.floor_control.fmt(f)?;
+        }
         if let Some(msid) = &self.msid {
             line!(f, "a=msid:{msid}");
         }
