@@ -1,0 +1,4 @@
+//! SIP calls and their BFCP floor control.
+#![forbid(unsafe_code)]
+
+pub mod floor;
