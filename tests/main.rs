@@ -27,6 +27,7 @@ mod plain_legs;
 mod releases;
 mod room_systems;
 mod sdes;
+mod sip;
 mod sockets;
 mod store;
 mod structure;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// Each may use only those before it, and none of the libraries beside it.
-const LAYERS: [(&str, &[&str]); 10] = [
+const LAYERS: [(&str, &[&str]); 11] = [
     ("wire", SANS_IO),
     ("transport", SANS_IO),
     ("mix", SANS_IO),
@@ -14,6 +14,7 @@ const LAYERS: [(&str, &[&str]); 10] = [
     ("conference", SANS_IO),
     ("engine", &["tokio", "hyper", "axum", "ureq"]),
     ("service", &["axum", "clap"]),
+    ("sip", &["axum", "clap"]),
     ("trestle", &[]),
 ];
 const SANS_IO: &[&str] = &["tokio", "socket2", "libc"];

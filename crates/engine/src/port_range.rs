@@ -26,6 +26,11 @@ impl PortRange {
         (self.first..=self.last).contains(&port)
     }
 
+    /// How many m-lines it has ports for.
+    pub fn pair_count(self) -> usize {
+        self.pairs().count()
+    }
+
     /// The even ports whose odd neighbour is in the range too.
     pub(crate) fn pairs(self) -> impl Iterator<Item = u16> {
         (self.first..self.last).filter(|port| port % 2 == 0)

@@ -39,6 +39,9 @@ pub enum Error {
         "a participant may mute, unmute or offer anew five times a second, and all who share a token a hundred times; try again"
     )]
     TooOften,
+    /// A host is over a limit on dialling.
+    #[error("{0}")]
+    Limited(String),
     /// The offer is well formed, but the bridge cannot answer it.
     #[error("{0}")]
     Refused(String),

@@ -15,7 +15,18 @@ import { slotsSection } from './slots.js';
 import { sourcesSection } from './sources.js';
 
 /** @import { Screen, Shell, View } from './console.js' */
-/** @import { Conference, Feedback, Leg, Slot, Source } from './types.js' */
+/** @import { Conference, Feedback, Leg, Sip, Slot, Source } from './types.js' */
+
+/** @param {Sip} sip */
+const sipLine = ({ address, user_agent: agent, source, transport, dialled }) =>
+  html(
+    'p',
+    { class: 'quiet' },
+    dialled ? 'SIP call to ' : 'SIP call from ',
+    isolated(address),
+    ` at ${source} by ${transport.toUpperCase()}`,
+    agent && [' · ', isolated(agent)],
+  );
 
 /** @implements {Screen} */
 export class LegScreen {
@@ -71,6 +82,7 @@ export class LegScreen {
             leg.dominant && 'has the floor',
           ),
         ),
+        leg.sip && sipLine(leg.sip),
         leg.needs_offer && finding(NEEDS_OFFER),
         leg.slots.length > 0 && linkSection(leg),
         slotsSection(leg, feedback, this.#peers, (slot) => this.#capSlot(slot)),

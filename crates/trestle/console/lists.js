@@ -90,7 +90,8 @@ function legTable(conference, legs) {
       [
         link(href({ conference, leg: leg.id }), legName(leg.id, leg.name)),
         ' ',
-        aside(leg.dominant && 'has the floor'),
+        aside(leg.sip && isolated(leg.sip.address)),
+aside(leg.dominant && 'has the floor'),
       ],
       sends(leg),
       receives(leg),

@@ -35,6 +35,16 @@
  * @property {boolean} dominant
  * @property {{source: string, detail: string}[]} cannot_see
  * @property {boolean} needs_offer
+ * @property {Sip | null} [sip]
+ */
+
+/**
+ * @typedef {object} Sip
+ * @property {string} address
+ * @property {string | null} user_agent
+ * @property {string} source
+ * @property {string} transport
+ * @property {boolean} dialled
  */
 
 /**

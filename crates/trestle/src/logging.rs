@@ -9,8 +9,9 @@ use tracing_subscriber::filter::LevelFilter;
 use crate::config::{Config, LogFormat};
 
 /// The STUN and DTLS libraries warn about input that anyone can send, on the media threads, and up to
-/// hundreds of times for one datagram. They log only if `log_level` names them.
-const QUIET_TARGETS: [&str; 3] = ["is", "dimpl", "rtc_dtls"];
+/// hundreds of times for one datagram. The SIP library logs whole messages, with their passcodes and keys. They
+/// log only if `log_level` names them.
+const QUIET_TARGETS: [&str; 4] = ["is", "dimpl", "rtc_dtls", "rsipstack"];
 
 pub(crate) fn filter(config: &Config) -> Result<EnvFilter> {
     // A lone word that is no level would be read as the name of a module, and silence the log.

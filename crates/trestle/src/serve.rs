@@ -1,6 +1,7 @@
 //! `trestle serve`: starts the workers and the listeners, and runs until it is told to stop.
 
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
@@ -8,6 +9,7 @@ use trestle_conference::negotiate::Rights;
 use trestle_engine::socket;
 use trestle_service::cluster::CallServer;
 use trestle_service::{Bridge, Claims};
+use trestle_sip::Sip;
 
 use crate::config::Config;
 use crate::http::Site;
@@ -45,7 +47,10 @@ async fn run(config: Config) -> Result<()> {
     let url = config.public_url.clone().map_or_else(|| own_url(&config, &participants), Ok)?;
     let bridge = Bridge::start(&config.bridge, url.clone()).await?;
     tls::watch(certificate, hangups, bridge.registry());
-    let site = Site::new(url, &config);
+    let mut sip_config = config.sip.clone();
+    sip_config.certificate = tls.clone().map(|tls| Arc::new(move || tls.get_inner()) as _);
+    let sip = Sip::start(sip_config, bridge.clone()).await?;
+    let site = Site::new(url, sip.clone(), &config);
     let admin_routes = http::admin(bridge.clone(), site.clone());
     let routes = http::participants(bridge.clone(), site.clone());
     bridge.join_cluster(CallServer::new(admin_routes.clone(), routes.clone())).await?;
@@ -54,6 +59,8 @@ async fn run(config: Config) -> Result<()> {
         admin = %admin.local_addr()?,
         http = %participants.local_addr()?,
         media = %bridge.media_address(),
+        sip = sip.address().map(tracing::field::display),
+        sip_tls = sip.tls_address().map(tracing::field::display),
         rtp_ports = %config.bridge.rtp_ports,
         workers = config.bridge.workers,
         max_connections,
@@ -61,7 +68,7 @@ async fn run(config: Config) -> Result<()> {
         env!("CARGO_PKG_VERSION"),
     );
     if config.demo {
-        open_demo(&bridge, &site).await?;
+        open_demo(&bridge, &site, sip.address().map(|address| reachable(address, &config))).await?;
     }
     let admin_routes = http::guarded(admin_routes, token);
     let timeout = config.http_limits.http_timeout;
@@ -81,6 +88,7 @@ async fn run(config: Config) -> Result<()> {
     }
     tracing::info!("stopping");
     bridge.close().await;
+    sip.close().await;
     Ok(())
 }
 
@@ -104,8 +112,18 @@ fn own_url(config: &Config, listener: &TcpListener) -> Result<String> {
     })
 }
 
+/// Where a listener is reached, as far as the bridge can tell.
+fn reachable(address: SocketAddr, config: &Config) -> SocketAddr {
+    let ip = match config.bridge.public_ips.first() {
+        Some(ip) if !address.ip().is_loopback() => *ip,
+        _ if address.ip().is_unspecified() => Ipv4Addr::LOCALHOST.into(),
+        _ => address.ip(),
+    };
+    SocketAddr::new(ip, address.port())
+}
+
 /// The link holds a token, so it goes to standard output and not to the log.
-async fn open_demo(bridge: &Bridge, site: &Site) -> Result<()> {
+async fn open_demo(bridge: &Bridge, site: &Site, sip: Option<SocketAddr>) -> Result<()> {
     let created =
         bridge.create_conference(DEMO.into(), |settings| settings.empty_timeout = None).await;
     // An earlier run or another node may have made it.
@@ -114,5 +132,12 @@ async fn open_demo(bridge: &Bridge, site: &Site) -> Result<()> {
     }
     let token =
         bridge.issue_token(&Claims::new(DEMO.into(), None, Rights::ALL, DEMO_TTL_SECONDS))?;
-    print(format_args!("\nOpen this link in two tabs:\n\n  {}\n", site.join_url(DEMO, &token)))
+    // A cluster with nodes of an earlier release refuses it.
+    let is_open = bridge.conference(DEMO)?.dial_in().open
+        || bridge.configure(DEMO, |settings| settings.dial_in.open = true).await.is_ok();
+    let call = sip
+        .filter(|_| is_open)
+        .map(|sip| format!("\nOr call it from a SIP phone:\n\n  sip:{DEMO}@{sip}\n"));
+    let link = site.join_url(DEMO, &token);
+    print(format_args!("\nOpen this link in two tabs:\n\n  {link}\n{}", call.unwrap_or_default()))
 }

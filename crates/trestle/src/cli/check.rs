@@ -1,12 +1,13 @@
 //! `trestle check`: whether a bridge would start with these options, and what is likely to be a mistake.
 
-use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 
 use anyhow::{Result, ensure};
 use trestle_engine::socket;
 use trestle_service::cluster::unsafe_redis_settings;
 use trestle_service::{StoreSummary, ice_candidates, inspect_store, unimported_warning};
+
+use trestle_transport::scope::Scope;
 
 use super::{block_on, rehearsal};
 use crate::config::{Config, did_you_mean, secret_variables};
@@ -54,18 +55,6 @@ fn warn(condition: bool, text: impl Into<String>) -> Option<String> {
     condition.then(|| text.into())
 }
 
-fn is_private(ip: IpAddr) -> bool {
-    match ip {
-        IpAddr::V4(ip) => {
-            ip.is_loopback()
-                || ip.is_private()
-                || ip.is_link_local()
-                || (ip.octets()[0], ip.octets()[1] >> 6) == (100, 1)
-        }
-        IpAddr::V6(ip) => ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local(),
-    }
-}
-
 /// Whether participants can get to the bridge.
 fn reach(config: &Config) -> Vec<Option<String>> {
     let candidates = ice_candidates(config.bridge.media, &config.bridge.public_ips);
@@ -74,7 +63,9 @@ fn reach(config: &Config) -> Vec<Option<String>> {
     vec![
         warn(
             config.bridge.public_ips.is_empty()
-                && candidates.iter().all(|candidate| is_private(candidate.address.ip())),
+                && candidates
+                    .iter()
+                    .all(|candidate| Scope::of(candidate.address.ip()) < Scope::Public),
             "no public address: peers outside this network cannot send media here; set public_ip",
         ),
         warn(
@@ -97,6 +88,15 @@ fn reach(config: &Config) -> Vec<Option<String>> {
             config.bridge.rtp_ports.contains(config.bridge.media.port()),
             "the media port is among rtp_ports",
         ),
+        warn(
+            [config.sip.address, config.sip.tls_address]
+                .iter()
+                .flatten()
+                .any(|it| !it.ip().is_loopback())
+                && config.sip.allow.iter().all(|network| network.addr().is_loopback())
+                && config.sip.registrations.is_empty(),
+            "no other machine may call by SIP; set sip_allow",
+        ),
     ]
 }
 
@@ -111,7 +111,8 @@ fn exposure(config: &Config) -> Vec<Option<String>> {
     };
     vec![
         warn(
-            !is_private(config.admin.address.ip()),
+            Scope::of(config.admin.address.ip()) == Scope::Public
+                || config.admin.address.ip().is_unspecified(),
             format!(
                 "admin is {}, and speaks plain HTTP; keep it from the internet",
                 config.admin.address

@@ -76,6 +76,12 @@ pub(super) struct Settings {
     /// It ends when it has had no legs for this long, or `none`
     #[arg(long, value_name = "SECONDS", value_parser = or_none::<u32>)]
     empty_timeout_seconds: Option<Value>,
+    /// Whether it takes SIP calls
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    sip: Option<bool>,
+    /// The digits that a SIP caller must give, or `none`
+    #[arg(long, value_name = "DIGITS", value_parser = or_none::<String>)]
+    passcode: Option<Value>,
 }
 
 impl Settings {
@@ -96,6 +102,8 @@ impl Settings {
             ("playout_delay_ms", self.playout_delay_ms.map(Value::from)),
             ("adaptive_key_frames", self.adaptive_key_frames.map(Value::from)),
             ("empty_timeout_seconds", self.empty_timeout_seconds),
+            ("sip", self.sip.map(Value::from)),
+            ("passcode", self.passcode),
         ])
     }
 }

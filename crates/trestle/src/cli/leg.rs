@@ -37,6 +37,38 @@ pub(super) enum Command {
         #[command(flatten)]
         offer: Offer,
     },
+    /// Adds a leg for a peer that makes no offer, and prints the bridge's
+    Invite {
+        conference: String,
+        /// The name that other participants see
+        #[arg(long)]
+        name: Option<String>,
+        /// Learn the peer's address from its first packet, for a peer behind NAT
+        #[arg(long)]
+        latch: bool,
+        /// Offer SRTP with SDES keys
+        #[arg(long)]
+        srtp: bool,
+        /// The peer's address, by which a bridge that has several chooses its own
+        #[arg(long, value_name = "IP")]
+        peer: Option<String>,
+    },
+    /// Prints a new offer of the bridge's for a leg
+    Offer {
+        #[command(flatten)]
+        leg: Leg,
+        /// Offer the media that the peer has declined too
+        #[arg(long)]
+        afresh: bool,
+    },
+    /// Sends a leg's answer to the bridge's offer
+    Answer {
+        #[command(flatten)]
+        leg: Leg,
+        /// The SDP file, or `-` for standard input
+        #[arg(long, value_name = "FILE")]
+        answer: PathBuf,
+    },
     /// Lists the legs of a conference
     List { conference: String },
     /// Shows a leg and its statistics
@@ -130,13 +162,17 @@ impl Offer {
     fn send(self, client: &Client, method: Method, path: String, name: Option<&str>) -> Result<()> {
         let offer =
             read(&self.offer).with_context(|| format!("the offer {}", self.offer.display()))?;
-        let (answer, leg) =
-            client.offer(method, &paths::with_options(path, self.latch, name), offer)?;
-        if let Some(leg) = leg {
-            eprintln!("Added leg {leg}.");
-        }
-        print(answer.strip_suffix('\n').unwrap_or(&answer))
+        exchange(client, method, &paths::with_options(path, self.latch, name), offer)
     }
+}
+
+/// Prints the SDP that comes back.
+fn exchange(client: &Client, method: Method, path: &str, sdp: String) -> Result<()> {
+    let (reply, leg) = client.offer(method, path, sdp)?;
+    if let Some(leg) = leg {
+        eprintln!("Added leg {leg}.");
+    }
+    reply.strip_suffix('\n').map_or(Ok(()), print)
 }
 
 fn read(path: &Path) -> Result<String> {
@@ -159,6 +195,29 @@ impl Command {
             }
             Self::Renegotiate { leg, offer } => {
                 return offer.send(client, Method::PUT, leg.path(), None);
+            }
+            Self::Invite { conference, name, latch, srtp, peer } => {
+                let [latch, srtp] = [latch, srtp].map(|is_set| is_set.then_some("true"));
+                let query = [
+                    ("name", name.as_deref()),
+                    ("latch", latch),
+                    ("srtp", srtp),
+                    ("peer", peer.as_deref()),
+                ];
+                let path = paths::with_query(paths::conference(&conference) + "/offers", query);
+                return exchange(client, Method::POST, &path, String::new());
+            }
+            Self::Offer { leg, afresh } => {
+                let path = paths::with_query(
+                    leg.path() + "/offer",
+                    [("afresh", afresh.then_some("true"))],
+                );
+                return exchange(client, Method::POST, &path, String::new());
+            }
+            Self::Answer { leg, answer } => {
+                let text =
+                    read(&answer).with_context(|| format!("the answer {}", answer.display()))?;
+                return exchange(client, Method::PUT, &(leg.path() + "/answer"), text);
             }
             Self::List { conference } => (Method::GET, paths::legs(&conference), Value::Null),
             Self::Show(leg) => (Method::GET, leg.path(), Value::Null),

@@ -1,5 +1,6 @@
 //! The command line: `serve`, and commands that mirror the API.
 
+mod call;
 mod check;
 mod client;
 mod conference;
@@ -44,6 +45,9 @@ enum Command {
     /// Adds, shows, changes and deletes the legs of a conference
     #[command(subcommand)]
     Leg(Box<leg::Command>),
+    /// Dials out by SIP
+    #[command(subcommand)]
+    Call(call::Command),
     /// Makes and revokes join tokens and links
     #[command(subcommand)]
     Token(token::Command),
@@ -92,6 +96,7 @@ pub fn run() -> ExitCode {
         Command::Health => Admin::load(&location).and_then(|it| Client::check_health(it.address)),
         Command::Serve(options) => Config::load(location, *options).and_then(crate::serve::serve),
         Command::Conference(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Call(command) => client(location).and_then(|client| command.run(&client)),
         Command::Token(command) => client(location).and_then(|client| command.run(&client)),
         Command::Events => {
             client(location).and_then(|client| client.follow("/v1/events", |event| print(event)))

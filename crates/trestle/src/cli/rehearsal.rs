@@ -20,7 +20,9 @@ pub(super) fn run(config: &Config, warnings: &mut Vec<String>) -> Result<()> {
         ("http", config.http),
         ("media", config.bridge.media),
     ];
-    listeners.extend(trunk.map(|address| ("trunk", address)));
+    let optional =
+        [("trunk", trunk), ("sip", config.sip.address), ("sip_tls", config.sip.tls_address)];
+    listeners.extend(optional.into_iter().filter_map(|(key, address)| Some((key, address?))));
     for (at, (key, address)) in listeners.iter().enumerate() {
         if let Some((other, _)) = listeners[..at].iter().find(|it| overlap(it.1, *address)) {
             bail!("{other} and {key} both have TCP port {}; give each its own", address.port());
@@ -28,7 +30,12 @@ pub(super) fn run(config: &Config, warnings: &mut Vec<String>) -> Result<()> {
     }
 
     let streams = listeners.into_iter().map(|(key, address)| (key, address, Type::STREAM));
-    for (key, address, kind) in streams.chain([("media", config.bridge.media, Type::DGRAM)]) {
+    let datagrams = [("media", config.bridge.media)]
+        .into_iter()
+        .chain(config.sip.address.map(|it| ("sip", it)));
+    for (key, address, kind) in
+        streams.chain(datagrams.map(|(key, address)| (key, address, Type::DGRAM)))
+    {
         let Err(error) = try_bind(address, kind) else { continue };
         match error.kind() {
             // This is the check before a restart.

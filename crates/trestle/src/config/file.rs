@@ -12,8 +12,8 @@ use super::options::{Location, Options};
 use super::values::{bare, is_space};
 
 /// The keys that have no flag, since other users of the machine can read a command line.
-pub(super) const SECRETS: [&str; 4] =
-    ["admin_token", "turn_password", "turn_secret", "webhook_secret"];
+pub(super) const SECRETS: [&str; 5] =
+    ["admin_token", "sip_password", "turn_password", "turn_secret", "webhook_secret"];
 
 type Table = BTreeMap<Spanned<String>, Spanned<Value>>;
 

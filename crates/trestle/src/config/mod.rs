@@ -3,6 +3,7 @@
 mod file;
 mod limits;
 mod options;
+mod sip;
 pub(crate) mod values;
 
 use std::net::SocketAddr;
@@ -79,6 +80,7 @@ impl Admin {
 /// The options, merged and checked. It has no `Debug`, since it holds the token.
 pub(crate) struct Config {
     pub(crate) bridge: trestle_service::Config,
+    pub(crate) sip: trestle_sip::Config,
     pub(crate) admin: Admin,
     pub(crate) http: SocketAddr,
     pub(crate) http_limits: HttpLimits,
@@ -128,7 +130,9 @@ impl Config {
             flags.turn_username.or(file.turn_username).zip(secret("turn_password", &whole));
         let fixed_login =
             fixed_login.map(|(username, password)| Login::Fixed { username, password });
+        let demo = flags.demo.or(file.demo).unwrap_or(false);
         let config = Self {
+            sip: flags.sip.merge(file.sip, secret("sip_password", &whole), &bridge, demo)?,
             admin,
             bridge,
             file_with_secrets,
@@ -141,7 +145,7 @@ impl Config {
                 urls: flags.turn_url.or(file.turn_url).unwrap_or_default().concat(),
                 login: secret("turn_secret", &whole).map(Login::Secret).or(fixed_login),
             },
-            demo: flags.demo.or(file.demo).unwrap_or(false),
+            demo,
             http_limits,
             http: flags.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8080).into()),
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
@@ -165,6 +169,10 @@ impl Config {
         ensure!(
             self.ice_servers.urls.is_empty() || self.ice_servers.login.is_some(),
             "turn_url needs turn_secret, or turn_username and turn_password"
+        );
+        ensure!(
+            self.sip.tls_address.is_none() || self.tls.is_some(),
+            "sip_tls needs tls_cert and tls_key"
         );
         for ip in &self.bridge.public_ips {
             ensure!(

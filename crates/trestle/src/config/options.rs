@@ -7,6 +7,7 @@ use clap::Args;
 use ipnet::IpNet;
 use trestle_engine::PortRange;
 
+use super::sip::SipOptions;
 use super::values::{self, Choice, List};
 
 const LOG_FORMATS: Choice<LogFormat> =
@@ -50,7 +51,7 @@ pub(crate) struct Options {
     /// The user name that goes with TRESTLE_TURN_PASSWORD
     #[arg(long, env = "TRESTLE_TURN_USERNAME", value_name = "NAME", value_parser = values::text)]
     pub(super) turn_username: Option<String>,
-    /// Make the conference `demo` at the start, and print a link to it
+    /// Make the conference `demo` at the start, and print a link and a SIP address for it
     #[arg(long, env = "TRESTLE_DEMO", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = values::SWITCH)]
     pub(super) demo: Option<bool>,
     /// The most legs in all conferences together [default: 20000]
@@ -146,6 +147,8 @@ pub(crate) struct Options {
     /// What is logged: a level, or directives such as `info,trestle=debug` [default: info]
     #[arg(long, env = "TRESTLE_LOG_LEVEL", value_name = "FILTER", value_parser = values::log_filter)]
     pub(super) log_level: Option<String>,
+    #[command(flatten)]
+    pub(super) sip: SipOptions,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -52,6 +52,10 @@ pub(super) fn parsed<T: FromStr<Err: ToString>>(typed: &str) -> Read<T> {
     bare(typed).parse().map_err(|error: T::Err| error.to_string())
 }
 
+pub(super) fn all_parsed<T: FromStr<Err: ToString>>(typed: &str) -> Read<List<T>> {
+    items(bare(typed)).map(parsed).collect()
+}
+
 /// One of a few values, which the help and the shell's completion list. Each has other spellings too.
 #[derive(Clone)]
 pub(super) struct Choice<T: 'static>(pub(super) &'static [(T, &'static [&'static str])]);

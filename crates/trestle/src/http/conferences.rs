@@ -8,7 +8,7 @@ use axum::extract::State;
 use axum::http::{StatusCode, Uri, header};
 use axum::response::{IntoResponse, Response};
 use serde::{Deserialize, Serialize};
-use trestle_conference::{Exit, RatePolicy, ReportEstimator, Settings, VideoCodecs};
+use trestle_conference::{Exit, Passcode, RatePolicy, ReportEstimator, Settings, VideoCodecs};
 use trestle_service::{Summary, random};
 use trestle_wire::Bitrate;
 use utoipa::openapi::{Object, RefOr, Schema, Type};
@@ -56,6 +56,10 @@ pub(super) struct Conference {
     adaptive_key_frames: bool,
     /// It ends when it has had no legs for this long.
     empty_timeout_seconds: Option<u64>,
+    /// Whether it takes SIP calls.
+    sip: bool,
+    /// The digits that a SIP caller must give.
+    passcode: Option<String>,
     /// How many legs it has.
     legs: usize,
     /// How many of them have the role `audience`.
@@ -82,6 +86,8 @@ impl From<Summary> for Conference {
             playout_delay_ms: settings.playout_delay.as_millis() as u64,
             adaptive_key_frames: settings.adaptive_key_frames,
             empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
+            sip: settings.dial_in.open,
+            passcode: settings.dial_in.passcode.map(String::from),
             legs,
             audience,
             speaker,
@@ -146,6 +152,11 @@ pub(super) struct NewConference {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<u32>, minimum = 1)]
     empty_timeout_seconds: Option<Option<NonZeroU32>>,
+    /// Whether it takes SIP calls. The default is false.
+    sip: Option<bool>,
+    /// The digits that a SIP caller must give, by DTMF or in the URI. A string, so that it keeps its zeros.
+    #[schema(value_type = Option<String>, pattern = r"^[0-9]{1,32}$")]
+    passcode: Option<Passcode>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -187,6 +198,12 @@ pub(super) struct ConferencePatch {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<u32>, minimum = 1)]
     empty_timeout_seconds: Option<Option<NonZeroU32>>,
+    /// Closing it ends no call that is in.
+    sip: Option<bool>,
+    /// `null` lets callers in without one.
+    #[serde(default, deserialize_with = "nullable")]
+    #[schema(value_type = Option<String>, pattern = r"^[0-9]{1,32}$")]
+    passcode: Option<Option<Passcode>>,
 }
 
 impl ConferencePatch {
@@ -236,6 +253,8 @@ impl ConferencePatch {
             self.playout_delay_ms.map_or(settings.playout_delay, Duration::from_millis);
         settings.adaptive_key_frames =
             self.adaptive_key_frames.unwrap_or(settings.adaptive_key_frames);
+        settings.dial_in.open = self.sip.unwrap_or(settings.dial_in.open);
+        patch(&mut settings.dial_in.passcode, self.passcode, Passcode::from);
         patch(&mut settings.empty_timeout, self.empty_timeout_seconds, |seconds| {
             Duration::from_secs(seconds.get().into())
         });
@@ -285,6 +304,8 @@ pub(super) async fn create(
         playout_delay_ms: new.playout_delay_ms,
         adaptive_key_frames: new.adaptive_key_frames,
         empty_timeout_seconds: new.empty_timeout_seconds,
+        sip: new.sip,
+        passcode: Some(new.passcode),
     };
     choices.check()?;
     let created = bridge.create_conference(id, |settings| choices.apply(settings)).await?;

@@ -1,6 +1,7 @@
 //! The routes of the admin port and of the participants' port.
 
 mod auth;
+mod calls;
 mod conferences;
 mod connections;
 mod cors;
@@ -10,6 +11,7 @@ mod extract;
 mod health;
 mod legs;
 mod nodes;
+mod offers;
 mod openapi;
 mod page;
 mod paging;
@@ -30,6 +32,7 @@ use axum::response::{IntoResponse, Response};
 use axum::{Extension, Router};
 use trestle_service::Bridge;
 use trestle_service::cluster::Port;
+use trestle_sip::Sip;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
@@ -51,12 +54,13 @@ pub(crate) struct Site {
     ice_servers: IceServers,
     proxies: TrustedProxies,
     limits: HttpLimits,
+    sip: Arc<Sip>,
 }
 
 impl Site {
-    pub(crate) fn new(url: String, config: &Config) -> Arc<Self> {
+    pub(crate) fn new(url: String, sip: Arc<Sip>, config: &Config) -> Arc<Self> {
         let (ice_servers, proxies) = (config.ice_servers.clone(), config.proxies.clone());
-        Arc::new(Self { url, ice_servers, proxies, limits: config.http_limits })
+        Arc::new(Self { url, ice_servers, proxies, limits: config.http_limits, sip })
     }
 
     /// The path of [`Self::url`]: empty, or with a slash at its start and none at its end.
@@ -81,6 +85,11 @@ fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(legs::update_source))
         .routes(routes!(legs::key_frame))
         .routes(routes!(legs::feedback))
+        .routes(routes!(offers::create))
+        .routes(routes!(offers::renew))
+        .routes(routes!(offers::answer))
+        .routes(routes!(calls::dial))
+        .routes(routes!(calls::show, calls::hang_up))
         .routes(routes!(tokens::create, tokens::list, tokens::revoke_all))
         .routes(routes!(tokens::revoke))
         .routes(routes!(events::of_admin))

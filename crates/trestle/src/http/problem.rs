@@ -38,7 +38,7 @@ impl From<Error> for Problem {
             Error::NoConference(_) | Error::NoLeg(_) | Error::NotFound(_) => StatusCode::NOT_FOUND,
             Error::Unauthorized(_) => StatusCode::UNAUTHORIZED,
             Error::Forbidden(_) => StatusCode::FORBIDDEN,
-            Error::TooOften => StatusCode::TOO_MANY_REQUESTS,
+            Error::TooOften | Error::Limited(_) => StatusCode::TOO_MANY_REQUESTS,
             Error::Stale => StatusCode::PRECONDITION_FAILED,
             Error::Exists(_) | Error::Conflict(_) => StatusCode::CONFLICT,
             Error::Store(_) => StatusCode::INSUFFICIENT_STORAGE,

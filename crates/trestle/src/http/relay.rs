@@ -121,6 +121,24 @@ async fn ask_each(
     Ok(refusals.into_iter().max_by_key(Response::status).unwrap_or_default())
 }
 
+/// Passes a request without a body to the other nodes, for something that only its own node knows of. `None`
+/// if there is no node to ask.
+pub(super) async fn ask_peers(
+    bridge: &Bridge,
+    port: Port,
+    request: Request,
+) -> Result<Option<Response>, Problem> {
+    let (parts, _) = request.into_parts();
+    let cluster = bridge.cluster().filter(|_| parts.extensions.get::<Forwarded>().is_none());
+    let nodes = Vec::from_iter(cluster.iter().flat_map(|it| it.peers()).map(|node| node.id));
+    match cluster.filter(|_| !nodes.is_empty()) {
+        Some(cluster) => {
+            ask_each(cluster, &nodes, port, as_it_came(parts), Bytes::new()).await.map(Some)
+        }
+        None => Ok(None),
+    }
+}
+
 /// The legs of one page that other nodes have. Each is asked for the same page of its own, which holds them.
 pub(super) async fn remote_legs(
     cluster: &Cluster,

@@ -40,6 +40,23 @@ impl FromRequestParts<Arc<Bridge>> for TokenHolder {
     }
 }
 
+/// The bearer of a host's token for the conference in the path.
+#[derive(IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct Host {
+    pub(super) conference: String,
+}
+
+impl FromRequestParts<Arc<Bridge>> for Host {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, bridge: &Arc<Bridge>) -> Result<Self, Problem> {
+        let conference = path_parameter(parts, "conference").await?;
+        bridge.check_host(&conference, &join_token(&parts.headers)?).await?;
+        Ok(Self { conference })
+    }
+}
+
 /// The bearer of a host's token for the conference in the path, and the leg that it acts on.
 #[derive(IntoParams)]
 #[into_params(parameter_in = Path)]
@@ -52,10 +69,8 @@ impl FromRequestParts<Arc<Bridge>> for HostOver {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, bridge: &Arc<Bridge>) -> Result<Self, Problem> {
-        let (conference, leg) =
-            (path_parameter(parts, "conference").await?, path_parameter(parts, "leg").await?);
-        bridge.check_host(&conference, &join_token(&parts.headers)?).await?;
-        Ok(Self { conference, leg })
+        let Host { conference } = Host::from_request_parts(parts, bridge).await?;
+        Ok(Self { conference, leg: path_parameter(parts, "leg").await? })
     }
 }
 

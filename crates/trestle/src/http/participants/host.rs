@@ -1,15 +1,54 @@
-//! What a host can do to the legs of others.
+//! What a host can do: dial, and act on the legs of others.
 
-use axum::extract::State;
+use std::sync::Arc;
+
+use axum::Extension;
+use axum::extract::{Request, State};
 use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
-use trestle_service::{Error, Mute};
+use trestle_service::cluster::Port;
+use trestle_service::{CallProgress, Error, Mute};
+use trestle_sip::Dialler;
 
-use super::credentials::HostOver;
-use crate::http::Shared;
-use crate::http::extract::{Body, Path};
+use super::credentials::{Host, HostOver};
+use crate::http::calls::{self, NewCall};
+use crate::http::extract::{Body, Path, segment};
 use crate::http::legs::SourcePatch;
 use crate::http::problem::Problem;
+use crate::http::{Shared, Site};
+
+/// Dials a SIP address that `sip_dial_allow` matches. `call` events tell how it gets on.
+#[utoipa::path(
+    post, path = "/host/{conference}/calls", params(Host), request_body = NewCall,
+    responses((status = 201, description = "It is being dialled.", body = CallProgress), Problem)
+)]
+pub(super) async fn dial(
+    Extension(site): Extension<Arc<Site>>,
+    Host { conference }: Host,
+    Body(new): Body<NewCall>,
+) -> Result<Response, Problem> {
+    let calls = format!("{}/host/{}/calls", site.prefix(), segment(&conference));
+    new.dial(&site, &conference, Dialler::Host, calls).await
+}
+
+/// Cancels a call that was dialled, or hangs it up.
+#[utoipa::path(
+    delete, path = "/host/{conference}/calls/{call}", params(Host, ("call" = String, Path)),
+    responses((status = 204, description = "It is ending."), Problem)
+)]
+pub(super) async fn hang_up(
+    State(bridge): Shared,
+    Extension(site): Extension<Arc<Site>>,
+    _: Host,
+    Path((conference, call)): Path<(String, String)>,
+    request: Request,
+) -> Result<Response, Problem> {
+    match site.sip.hang_up(&conference, &call) {
+        true => Ok(StatusCode::NO_CONTENT.into_response()),
+        false => calls::elsewhere(&bridge, Port::Participants, &call, request).await,
+    }
+}
 
 /// Ends a leg. Its participant cannot join again with its ticket.
 #[utoipa::path(

@@ -21,6 +21,8 @@ use endpoint::Endpoint;
 pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
     let mut router = OpenApiRouter::new()
         .routes(routes!(joining::info))
+        .routes(routes!(host::dial))
+        .routes(routes!(host::hang_up))
         .routes(routes!(host::remove))
         .routes(routes!(host::mute));
     for endpoint in [Endpoint::Whip, Endpoint::Whep, Endpoint::Join] {

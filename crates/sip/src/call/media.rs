@@ -1,0 +1,102 @@
+//! A call's offers and answers: the bridge agrees on the RTP, and `content` on the BFCP.
+
+use trestle_service::{Applicant, Call, Error, Offer, OfferOptions};
+use trestle_wire::sdp::Description;
+
+use crate::content::Content;
+use crate::context::{Claim, Context};
+use crate::transport::{Flow, Transport};
+
+/// Audio, camera, BFCP and slides.
+const OFFERED_PAIRS: usize = 4;
+
+/// Who is to have which leg.
+pub(crate) struct Seat<'a> {
+    pub(crate) conference: &'a str,
+    pub(crate) id: String,
+    pub(crate) name: Option<String>,
+}
+
+pub(crate) struct Media {
+    pub(super) call: Call,
+    pub(super) content: Content,
+    /// `None` for a restored call that found no room, which keeps its ports all the same.
+    pub(super) ports: Option<Claim>,
+    /// SDES keys are offered only where nobody can read them on the way.
+    offers_srtp: bool,
+    /// The peer's offer and its answer, if they were the last exchange.
+    last: Option<(String, Vec<u8>)>,
+}
+
+fn port_pairs(description: &Description) -> usize {
+    description.media.iter().filter(|line| line.port != 0).count()
+}
+
+impl Media {
+    /// For a call by `flow` that begins with the peer's `offer`, or else with the bridge's.
+    pub(crate) async fn open(
+        context: &Context,
+        seat: Seat<'_>,
+        flow: &Flow,
+        offer: Option<&Offer>,
+    ) -> Result<Self, Error> {
+        let (caller, Seat { conference, id, name }) = (context.caller(flow.peer().ip()), seat);
+        let call =
+            Call::new(context.bridge.clone(), conference, id, Applicant::caller(name, caller))
+                .await?;
+        let pairs = offer
+            .map_or(OFFERED_PAIRS, |offer| port_pairs(offer.description()).min(2 * OFFERED_PAIRS));
+        let ports = context.claim_ports(conference, caller.host, pairs);
+        let ports = ports.ok_or_else(|| {
+            Error::Exhausted("SIP calls hold all the ports that they may; widen rtp_ports".into())
+        })?;
+        let offers_srtp = flow.transport() == Transport::Tls;
+        Ok(Self {
+            call,
+            content: Content::new(caller),
+            ports: Some(ports),
+            offers_srtp,
+            last: None,
+        })
+    }
+
+    pub(super) fn restored(call: Call, content: Content, ports: Option<Claim>) -> Self {
+        Self { call, content, ports, offers_srtp: false, last: None }
+    }
+
+    pub(crate) fn conference(&self) -> &std::sync::Arc<trestle_service::Conference> {
+        self.call.conference()
+    }
+
+    fn written(&self, own: &Description) -> Vec<u8> {
+        self.ports.iter().for_each(|(share, _)| share.grow_to(port_pairs(own)));
+        own.to_string().into_bytes()
+    }
+
+    /// An offer that only refreshes the session gets the same answer again (RFC 4028 section 7.4).
+    pub(crate) async fn answer(&mut self, offer: &Offer) -> Result<Vec<u8>, Error> {
+        if let Some((_, answer)) = self.last.as_ref().filter(|(last, _)| last == offer.text()) {
+            return Ok(answer.clone());
+        }
+        let mut answer = self.call.answer(offer).await?;
+        self.content.answer(offer.description(), &mut answer, &self.call);
+        Ok(self.last.insert((offer.text().to_owned(), self.written(&answer))).1.clone())
+    }
+
+    /// With `afresh`, media that the peer has declined is offered again.
+    pub(crate) async fn offer(&mut self, afresh: bool) -> Result<Vec<u8>, Error> {
+        let mut options = OfferOptions::default();
+        (options.srtp, options.afresh) = (self.offers_srtp, afresh);
+        let mut offer = self.call.offer(options).await?;
+        self.content.offer(&mut offer, &self.call);
+        self.last = None;
+        Ok(self.written(&offer))
+    }
+
+    pub(crate) async fn take_answer(&mut self, answer: Option<Offer>) -> Result<(), Error> {
+        let answer = answer.ok_or_else(|| Error::Refused("the offer got no SDP answer".into()))?;
+        self.call.take_answer(&answer).await?;
+        self.content.take_answer(answer.description());
+        Ok(())
+    }
+}
