@@ -32,7 +32,9 @@ fn bridge(variables: &[(&str, &str)]) -> Bridge {
 }
 
 fn sip_address(bridge: &Bridge) -> SocketAddr {
-    bridge.address("sip").parse().unwrap()
+    let [admin, sip] =
+        ["admin", "sip"].map(|listener| bridge.address(listener).parse::<SocketAddr>().unwrap());
+    SocketAddr::new(admin.ip(), sip.port())
 }
 
 fn sdp(media: &str) -> String {
@@ -58,8 +60,13 @@ fn calls_counted(bridge: &Bridge, direction: &str, transport: &str, result: &str
 
 /// A caller with G.711 and DTMF, who is in the conference.
 fn caller(bridge: &Bridge) -> (Phone, Stream) {
-    let (mut phone, mut voice, before) = (Phone::udp(bridge), Stream::new(), bridge.get(LEGS));
-    voice.aim(&phone.call("a", &sdp(&voice.audio())), 0);
+    caller_at(bridge, "127.0.0.1")
+}
+
+fn caller_at(bridge: &Bridge, host: &str) -> (Phone, Stream) {
+    let (mut phone, mut voice, before) =
+        (Phone::udp_at(host, sip_address(bridge)), Stream::at(host), bridge.get(LEGS));
+    voice.aim(&phone.call("a", &offer(host.parse().unwrap(), &voice.audio())), 0);
     legs(bridge, before.as_array().unwrap().len() + 1);
     (phone, voice)
 }

@@ -93,19 +93,22 @@ fn a_drain_refuses_new_calls_and_hangs_up_at_its_deadline() {
 #[test]
 fn any_node_takes_a_call_and_tells_of_one_that_another_has_dialled() {
     in_namespace(|| {
-        let (_redis, [one, two, three]) = cluster(&[("TRESTLE_SIP", "127.0.0.1:0")]);
+        let (_redis, [one, two, three]) =
+            cluster(&[("TRESTLE_SIP", ":5060"), ("TRESTLE_SIP_ALLOW", HOST)]);
         one.json("PATCH", CONFERENCE, json!({"sip": true})).expect(200);
         for node in [&two, &three] {
             eventually("it is open", || (node.get(CONFERENCE)["sip"] == true).then_some(()));
         }
-        let [(_first, mut voice), (mut second, ear)] = [caller(&two), caller(&three)];
+        let [(_first, mut voice), (mut second, ear)] =
+            [caller_at(&two, HOST), caller_at(&three, HOST)];
         ear.hears(&mut voice);
         let leg = &legs(&one, 2)[1];
         assert_eq!(leg["sip"]["user_agent"], "Script/1");
         one.call("DELETE", &path_of(leg)).expect(204);
         second.accept("BYE");
 
-        let (mut events, mut callee) = (one.admin_events(""), Phone::udp(&two));
+        let (mut events, mut callee) =
+            (one.admin_events(""), Phone::udp_at(HOST, sip_address(&two)));
         let call = two
             .json("POST", &format!("{CONFERENCE}/calls"), json!({"uri": callee.uri()}))
             .expect(201);

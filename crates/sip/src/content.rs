@@ -71,9 +71,10 @@ impl Content {
         self.caller
     }
 
-    /// The index of the m-line that the floor governs.
-    pub(crate) fn slides_line(&self) -> Option<usize> {
+    /// The index of the m-line that the floor governs, while the device does not have that.
+    pub(crate) fn silenced_line(&self) -> Option<usize> {
         self.slides_line
+            .filter(|_| self.running.as_ref().is_some_and(|it| !*it.device_presents.borrow()))
     }
 
     /// Has a port bound for `transport`, at the address of the other m-lines of `own`.
@@ -180,11 +181,9 @@ impl Content {
         self.running.iter().for_each(|running| running.floor.set_others_presenting(presenting));
     }
 
-    /// Completes when the device gets the floor or loses it, with whether it has it.
-    pub(crate) async fn floor_changed(&mut self) -> Option<bool> {
-        let presents = &mut self.running.as_mut()?.device_presents;
-        presents.changed().await.ok()?;
-        Some(*presents.borrow_and_update())
+    /// Completes when the device gets the floor or loses it.
+    pub(crate) async fn floor_changed(&mut self) -> Option<()> {
+        self.running.as_mut()?.device_presents.changed().await.ok()
     }
 
     pub(crate) fn take_drops(&self) -> u64 {

@@ -58,14 +58,15 @@ pub(super) fn answer_again(leg: &Leg, negotiator: &Negotiator) -> Result<Answere
 ///
 /// Their SRTP packet indices are lost with the process, so neither key can be used again: the bridge's
 /// would repeat an index, and the peer's would let old packets be replayed. They keep their ports, under
-/// keys that nobody knows. Rejected m-lines stay rejected, whatever a later release could carry.
+/// keys that nobody knows. The suite is the one that every device has, since the bridge may make that
+/// offer itself. Rejected m-lines stay rejected, whatever a later release could carry.
 fn suspend_sdes(offer: &mut Description, answer: &Answer) -> bool {
     let mut suspended = false;
     for (media, line) in offer.media.iter_mut().zip(&answer.lines) {
         if line.is_none() {
             media.port = 0;
         } else if sdes::is_secure(media) {
-            media.crypto = vec![sdes::write(1, &MasterKey::random(Profile::Aes128Gcm))];
+            media.crypto = vec![sdes::write(1, &MasterKey::random(Profile::Aes128CmSha1_80))];
             (media.port, media.rtcp, media.direction) = (DISCARD_PORT, None, Direction::Inactive);
             suspended = true;
         }

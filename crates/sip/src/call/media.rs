@@ -1,7 +1,7 @@
 //! A call's offers and answers: the bridge agrees on the RTP, and `content` on the BFCP.
 
 use trestle_service::{Applicant, Call, Error, Offer, OfferOptions};
-use trestle_wire::sdp::Description;
+use trestle_wire::sdp::{self, Description};
 
 use crate::content::Content;
 use crate::context::{Claim, Context};
@@ -24,12 +24,26 @@ pub(crate) struct Media {
     pub(super) ports: Option<Claim>,
     /// SDES keys are offered only where nobody can read them on the way.
     offers_srtp: bool,
+    /// How many m-lines the session has had.
+    pub(super) lines: usize,
     /// The peer's offer and its answer, if they were the last exchange.
     last: Option<(String, Vec<u8>)>,
 }
 
 fn port_pairs(description: &Description) -> usize {
     description.media.iter().filter(|line| line.port != 0).count()
+}
+
+/// A device that has left m-lines out of an answer leaves them out of its later offers too.
+fn with_lines(offer: &Offer, count: usize) -> Offer {
+    let (mut description, mut text) =
+        (offer.description().clone(), offer.text().trim_end().to_owned());
+    while description.media.len() < count {
+        let (media, protocol) = ("video".into(), "RTP/AVP".into());
+        description.media.push(sdp::Media { media, protocol, ..<_>::default() });
+        text += "\r\nm=video 0 RTP/AVP 96";
+    }
+    Offer::new(description, text)
 }
 
 impl Media {
@@ -56,12 +70,18 @@ impl Media {
             content: Content::new(caller),
             ports: Some(ports),
             offers_srtp,
+            lines: 0,
             last: None,
         })
     }
 
-    pub(super) fn restored(call: Call, content: Content, ports: Option<Claim>) -> Self {
-        Self { call, content, ports, offers_srtp: false, last: None }
+    pub(super) fn restored(
+        call: Call,
+        content: Content,
+        ports: Option<Claim>,
+        lines: usize,
+    ) -> Self {
+        Self { call, content, ports, offers_srtp: false, lines, last: None }
     }
 
     pub(crate) fn conference(&self) -> &std::sync::Arc<trestle_service::Conference> {
@@ -78,7 +98,9 @@ impl Media {
         if let Some((_, answer)) = self.last.as_ref().filter(|(last, _)| last == offer.text()) {
             return Ok(answer.clone());
         }
-        let mut answer = self.call.answer(offer).await?;
+        let mut answer = self.call.answer(&with_lines(offer, self.lines)).await?;
+        self.lines = answer.media.len();
+        answer.media.truncate(offer.description().media.len());
         self.content.answer(offer.description(), &mut answer, &self.call);
         Ok(self.last.insert((offer.text().to_owned(), self.written(&answer))).1.clone())
     }
@@ -89,7 +111,7 @@ impl Media {
         (options.srtp, options.afresh) = (self.offers_srtp, afresh);
         let mut offer = self.call.offer(options).await?;
         self.content.offer(&mut offer, &self.call);
-        self.last = None;
+        (self.lines, self.last) = (offer.media.len(), None);
         Ok(self.written(&offer))
     }
 

@@ -70,6 +70,8 @@ pub(crate) struct SipCall {
     deadline: Instant,
     remote_cseq: u32,
     takes_update: bool,
+    /// The m-line that it has muted for want of the floor.
+    muted_slides: Option<usize>,
     /// No `picture_fast_update` is on its way, and none has been turned down.
     may_ask_for_key_frame: bool,
     _counted: Counted,
@@ -145,6 +147,7 @@ impl SipCall {
             deadline: interval.deadline(Instant::now()),
             remote_cseq: 0,
             takes_update: false,
+            muted_slides: None,
             may_ask_for_key_frame: true,
         }
     }
@@ -206,6 +209,7 @@ impl SipCall {
         if let Stage::Lobby(lobby) = &mut self.stage {
             lobby.use_port(self.media.call.audio_port());
         }
+        self.govern_slides().await;
         self.save().await;
     }
 
@@ -238,7 +242,7 @@ impl SipCall {
             Some(_) = async { Some((&mut ports.as_mut()?.1).await) } => {
                 Err(End::hang_up(Exit::Deleted, "the bridge is out of ports"))
             }
-            Some(presents) = content.floor_changed() => self.on_floor(presents).await,
+            Some(()) = content.floor_changed() => self.on_floor().await,
             () = sleep_until(self.deadline) => self.on_deadline(),
             Some(()) = async { Some(sleep_until(offer_at?).await) } => self.send_offer().await,
         }

@@ -1,7 +1,10 @@
 //! The peer's requests in a call.
 
+use std::time::Duration;
+
 use rsipstack::sip::{Header, Method, Request, SipMessage, StatusCode};
 use rsipstack::transaction::transaction::Transaction;
+use tokio::time::{Instant, timeout_at};
 
 use super::stage::KeySource;
 use super::{End, Finished, SipCall, Step};
@@ -10,6 +13,9 @@ use crate::message::bodies::{self, Info, sdp_headers};
 use crate::message::headers::{capabilities, check_required, cseq, header};
 use crate::metrics::Outcome;
 use crate::session_timer::Interval;
+
+/// Well under T1, after which the peer would send its request again.
+const OVERTAKEN: Duration = Duration::from_millis(100);
 
 /// A 200.
 #[derive(Default)]
@@ -34,6 +40,7 @@ impl SipCall {
     /// rsipstack's dialog would ignore a request that overtakes the ACK, and knows nothing of glare. So
     /// these are answered on their transactions.
     pub(super) async fn on_request(&mut self, mut transaction: Transaction) -> Step {
+        self.catch_up().await?;
         let (request, number) = (&transaction.original, cseq(&transaction.original));
         let method = request.method;
         let is_late = number < self.remote_cseq;
@@ -69,6 +76,17 @@ impl SipCall {
             }
         }
         Ok(())
+    }
+
+    /// An ACK or a 200 comes by way of its transaction, and so may be overtaken here by a request that followed it.
+    async fn catch_up(&mut self) -> Step {
+        let deadline = Instant::now() + OVERTAKEN;
+        while (self.is_offering || !self.stage.is_confirmed())
+            && let Ok(Some(Ok(finished))) = timeout_at(deadline, self.pending.join_next()).await
+        {
+            self.on_finished(finished).await?;
+        }
+        self.enter_if_admitted().await
     }
 
     /// A re-INVITE or an UPDATE.

@@ -48,6 +48,7 @@ struct Saved {
     is_behind_nat: bool,
     interval: Interval,
     takes_update: bool,
+    media_lines: usize,
     content: Option<content::Saved>,
 }
 
@@ -73,6 +74,7 @@ impl SipCall {
             is_behind_nat: route.is_behind_nat(),
             interval: self.interval,
             takes_update: self.takes_update,
+            media_lines: self.media.lines,
             content: self.media.content.save(),
         });
         serde_json::to_value(saved?).ok()
@@ -153,12 +155,13 @@ async fn rebuild(
     let answered = Answered {
         link,
         dialog,
-        media: Media::restored(call, content, ports),
+        media: Media::restored(call, content, ports, saved.media_lines),
         party,
         interval: saved.interval,
     };
     let mut call = SipCall::new(context.clone(), answered, Stage::Joined(signals));
     (call.remote_cseq, call.takes_update) = (saved.remote_cseq, saved.takes_update);
+    call.muted_slides = call.media.content.silenced_line();
     // A session that the bridge refreshes may be about to expire.
     if saved.interval.bridge_refreshes() {
         let age = std::time::Duration::from_secs(unix_time().saturating_sub(saved.at));

@@ -99,6 +99,7 @@ impl SipCall {
         if self.waiting.take().is_some() {
             self.dismissal = None;
         }
+        self.govern_slides().await;
         let (party, call) = (&self.party, &self.media.call);
         self.context.metrics.count_call(party.dialled, &party.transport, Outcome::Joined);
         let (conference, leg) = (call.conference().id(), call.id());
@@ -155,14 +156,26 @@ impl SipCall {
         }
     }
 
-    /// Slides go from the others' screens with the floor, and not when they are found to have stopped.
-    pub(super) async fn on_floor(&mut self, presents: bool) -> Step {
-        if let Some(line) = self.media.content.slides_line() {
-            // It fails if the device does not send on that m-line, or if a host has locked it.
-            _ = self.media.call.set_muted(line, !presents).await;
-            self.save().await;
-            sleep(BETWEEN_FLOOR_CHANGES).await;
+    /// Slides are muted without the floor. So they go from the others' screens at once, and not when they are
+    /// found to have stopped.
+    pub(super) async fn govern_slides(&mut self) {
+        let (call, wanted) = (&self.media.call, self.media.content.silenced_line());
+        if !matches!(self.stage, Stage::Joined(_)) || wanted == self.muted_slides {
+            return;
         }
+        // Either fails if the device does not send on that m-line. A host may have locked the mute, too.
+        if let Some(line) = self.muted_slides.take() {
+            _ = call.set_muted(line, false).await;
+        }
+        if let Some(line) = wanted {
+            self.muted_slides = call.set_muted(line, true).await.ok().and(wanted);
+        }
+    }
+
+    pub(super) async fn on_floor(&mut self) -> Step {
+        self.govern_slides().await;
+        self.save().await;
+        sleep(BETWEEN_FLOOR_CHANGES).await;
         Ok(())
     }
 }

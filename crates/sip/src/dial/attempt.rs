@@ -28,11 +28,9 @@ impl Failure {
 
     fn of(response: &Response) -> Self {
         let status = response.status_code.code();
-        let phrase = response.reason_phrase().unwrap_or(response.status_code.text());
+        let phrase = response.wire_reason.as_deref().unwrap_or(response.status_code.text());
         let reason = match status {
-            401 | 407 => {
-                "the far end does not take the bridge's password, or was not given it".into()
-            }
+            401 | 407 => "the far end does not take the bridge's password".into(),
             _ => as_text(phrase).unwrap_or_default(),
         };
         Self { status: Some(status), reason }
@@ -143,9 +141,11 @@ impl Dialling {
         dialogs: &rsipstack::dialog::dialog_layer::DialogLayer,
         invite: InviteOption,
     ) -> Result<(InviteDialog, Response), Failure> {
+        let has_password = invite.credential.is_some();
         let (sender, mut states) = dialogs.new_dialog_state_channel();
         let mut invited = std::pin::pin!(dialogs.do_invite(invite, sender));
-        let result = loop {
+        let mut result = None;
+        while result.is_none() || !states.is_empty() {
             tokio::select! {
                 biased;
                 Some(state) = states.recv() => {
@@ -153,11 +153,20 @@ impl Dialling {
                         self.publish(CallState::Ringing).await;
                     }
                 }
-                result = &mut invited => break result,
+                ended = &mut invited, if result.is_none() => result = Some(ended),
             }
+        }
+        let doubted = link.route().doubted_realm();
+        let is_final = |response: &Response| {
+            doubted.is_none() || !matches!(response.status_code.code(), 401 | 407)
         };
-        match (result, link.route().doubted_realm()) {
-            (Ok((dialog, Some(response))), _) => Ok((dialog, response)),
+        match (result, doubted.as_deref()) {
+            (Some(Ok((dialog, Some(response)))), _) if is_final(&response) => {
+                Ok((dialog, response))
+            }
+            (_, Some(_)) if !has_password => {
+                Err(Failure { status: Some(407), reason: "the far end asks for a password".into() })
+            }
             (_, Some(realm)) => Err(Failure {
                 status: Some(407),
                 reason: format!(

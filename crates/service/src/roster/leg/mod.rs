@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use trestle_conference::events::{Advice, EncoderTarget, Seat, SourceState};
 use trestle_conference::negotiate::{Capabilities, Misfit, Receivers, Rights};
-use trestle_conference::view::{LegView, SipView};
+use trestle_conference::view::{LegView, SipView, SlotState};
 use trestle_conference::{CallRecord, Exit, Settings};
 use trestle_engine::{Engine, LegRef, Stopped};
 
@@ -203,7 +203,9 @@ impl Leg {
     }
 
     fn signal_slides(&self) {
-        let is_shown = |seat: &Seat| self.is_for_slides(seat) && seat.source.is_some();
+        // A source that sends nothing may have the seat too.
+        let is_live = |seat: &Seat| !matches!(seat.state, SlotState::Empty | SlotState::Waiting);
+        let is_shown = |seat: &Seat| self.is_for_slides(seat) && is_live(seat);
         self.signal(Signal::Slides(self.seats.values().any(is_shown)));
     }
 
