@@ -1,4 +1,4 @@
-.PHONY: run build check test lint compatibility upgrade valkey test-tools properties loadtest bench bench-cluster congestion soak openapi fuzz package
+.PHONY: run build check test lint compatibility upgrade valkey test-tools properties loadtest bench bench-cluster bench-sip congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -63,6 +63,9 @@ endif
 bench-cluster: build
 	scripts/install-packages scripts/cluster-packages
 	scripts/measure-cluster
+
+bench-sip: build test-tools
+	scripts/measure-sip $(ARGS)
 
 congestion:
 	cargo test --workspace --locked --test sim write_the_results_page -- --ignored

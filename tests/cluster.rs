@@ -236,8 +236,8 @@ fn a_lone_bridges_conferences_move_into_redis_with_one_command() {
 
         let mut third = node(3, &[]);
         third.kill();
-        redis.ask("set trestle:format 3");
-        assert!(third.refusal().contains("has format 3"));
+        redis.ask("set trestle:format 99");
+        assert!(third.refusal().contains("has format 99"));
     });
 }
 

@@ -1,4 +1,4 @@
-// Real softphones hold and resume a call with Chromium, through the agent of examples/sip.
+// Real softphones hold and resume a call with Chromium.
 
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
@@ -8,8 +8,7 @@ import { startConference } from './support/bridge.js';
 import { chromium } from './support/browsers.js';
 import { Linphone } from './support/linphone.js';
 import { hue, thumbnail, TONE_PEAK } from './support/media.js';
-import { IPV4 } from './support/network.js';
-import { startAgent } from './support/softphone.js';
+
 import { Tab } from './support/tab.js';
 import { promptly, sleep } from './support/wait.js';
 
@@ -95,14 +94,13 @@ async function timeMedia(tab, phone, since) {
 
 for (const [program, startPhone] of Object.entries(PHONES)) {
   test(`${program} has sound and moving pictures within a second of each of ten resumes`, async (t) => {
-    const conference = await startConference(t);
-    const agent = await startAgent(t, conference, { flags: ['--host', IPV4, '--allow', IPV4] });
+    const conference = await startConference(t, { sip: true });
     const phone = await startPhone(t);
     const link = await conference.link({ name: 'Ada' });
     const tab = await Tab.join(await chromium(t, { hums: true }), link, { prepare: leaveSoundAlone });
     const leg = async () => (await conference.legs()).find(({ name }) => name === NAME);
 
-    await phone.dial(agent, conference.id);
+    await phone.dial(conference.sip, conference.id);
     await tab.sees(NAME);
     await timeMedia(tab, phone, performance.now());
     const { id, sources } = await leg();

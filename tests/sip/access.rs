@@ -79,7 +79,9 @@ fn media_latches_only_to_the_host_of_the_signalling_or_of_the_sdp() {
         let answer = phone
             .call("a", &offer([127, 0, 0, 77].into(), "m=audio 9 RTP/AVP 0\r\na=rtcp-mux\r\n"));
         let leg = path_of(&legs(&bridge, 2)[1]);
-        (ear.aim(&answer, 0), thief.aim(&answer, 0), thief.speak());
+        ear.aim(&answer, 0);
+        thief.aim(&answer, 0);
+        thief.speak();
         assert_eq!(thief.ever_hears(&mut voice), is_stolen);
         ear.speak();
         assert_eq!(ear.ever_hears(&mut voice), !is_stolen);
@@ -98,7 +100,9 @@ fn a_caller_hears_only_tones_and_is_not_heard_until_it_has_dialled_the_passcode(
 
     let (mut phone, mut voice, mut camera) = (Phone::udp(&bridge), Stream::new(), Stream::new());
     let answer = phone.call("a", &sdp(&(voice.audio() + &camera.video(96, ""))));
-    (voice.aim(&answer, 0), camera.aim(&answer, 1), camera.show(96, 0));
+    voice.aim(&answer, 0);
+    camera.aim(&answer, 1);
+    camera.show(96, 0);
     let prompt = eventually("a tone comes", || {
         Some(voice.packets(100)).filter(|it| it.iter().any(|packet| packet[100] != 0xFF))
     });
@@ -132,12 +136,67 @@ fn a_call_has_three_tries_and_an_address_ten() {
     phone.press_by_info(PASSCODE);
     legs(&bridge, 1);
 
-    (3..10).for_each(|guess| _ = phone.invite(&format!("a:{guess}"), "", &offer).expect(403));
+    // Whoever sends no ACK may have forged the address, and spends none of its guesses.
+    (0..8).for_each(|guess| _ = Phone::udp(&bridge).invite(&format!("a:{guess}"), "", &offer));
     let right = format!("a@127.0.0.1;passcode={PASSCODE}");
-    phone.invite(&right, "", &offer).expect(403);
-    Phone::udp_at("127.0.0.2", sip_address(&bridge)).call(&right, &offer);
+    phone.call(&right, &offer);
     legs(&bridge, 2);
-    assert_eq!(calls_counted(&bridge, "in", "udp", "passcode"), 9.0);
+
+    for user in (3..10).map(|guess| format!("a:{guess}")).chain([right.clone()]) {
+        phone.call(&user, &offer);
+        phone.ask("BYE", "", "").expect(200);
+    }
+    Phone::udp_at("127.0.0.2", sip_address(&bridge)).call(&right, &offer);
+    legs(&bridge, 3);
+    assert_eq!(
+        ["passcode", "joined"].map(|it| calls_counted(&bridge, "in", "udp", it)),
+        [1.0, 3.0]
+    );
+}
+
+#[test]
+fn invites_that_are_never_acknowledged_end_no_call_and_keep_none_out() {
+    let bridge = guarded(&[("TRESTLE_RTP_PORTS", &port_range(100))]);
+    let (offer, right) = (sdp("m=audio 9 RTP/AVP 0\r\n"), format!("a*{PASSCODE}"));
+    let call = |user: &str| {
+        let mut phone = Phone::udp(&bridge);
+        phone.call(user, &offer);
+        phone.ask("OPTIONS", "", "").expect(200);
+        phone
+    };
+    let (_inside, mut waiting) = ([(); 12].map(|()| call(&right)), call("a"));
+    for host in 10..110 {
+        Phone::udp_at(&format!("127.0.0.{host}"), sip_address(&bridge)).invite("a", "", "");
+    }
+    let _newcomer = call(&right);
+    waiting.press_by_info(PASSCODE);
+    legs(&bridge, 14);
+}
+
+#[test]
+fn a_caller_behind_a_proxy_is_heard_from_its_own_host_and_cannot_name_the_proxys() {
+    let bridge = bridge(&[("TRESTLE_SIP_ALLOW", "127.0.0.1")]);
+    let ((_speaker, mut voice), mut proxy) = (caller(&bridge), Phone::udp(&bridge));
+    let (mut device, mut ear) =
+        (Phone::udp_at("127.0.0.2", sip_address(&bridge)), Stream::at("127.0.0.2"));
+    let beyond =
+        format!("Via: SIP/2.0/UDP {};branch=z9hG4bK1\nContact: <{}>", device.sent_by, device.uri());
+    let hidden = offer([127, 0, 0, 77].into(), "m=audio 9 RTP/AVP 0\r\na=rtcp-mux\r\n");
+    let response = proxy.invite("a", &beyond, &hidden).expect(200);
+    // The proxy has recorded no route.
+    std::mem::swap(&mut proxy.sent_by, &mut device.sent_by);
+    proxy.move_to(device);
+    proxy.ack(&response, "");
+    legs(&bridge, 2);
+    ear.aim(&response.sdp(), 0);
+    ear.speak();
+    ear.hears(&mut voice);
+
+    let (mut proxy, service) = (Phone::udp(&bridge), Stream::new());
+    let beyond = "Via: SIP/2.0/UDP 127.0.0.1;received=198.51.100.7;branch=z9hG4bK2";
+    let response = proxy.invite("a", beyond, &sdp(&service.audio()));
+    proxy.ack(&response, "");
+    assert!(!service.ever_hears(&mut voice));
 }
 
 #[test]

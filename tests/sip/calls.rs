@@ -72,7 +72,9 @@ fn an_invite_without_an_offer_gets_one_and_each_side_sends_with_the_others_paylo
     );
 
     // Media and an INFO may overtake the ACK. The answer has the offer's number of H.264 for VP8.
-    (voice.aim(&offer, 0), camera.aim(&offer, 1), voice.speak());
+    voice.aim(&offer, 0);
+    camera.aim(&offer, 1);
+    voice.speak();
     room.ask("INFO", "Content-Type: application/media_control+xml", FAST_UPDATE).expect(200);
     room.ack(&response, &sdp(&(voice.audio() + &camera.video(97, "rtcp-fb:* ccm fir"))));
     assert_eq!((screen.sees(&mut camera, 96), camera.sees(&mut screen, 100)), (100, 97));

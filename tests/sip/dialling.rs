@@ -130,12 +130,7 @@ fn a_host_dials_only_what_is_allowed_also_after_dns_and_redirects_and_only_so_mu
 
 #[test]
 fn the_password_is_given_to_the_proxy_and_not_to_whoever_is_beyond_it_or_without_it() {
-    let port = free_port();
-    let mut proxy = Phone::udp_at("127.0.0.1", ([127, 0, 0, 1], port).into());
-    let (own, through) = (format!("127.0.0.1:{port}"), format!("sip:{}", proxy.sent_by));
-    let login = [("TRESTLE_SIP_USERNAME", "bridge"), ("TRESTLE_SIP_PASSWORD", "secret")];
-    let proxied =
-        bridge(&[&login[..], &[("TRESTLE_SIP", &own), ("TRESTLE_SIP_PROXY", &through)]].concat());
+    let (proxied, mut proxy) = proxied();
     let mut events = proxied.admin_events("");
     proxied.json("POST", CALLS, json!({"uri": "sip:room@example.invalid"})).expect(201);
     let invite = proxy.expect("INVITE");
@@ -166,4 +161,67 @@ fn the_password_is_given_to_the_proxy_and_not_to_whoever_is_beyond_it_or_without
     let invite = callee.expect("INVITE");
     callee.respond(&invite, "407 Who", CHALLENGE, "");
     assert!(callee.is_left_alone() && !direct.log().contains("secret"));
+}
+
+/// A bridge with a password, and the proxy that it dials through.
+fn proxied() -> (Bridge, Phone) {
+    let port = free_port();
+    let proxy = Phone::udp_at("127.0.0.1", ([127, 0, 0, 1], port).into());
+    let (own, through) = (format!("127.0.0.1:{port}"), format!("sip:{}", proxy.sent_by));
+    let login = [("TRESTLE_SIP_USERNAME", "bridge"), ("TRESTLE_SIP_PASSWORD", "secret")];
+    let places = [
+        ("TRESTLE_SIP", &*own),
+        ("TRESTLE_SIP_PROXY", &through),
+        ("TRESTLE_SIP_ALLOW", "127.0.0.1"),
+    ];
+    (bridge(&[&login[..], &places].concat()), proxy)
+}
+
+#[test]
+fn a_callee_is_followed_when_the_proxy_drops_out_and_learns_nothing_of_the_password() {
+    let (bridge, mut proxy) = proxied();
+    let mut callee = Phone::udp_at("127.0.0.2", sip_address(&bridge));
+    let call = bridge
+        .json("POST", CALLS, json!({"uri": "sip:room@example.invalid;transport=tcp"}))
+        .expect(201);
+    let invite = proxy.expect("INVITE");
+    assert!(
+        invite.header("Via").starts_with("SIP/2.0/UDP")
+            && !invite.header("Contact").contains("transport")
+    );
+    proxy.respond(&invite, "407 Who", &format!("{CHALLENGE}, qop=\"auth,auth-int\""), "");
+    let invite = proxy.expect("INVITE");
+    assert!(invite.header("Proxy-Authorization").contains("cnonce"));
+    proxy.respond(&invite, "180 Ringing", "", "");
+    proxy.ask("UPDATE", "", "").expect(200);
+
+    let target = format!("sip:Room%201@{}", callee.sent_by);
+    proxy.respond(
+        &invite,
+        "200 OK",
+        &format!("Contact: <{target}>"),
+        &sdp("m=audio 9 RTP/AVP 0\r\n"),
+    );
+    let ack = callee.expect("ACK");
+    assert_eq!((ack.word(1), ack.header("Proxy-Authorization")), (&*target, ""));
+    legs(&bridge, 1);
+    bridge.call("DELETE", call.header("location")).expect(204);
+    let bye = callee.expect("BYE");
+    callee.respond(&bye, "407 Who", CHALLENGE, "");
+    assert!(callee.is_left_alone());
+}
+
+#[test]
+fn a_pbx_that_ends_the_dialog_itself_may_send_at_once_and_may_challenge_the_bye() {
+    let (bridge, mut pbx) = proxied();
+    let call = bridge.json("POST", CALLS, json!({"uri": "sip:room@example.invalid"})).expect(201);
+    let invite = pbx.expect("INVITE");
+    pbx.respond(&invite, "407 Who", CHALLENGE, "");
+    let (invite, audio) = (pbx.expect("INVITE"), sdp("m=audio 9 RTP/AVP 0\r\n"));
+    pbx.respond(&invite, "200 OK", "", &audio);
+    pbx.reinvite(&(audio + "a=sendonly\r\n")).expect(200);
+    bridge.call("DELETE", call.header("location")).expect(204);
+    let bye = pbx.expect("BYE");
+    pbx.respond(&bye, "407 Who", CHALLENGE, "");
+    assert!(pbx.accept("BYE").header("Proxy-Authorization").contains("username=\"bridge\""));
 }

@@ -14,7 +14,7 @@ struct Kamailio {
 }
 
 impl Kamailio {
-    fn start() -> Self {
+    fn start(digest: &str) -> Self {
         let (directory, [udp, tls]) =
             (tempfile::tempdir().unwrap(), [(); 2].map(|()| ([127, 0, 0, 1], free_port()).into()));
         let run = |line: &str| {
@@ -30,7 +30,7 @@ impl Kamailio {
         .succeeds();
         let config = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/data/kamailio.cfg");
         let process = run(&format!(
-            r#"kamailio -DD -m 32 -Y . -f {config} -A UDP_ADDRESS=udp:{udp} -A TLS_ADDRESS=tls:{tls} -A "CERTIFICATE=\"$PWD/certificate.pem\"" -A "KEY=\"$PWD/key.pem\"""#
+            r#"kamailio -DD -m 32 -Y . -f {config} -A UDP_ADDRESS=udp:{udp} -A TLS_ADDRESS=tls:{tls} -A "CERTIFICATE=\"$PWD/certificate.pem\"" -A "KEY=\"$PWD/key.pem\"" -A 'DIGEST="{digest}"'"#
         ));
         let kamailio = Self { process, directory, udp, tls };
         let mut probe = kamailio.phone();
@@ -71,7 +71,7 @@ impl Drop for Kamailio {
 
 #[test]
 fn a_conference_has_an_extension_until_the_bridge_stops() {
-    let proxy = Kamailio::start();
+    let proxy = Kamailio::start("SHA-256");
     let extension = format!("a=sip:700:secret@{}", proxy.udp);
     // Only the registrar is let in, and by no sip_allow.
     let mut bridge = bridge(&[
@@ -94,7 +94,7 @@ fn a_conference_has_an_extension_until_the_bridge_stops() {
 
 #[test]
 fn calls_go_both_ways_by_tls_with_a_password_and_sdes_keys() {
-    let proxy = Kamailio::start();
+    let proxy = Kamailio::start("MD5");
     let bridge = proxy.tls_bridge(&proxy.path("certificate.pem"));
     bridge.await_metric("sip_registrations", |count| count == 1.0);
     let answer = sdp(&format!(
@@ -129,7 +129,7 @@ fn calls_go_both_ways_by_tls_with_a_password_and_sdes_keys() {
 
 #[test]
 fn a_proxy_whose_certificate_is_not_trusted_is_sent_nothing() {
-    let proxy = Kamailio::start();
+    let proxy = Kamailio::start("MD5");
     let bridge = proxy.tls_bridge("");
     let call = bridge
         .json("POST", &format!("{CONFERENCE}/calls"), json!({"uri": "sip:room@127.0.0.1:9"}))

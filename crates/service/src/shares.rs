@@ -105,6 +105,11 @@ impl<K: Ord + Clone> Shares<K> {
         Some((Share { ledger: self.0.clone(), holder, serial }, eviction))
     }
 
+    /// Whether so much is free, or anyone holds enough to give way to `holder`.
+    pub fn may_claim(&self, holder: &[K], amount: usize) -> bool {
+        self.has_room(amount) || self.yields_to(holder, amount)
+    }
+
     /// Whether so much is free.
     pub(crate) fn has_room(&self, amount: usize) -> bool {
         let ledger = lock(&self.0);

@@ -116,9 +116,21 @@ impl Account {
         }
     }
 
+    /// For a call that a registrar makes to a conference.
+    pub(crate) fn of_extension(&self, config: &Config, conference: &str) -> Option<Identity> {
+        let mut own = config.registrations.iter().filter(|it| it.conference == conference);
+        // With two PBXs, one could ask for the other's password.
+        let registration = own.next()?;
+        let is_only_pbx =
+            config.registrations.iter().all(|it| it.uri.host() == registration.uri.host());
+        is_only_pbx.then(|| self.of_registration(config, registration))
+    }
+
     /// For a call from a conference to `uri`. It has a password only on its way to the proxy or to a registrar.
     pub(crate) fn of_call(&self, config: &Config, conference: &str, uri: &SipUri) -> Identity {
-        let place = |uri: &SipUri| (uri.host(), uri.uri().host_with_port.port);
+        let place = |uri: &SipUri| {
+            (uri.host(), uri.uri().host_with_port.port, uri.transport() == Some(Transport::Tls))
+        };
         let is_on_the_way =
             |it: &&Registration| config.proxy.is_some() || place(&it.uri) == place(uri);
         let mut registrations = config.registrations.iter().filter(is_on_the_way);

@@ -146,7 +146,7 @@ impl Content {
             terms.remote().map(|address| address.ip()).filter(|ip| self.caller.may_name(*ip));
         match self.caller.latches_anywhere && !terms.connects() {
             true => Vec::new(),
-            false => stated.into_iter().chain([self.caller.host]).collect(),
+            false => stated.into_iter().chain(self.caller.hosts()).collect(),
         }
     }
 

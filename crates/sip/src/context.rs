@@ -15,12 +15,14 @@ use crate::link::{Challenges, Link, Route};
 use crate::metrics::Metrics;
 use crate::switchboard::{Key, Line, Switchboard};
 use crate::transport::{Hop, Transports};
+use crate::unconfirmed::Unconfirmed;
 
 /// Operators name it in `log_level`.
 pub(crate) const LOG: &str = "trestle::sip";
 
-/// Calls that hold ports and are no legs yet: they have to acknowledge, or to dial the passcode.
-const MAX_WAITING: usize = 512;
+/// The port pairs of the calls that have yet to acknowledge, and again of those that wait to be let in. It is
+/// a ninth of what the others may hold, within these bounds.
+const WAITING_PAIRS: (usize, usize) = (16, 1024);
 
 /// A share that may be taken away.
 pub(crate) type Claim = (Share<String>, Eviction);
@@ -33,6 +35,7 @@ pub(crate) struct Context {
     pub(crate) metrics: Metrics,
     pub(crate) guesses: Guesses,
     pub(crate) account: Account,
+    pub(crate) unconfirmed: Unconfirmed,
     waiting: Shares<String>,
     port_pairs: Shares<String>,
     stopping: watch::Sender<bool>,
@@ -49,6 +52,7 @@ impl Context {
         transports: Transports,
         metrics: Metrics,
     ) -> Arc<Self> {
+        let waiting = (config.max_port_pairs / 9).clamp(WAITING_PAIRS.0, WAITING_PAIRS.1);
         Arc::new(Self {
             bridge,
             transports: transports.into(),
@@ -56,7 +60,8 @@ impl Context {
             metrics,
             guesses: Guesses::default(),
             account: Account::default(),
-            waiting: Shares::new(MAX_WAITING, GivesUp::Oldest),
+            unconfirmed: Unconfirmed::new(waiting),
+            waiting: Shares::new(waiting, GivesUp::Oldest),
             port_pairs: Shares::new(config.max_port_pairs, GivesUp::Newest),
             stopping: watch::Sender::new(false),
             config,
@@ -86,9 +91,18 @@ impl Context {
         Ok((link.ok_or("it has no link")?, call_id))
     }
 
-    /// A place among the calls that are no legs yet.
-    pub(crate) fn claim_waiting(&self, conference: &str, host: IpAddr) -> Option<Claim> {
-        self.waiting.claim(holder(conference, host), 1)
+    /// A place among the calls that wait to be let in. They cost those that are in nothing.
+    pub(crate) fn claim_waiting(
+        &self,
+        conference: &str,
+        host: IpAddr,
+        pairs: usize,
+    ) -> Option<Claim> {
+        self.waiting.claim(holder(conference, host), pairs)
+    }
+
+    pub(crate) fn may_claim_ports(&self, conference: &str, host: IpAddr, pairs: usize) -> bool {
+        self.port_pairs.may_claim(&holder(conference, host), pairs)
     }
 
     pub(crate) fn claim_ports(

@@ -14,7 +14,7 @@ use crate::budget::Budgets;
 const BY_ADDRESS: (u32, Duration) = (10, Duration::from_secs(30));
 
 /// Ten addresses cannot lock the others out. Finding eight digits at this rate takes years.
-const BY_CONFERENCE: (u32, Duration) = (100, Duration::from_secs(3));
+const BY_CONFERENCE: (u32, Duration) = (200, Duration::from_secs(3));
 
 pub(crate) struct Guesses(Mutex<Spent>);
 
@@ -78,8 +78,8 @@ mod tests {
         tokio::time::advance(BY_ADDRESS.1).await;
         assert!(check("a", 1, "0123"));
 
-        assert!((2..=101).all(|host| !check("a", host, "1")) && !check("a", 200, "0123"));
+        assert!((2..=201).all(|host| !check("a", host, "1")) && !check("a", 250, "0123"));
         tokio::time::advance(BY_CONFERENCE.1).await;
-        assert!(check("a", 200, "0123"));
+        assert!(check("a", 250, "0123"));
     }
 }

@@ -21,12 +21,14 @@ mod link;
 mod lobby;
 mod message;
 mod metrics;
+mod protocol;
 mod reception;
 mod registration;
 mod server;
 mod session_timer;
 mod switchboard;
 mod transport;
+mod unconfirmed;
 mod uri;
 
 pub use config::{Certificate, Config, Registration};

@@ -11,16 +11,16 @@ use rsipstack::sip::{Host, Method, Request, Scheme, SipMessage, StatusCode, Uri}
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use trestle_conference::view::SipView;
-use trestle_service::shares::network_of;
+use trestle_service::shares::{Eviction, network_of};
 use trestle_service::{Offer, random};
 
 use crate::budget::Budgets;
-use crate::call::{Answered, Media, Seat, SipCall};
-use crate::context::{Claim, Context, LOG};
+use crate::call::{Answered, Media, Seat, SipCall, pairs_for};
+use crate::context::{Context, LOG};
 use crate::link::Route;
 use crate::message::bodies::{self, sdp_headers};
 use crate::message::headers::{self, call_id, capabilities, from_tag, header, to_tag};
-use crate::message::read::Origin;
+use crate::message::read::{Origin, beyond_proxy};
 use crate::message::{Refusal, stateless_response};
 use crate::metrics::{Dropped, Outcome};
 use crate::session_timer::Interval;
@@ -34,9 +34,8 @@ const REPLIES: (u32, Duration) = (1000, Duration::from_millis(2));
 /// An INVITE that has passed every check that costs nothing.
 struct Invitation {
     conference: String,
-    gave_passcode: bool,
+    passcode: Option<String>,
     line: Line,
-    waiting: Claim,
 }
 
 struct Reception {
@@ -65,7 +64,7 @@ pub(crate) async fn run(context: Arc<Context>, mut received: mpsc::Receiver<Rece
 fn outcome_of(refusal: &Refusal) -> Outcome {
     match refusal.status() {
         StatusCode::NotFound => Outcome::NotFound,
-        StatusCode::Forbidden => Outcome::Passcode,
+
         StatusCode::ServiceUnavailable => Outcome::Unavailable,
         _ => Outcome::Unacceptable,
     }
@@ -122,8 +121,7 @@ impl Reception {
     fn screen(&self, request: &Request, flow: &Flow) -> Result<Invitation, Refusal> {
         let (context, host, not_found) =
             (&*self.context, flow.peer().ip(), || Refusal::new(StatusCode::NotFound));
-        let Dialled { conference, passcode: given } =
-            Dialled::of(&request.uri).ok_or_else(not_found)?;
+        let Dialled { conference, passcode } = Dialled::of(&request.uri).ok_or_else(not_found)?;
         // Some PBXs address a call to the extension, and not to the `Contact` that was registered.
         let mut extensions =
             context.config.registrations.iter().filter(|it| it.uri.user() == Some(&conference));
@@ -131,27 +129,17 @@ impl Reception {
         let conference =
             extension.map_or(conference, |registration| registration.conference.clone());
         let dial_in = context.bridge.conference(&conference).ok().map(|found| found.dial_in());
-        let passcode = dial_in.filter(|dial_in| dial_in.open).ok_or_else(not_found)?.passcode;
-        if let Some((passcode, given)) = passcode.zip(given.as_ref())
-            && !context.guesses.check(&conference, host, passcode, given)
-        {
-            return Err(Refusal::new(StatusCode::Forbidden));
-        }
+        dial_in.filter(|dial_in| dial_in.open).ok_or_else(not_found)?;
         let malformed = |why: &str| Refusal::new(StatusCode::BadRequest).because(why);
         let tag = from_tag(request).ok_or_else(|| malformed("From has no tag"))?;
         headers::contact(request).ok_or_else(|| malformed("the INVITE has no usable Contact"))?;
         let unavailable = || Refusal::new(StatusCode::ServiceUnavailable);
-        let waiting = context.claim_waiting(&conference, host).ok_or_else(unavailable)?;
+
         let line = context
             .switchboard
             .open(Key::new(call_id(request), Some(tag)))
             .ok_or_else(unavailable)?;
-        Ok(Invitation {
-            conference,
-            gave_passcode: passcode.is_some() && given.is_some(),
-            line,
-            waiting,
-        })
+        Ok(Invitation { conference, passcode, line })
     }
 }
 
@@ -162,6 +150,7 @@ struct Acceptance {
     is_offer: bool,
     interval: Interval,
     headers: Vec<rsipstack::sip::Header>,
+    eviction: Eviction,
 }
 
 async fn accept(
@@ -173,8 +162,15 @@ async fn accept(
     headers::check_required(request)?;
     let (interval, timer_headers) = Interval::answer(request)?;
     let offer: Option<Offer> = bodies::sdp(request, &request.body)?;
-    let seat = Seat { conference, id: random::hex::<8>(), name: headers::caller_name(request) };
-    let mut media = Media::open(context, seat, flow, offer.as_ref()).await?;
+    let (pairs, mut caller) = (pairs_for(offer.as_ref()), context.caller(flow.peer().ip()));
+    let eviction = context
+        .unconfirmed
+        .claim(caller.host, pairs)
+        .ok_or(Refusal::new(StatusCode::ServiceUnavailable))?;
+    caller.beyond_proxy = beyond_proxy(request);
+    let seat =
+        Seat { conference, id: random::hex::<8>(), name: headers::caller_name(request), caller };
+    let mut media = Media::open(context, seat, flow, pairs).await?;
     let body = match &offer {
         Some(offer) => media.answer(offer).await?,
         None => media.offer(true).await?,
@@ -185,6 +181,7 @@ async fn accept(
         is_offer: offer.is_none(),
         interval,
         headers: [sdp_headers(), timer_headers].concat(),
+        eviction,
     })
 }
 
@@ -195,8 +192,8 @@ async fn answer(
     flow: Flow,
     invitation: Invitation,
 ) -> Option<()> {
-    let Invitation { conference, gave_passcode, line, waiting } = invitation;
-    let Acceptance { media, body, is_offer, interval, mut headers } =
+    let Invitation { conference, passcode, line } = invitation;
+    let Acceptance { media, body, is_offer, interval, mut headers, eviction } =
         match accept(&context, &request, &flow, &conference).await {
             Ok(acceptance) => acceptance,
             Err(refusal) => {
@@ -209,14 +206,21 @@ async fn answer(
             }
         };
     let party = party_of(&request, &flow);
-    let link = context.link(line, route_of(&context, &request, flow)).await?;
+    // A challenge in the call is the registrar's own only if nobody is beyond it.
+    let is_of_pbx =
+        context.transports.gate().is_registrar(flow.peer().ip()) && !request.has_multiple_vias();
+    let login = context.account.of_extension(&context.config, &conference).filter(|_| is_of_pbx);
+    let (credential, challenges) =
+        login.map(|it| (it.credential, it.challenges)).unwrap_or_default();
+    let route = route_of(&context, &request, flow).answering(challenges);
+    let link = context.link(line, route).await?;
     let contact = link.contact(&conference, request.uri.scheme == Some(Scheme::Sips));
-    let (invite, dialogs) = (link.first_transaction(request).ok()?, link.dialogs());
+    let (invite, dialogs) = (link.first_transaction(request)?, link.dialogs());
     let dialog = dialogs
         .get_or_create_server_invite(
             &invite,
             dialogs.new_dialog_state_channel().0,
-            None,
+            credential,
             Some(contact),
         )
         .ok()?;
@@ -227,7 +231,7 @@ async fn answer(
     ));
     dialog.accept(Some(headers), Some(body)).ok()?;
     let answered = Answered { link, dialog, media, party, interval };
-    SipCall::incoming(context, answered, invite, is_offer, gave_passcode, waiting).run().await;
+    SipCall::incoming(context, answered, invite, is_offer, passcode, eviction).run().await;
     Some(())
 }
 
@@ -277,5 +281,11 @@ fn route_of(context: &Context, request: &Request, flow: Flow) -> Route {
         let address = SocketAddr::new(source.ip(), port.unwrap_or(transport.default_port()));
         Hop { transport, address, name: origin.sent_by_host }
     });
-    Route::inbound(flow, target, listener, is_behind_nat)
+    let route = Route::inbound(flow, target, listener, is_behind_nat).unproven();
+    // Its registration may lapse during the call, and a proxy that records no route drops out of it.
+    let device = stated.filter(|_| request.has_multiple_vias()).map(|address| address.ip());
+    for host in device.into_iter().chain([source.ip()]) {
+        route.hear(context.transports.gate().pass(host, false));
+    }
+    route
 }

@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use rsipstack::sip::uri::ParamsExt;
 use rsipstack::sip::{Auth, Host, Param, Scheme, Uri};
 
-use crate::transport::Transport;
+use crate::protocol::Transport;
 
 const MAX_LENGTH: usize = 512;
 

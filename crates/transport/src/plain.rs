@@ -54,6 +54,8 @@ pub enum AddressError {
 pub struct Caller {
     /// Its address, as the bridge sees it.
     pub host: IpAddr,
+    /// Where the signalling has come from, if `host` is a proxy.
+    pub beyond_proxy: Option<IpAddr>,
     /// Unencrypted media may latch to any host, and not only to this one and that of the `c=` line.
     pub latches_anywhere: bool,
 }
@@ -61,13 +63,26 @@ pub struct Caller {
 impl Caller {
     /// One whose media comes from its own host, or from that of its `c=` line.
     pub fn new(host: IpAddr) -> Self {
-        Self { host: host.to_canonical(), latches_anywhere: false }
+        Self { host: host.to_canonical(), beyond_proxy: None, latches_anywhere: false }
     }
 
     /// Whether an address in its SDP may be sent to before anything has come from there. One of a nearer
     /// scope is behind a NAT, or else is the operator's own.
     pub fn may_name(&self, ip: IpAddr) -> bool {
-        !ip.is_unspecified() && Scope::of(ip) >= Scope::of(self.host)
+        // The proxy may relay the media too.
+        let is_proxy = ip == self.host && !ip.is_loopback();
+        !ip.is_unspecified()
+            && (is_proxy || self.hosts().all(|host| Scope::of(ip) >= Scope::of(host)))
+    }
+
+    /// Those that its signalling has come from.
+    pub fn hosts(&self) -> impl Iterator<Item = IpAddr> + use<> {
+        [self.host].into_iter().chain(self.beyond_proxy)
+    }
+
+    /// The host that the bridge must be able to reach.
+    fn nearest_remote(&self) -> IpAddr {
+        self.hosts().find(|host| !host.is_loopback()).unwrap_or(self.host)
     }
 }
 
@@ -130,7 +145,7 @@ impl Offered {
         let is_better = |host: &IpAddr| {
             !self.is_believed() || (host.is_ipv4() == offered.is_ipv4() && !host.is_loopback())
         };
-        self.caller.map(|caller| caller.host).filter(is_better).unwrap_or(offered)
+        self.caller.map(|caller| caller.nearest_remote()).filter(is_better).unwrap_or(offered)
     }
 
     /// Whether it is sent to where it says, until it latches.
@@ -141,7 +156,9 @@ impl Offered {
 
     fn may_come_from(&self, ip: IpAddr, is_encrypted: bool) -> bool {
         let anywhere = match self.caller {
-            Some(caller) => caller.latches_anywhere || is_encrypted || caller.host == ip,
+            Some(caller) => {
+                caller.latches_anywhere || is_encrypted || caller.hosts().any(|host| host == ip)
+            }
             // A peer that has never named a host can be told from a stranger only by its key.
             None => self.latch || (is_encrypted && self.rtp.ip().is_unspecified()),
         };

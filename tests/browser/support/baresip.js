@@ -8,7 +8,7 @@ import { join } from 'node:path';
 import { thumbnail, wholeImage } from './media.js';
 import { IPV4 } from './network.js';
 import { start } from './program.js';
-import { until } from './wait.js';
+import { sleep, until } from './wait.js';
 
 /** What baresip needs for each codec: its module, its name in an account, and the sound's format. */
 const CODECS = {
@@ -94,7 +94,15 @@ export class Baresip {
     await this.says(/Call established/);
   }
 
-  /** `hold` or `resume`. Returns when it has taken the answer. */
+  /** Sends DTMF, at a person's pace. */
+  async press(keys) {
+    for (const key of keys) {
+      this.command(`sndcode ${key}`);
+      await sleep(400);
+    }
+  }
+
+/** `hold` or `resume`. Returns when it has taken the answer. */
   async reinvite(command) {
     this.command(command);
     await this.says(new RegExp(`call: ${command}`));

@@ -35,8 +35,9 @@ export async function startNode(t, { ip, namespace, redis }) {
 }
 
 /** Starts a bridge with one conference, for the length of a test. */
-export async function startConference(t, { media = IPV4, ...settings } = {}) {
-  const env = environment();
+export async function startConference(t, { media = IPV4, variables, ...settings } = {}) {
+  const sip = settings.sip && { TRESTLE_SIP: `${IPV4}:0`, TRESTLE_SIP_ALLOW: '0.0.0.0/0' };
+  const env = { ...environment(), ...sip, ...variables };
   const running = await run(t, env, { admin: '127.0.0.1:0', http: '0.0.0.0:0', media: `${media}:0` });
   const conference = new Conference(t, running, env);
   await conference.request('POST', '/v1/conferences', { id: conference.id, ...settings });
@@ -83,6 +84,7 @@ class Conference {
     this.httpPort = portOf(http);
     this.mediaPort = portOf(media);
     this.adminPort = portOf(admin);
+    this.sip = running.sip && { host: IPV4, port: portOf(running.sip) };
   }
 
   /** A string goes as SDP, anything else as JSON. */

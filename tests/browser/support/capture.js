@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { createInterface } from 'node:readline';
 
 import { start } from './program.js';
 
@@ -25,6 +26,26 @@ export async function captureRtp(t) {
       (packet) => isRtp(packet) && packet.readUInt32BE(8) === ssrc,
     );
   };
+}
+
+/**
+ * Has tshark read the UDP on an interface. The returned array grows by each packet's time, source, size
+ * down to IP, and the rate in its TMMBR or TMMBN, if it has one.
+ */
+export async function watchRateLimits(t, device) {
+  const fci = 'rtcp.rtpfb.tmmbr.fci';
+  const fields = ['frame.time_epoch', 'ip.src', 'ip.len', 'rtcp.rtpfb.fmt', `${fci}.exp`, `${fci}.mantissa`];
+  const flags = ['-l', '-n', '-i', device, '-f', 'ip and udp', '--enable-heuristic', 'rtcp_udp', '-T', 'fields'];
+  const { child, says } = start(t, 'tshark', [...flags, ...fields.flatMap((field) => ['-e', field])]);
+  const packets = [];
+  createInterface({ input: child.stdout }).on('line', (line) => {
+    const [time, source, bytes, formats, exponent, mantissa] = line.split('\t');
+    const rate = (format) =>
+      formats.split(',').includes(format) && mantissa ? parseInt(mantissa) * 2 ** parseInt(exponent) : null;
+    packets.push({ at: 1000 * time, source, bytes: Number(bytes), tmmbr: rate('3'), tmmbn: rate('4') });
+  });
+  await says(/Capture started/);
+  return packets;
 }
 
 /** RFC 5761 section 4. */

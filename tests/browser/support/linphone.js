@@ -26,9 +26,9 @@ export class Linphone {
 
   /**
    * It offers feedback under RTP/AVP as it comes, and under RTP/AVPF with `avpf`. It sends VGA,
-   * or a quarter of that if it `isSmall`.
+   * or a quarter of that if it `isSmall`. It runs at a `far` end if there is one.
    */
-  constructor(t, { name, avpf = false, isSmall = false }) {
+  constructor(t, { name, avpf = false, isSmall = false, far }) {
     const cwd = this.#folder;
     const config = [
       '[sip]',
@@ -44,14 +44,19 @@ export class Linphone {
     writeFileSync(join(cwd, 'config'), `${config.join('\n')}\n`);
     // Only DEBUG makes it list the test card.
     const env = { PATH: process.env.PATH, HOME: cwd, DEBUG: '1' };
-    this.#process = start(t, 'linphonec', ['-V', '-c', 'config'], { cwd, env });
+    const [program, ...words] = [...(far?.enter.split(' ') ?? []), 'linphonec', '-V', '-c', 'config'];
+    this.#process = start(t, program, words, { cwd, env });
   }
 
   command(line) {
     this.#process.child.stdin.write(`${line}\n`);
   }
 
-  async dial(agent, conference) {
+  says(pattern) {
+    return this.#process.says(pattern);
+  }
+
+async dial(agent, conference) {
     this.command(`call sip:${conference}@${agent.host}:${agent.port}`);
     await this.#process.says(/Media streams established/);
   }

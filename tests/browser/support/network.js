@@ -54,7 +54,17 @@ export class FarEnd {
     return far;
   }
 
-  /** Limits what reaches it, in bit/s. */
+  /** Gives it a private address, behind a NAT that picks ports at random. */
+  hideBehindNat() {
+    run(`
+      ${this.enter} ip address add 10.9.0.2/32 dev uplink
+      ${this.enter} ip route replace default via ${FarEnd.BRIDGE} src 10.9.0.2`);
+    const rule = 'ip saddr 10.9.0.2 oifname "uplink" snat to 198.51.100.2 random';
+    const chain = `chain out {\n type nat hook postrouting priority 100\n ${rule}\n }`;
+    run(`${this.enter} nft -f -`, `table ip hidden {\n ${chain}\n }\n`);
+  }
+
+/** Limits what reaches it, in bit/s. */
   shape(rate) {
     run(`tc qdisc replace dev shaped root tbf rate ${rate}bit burst 3000 latency 300ms`);
   }

@@ -206,6 +206,8 @@ pub(crate) struct Leg {
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Call {
     host: IpAddr,
+    #[serde(default)]
+    beyond_proxy: Option<IpAddr>,
     latches_anywhere: bool,
     pub(crate) party: SipView,
     /// `trestle-sip` has its format.
@@ -214,12 +216,18 @@ pub(crate) struct Call {
 
 impl Call {
     pub(crate) fn new(caller: Caller, party: SipView, dialog: serde_json::Value) -> Self {
-        Self { host: caller.host, latches_anywhere: caller.latches_anywhere, party, dialog }
+        Self {
+            host: caller.host,
+            beyond_proxy: caller.beyond_proxy,
+            latches_anywhere: caller.latches_anywhere,
+            party,
+            dialog,
+        }
     }
 
     pub(crate) fn caller(&self) -> Caller {
         let mut caller = Caller::new(self.host);
-        caller.latches_anywhere = self.latches_anywhere;
+        (caller.beyond_proxy, caller.latches_anywhere) = (self.beyond_proxy, self.latches_anywhere);
         caller
     }
 }

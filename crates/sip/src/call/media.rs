@@ -1,6 +1,7 @@
 //! A call's offers and answers: the bridge agrees on the RTP, and `content` on the BFCP.
 
 use trestle_service::{Applicant, Call, Error, Offer, OfferOptions};
+use trestle_transport::plain::Caller;
 use trestle_wire::sdp::{self, Description};
 
 use crate::content::Content;
@@ -15,13 +16,16 @@ pub(crate) struct Seat<'a> {
     pub(crate) conference: &'a str,
     pub(crate) id: String,
     pub(crate) name: Option<String>,
+    pub(crate) caller: Caller,
 }
 
 pub(crate) struct Media {
     pub(super) call: Call,
     pub(super) content: Content,
-    /// `None` for a restored call that found no room, which keeps its ports all the same.
+    /// `None` until it is let in, and for a restored call that found no room, which keeps its ports all the same.
     pub(super) ports: Option<Claim>,
+    /// How many port pairs the bridge's last description has.
+    pub(super) pairs: usize,
     /// SDES keys are offered only where nobody can read them on the way.
     offers_srtp: bool,
     /// How many m-lines the session has had.
@@ -32,6 +36,15 @@ pub(crate) struct Media {
 
 fn port_pairs(description: &Description) -> usize {
     description.media.iter().filter(|line| line.port != 0).count()
+}
+
+/// At most, for a call that begins with the peer's `offer`, or else with the bridge's.
+pub(crate) fn pairs_for(offer: Option<&Offer>) -> usize {
+    offer.map_or(OFFERED_PAIRS, |offer| port_pairs(offer.description()).min(2 * OFFERED_PAIRS))
+}
+
+fn out_of_ports() -> Error {
+    Error::Exhausted("SIP calls hold all the ports that they may; widen rtp_ports".into())
 }
 
 /// A device that has left m-lines out of an answer leaves them out of its later offers too.
@@ -47,32 +60,32 @@ fn with_lines(offer: &Offer, count: usize) -> Offer {
 }
 
 impl Media {
-    /// For a call by `flow` that begins with the peer's `offer`, or else with the bridge's.
+    /// For a call by `flow` that is going to need so many port `pairs`.
     pub(crate) async fn open(
         context: &Context,
         seat: Seat<'_>,
         flow: &Flow,
-        offer: Option<&Offer>,
+        pairs: usize,
     ) -> Result<Self, Error> {
-        let (caller, Seat { conference, id, name }) = (context.caller(flow.peer().ip()), seat);
+        let Seat { conference, id, name, caller } = seat;
         let call =
             Call::new(context.bridge.clone(), conference, id, Applicant::caller(name, caller))
                 .await?;
-        let pairs = offer
-            .map_or(OFFERED_PAIRS, |offer| port_pairs(offer.description()).min(2 * OFFERED_PAIRS));
-        let ports = context.claim_ports(conference, caller.host, pairs);
-        let ports = ports.ok_or_else(|| {
-            Error::Exhausted("SIP calls hold all the ports that they may; widen rtp_ports".into())
-        })?;
-        let offers_srtp = flow.transport() == Transport::Tls;
-        Ok(Self {
-            call,
-            content: Content::new(caller),
-            ports: Some(ports),
-            offers_srtp,
-            lines: 0,
-            last: None,
-        })
+        if !context.may_claim_ports(conference, caller.host, pairs) {
+            return Err(out_of_ports());
+        }
+        let (content, offers_srtp) = (Content::new(caller), flow.transport() == Transport::Tls);
+        Ok(Self { call, content, ports: None, pairs, offers_srtp, lines: 0, last: None })
+    }
+
+    /// Counts its ports among those of the calls that are in, one of which may have to give way.
+    pub(crate) fn claim_ports(&mut self, context: &Context) -> Result<(), Error> {
+        if self.ports.is_none() {
+            let (conference, host) = (self.conference().id(), self.content.caller().host);
+            self.ports =
+                Some(context.claim_ports(conference, host, self.pairs).ok_or_else(out_of_ports)?);
+        }
+        Ok(())
     }
 
     pub(super) fn restored(
@@ -81,15 +94,16 @@ impl Media {
         ports: Option<Claim>,
         lines: usize,
     ) -> Self {
-        Self { call, content, ports, offers_srtp: false, lines, last: None }
+        Self { call, content, ports, pairs: 1, offers_srtp: false, lines, last: None }
     }
 
     pub(crate) fn conference(&self) -> &std::sync::Arc<trestle_service::Conference> {
         self.call.conference()
     }
 
-    fn written(&self, own: &Description) -> Vec<u8> {
-        self.ports.iter().for_each(|(share, _)| share.grow_to(port_pairs(own)));
+    fn written(&mut self, own: &Description) -> Vec<u8> {
+        self.pairs = port_pairs(own);
+        self.ports.iter().for_each(|(share, _)| share.grow_to(self.pairs));
         own.to_string().into_bytes()
     }
 
@@ -102,7 +116,9 @@ impl Media {
         self.lines = answer.media.len();
         answer.media.truncate(offer.description().media.len());
         self.content.answer(offer.description(), &mut answer, &self.call);
-        Ok(self.last.insert((offer.text().to_owned(), self.written(&answer))).1.clone())
+        let answer = self.written(&answer);
+        self.last = Some((offer.text().to_owned(), answer.clone()));
+        Ok(answer)
     }
 
     /// With `afresh`, media that the peer has declined is offered again.

@@ -23,12 +23,12 @@ use tokio::time::{Instant, sleep_until, timeout};
 use trestle_conference::Exit;
 use trestle_conference::view::SipView;
 use trestle_service::Error;
-use trestle_service::shares::Share;
+use trestle_service::shares::{Eviction, Share};
 
-pub(crate) use media::{Media, Seat};
+pub(crate) use media::{Media, Seat, pairs_for};
 pub(crate) use saved::restore;
 
-use crate::context::{Claim, Context, LOG};
+use crate::context::{Context, LOG};
 use crate::link::Link;
 use crate::message::headers::{contact, cseq, has_token, header};
 use crate::metrics::{Counted, Dropped, Outcome};
@@ -56,7 +56,7 @@ pub(crate) struct SipCall {
     party: SipView,
     stage: Stage,
     keypad: Keypad,
-    /// Its place among the calls that are no legs yet.
+    /// Its place among the calls that wait to be let in.
     waiting: Option<Share<String>>,
     /// Ends the call when it gets `Ok`.
     dismissal: Option<oneshot::Receiver<()>>,
@@ -158,11 +158,11 @@ impl SipCall {
         answered: Answered,
         mut invite: Transaction,
         is_offering: bool,
-        gave_passcode: bool,
-        (waiting, eviction): Claim,
+        passcode: Option<String>,
+        eviction: Eviction,
     ) -> Self {
-        let mut call = Self::new(context, answered, Stage::Unconfirmed { gave_passcode });
-        (call.waiting, call.dismissal) = (Some(waiting), Some(eviction));
+        let mut call = Self::new(context, answered, Stage::Unconfirmed { passcode });
+        call.dismissal = Some(eviction);
         (call.is_offering, call.remote_cseq) = (is_offering, cseq(&invite.original));
         call.learn_from(&invite.original);
         let mut dialog = call.dialog.clone();
@@ -206,6 +206,7 @@ impl SipCall {
     /// Puts a finished exchange of offer and answer in force.
     async fn settle(&mut self) {
         self.media.content.apply();
+        self.waiting.iter().for_each(|share| share.grow_to(self.media.pairs));
         if let Stage::Lobby(lobby) = &mut self.stage {
             lobby.use_port(self.media.call.audio_port());
         }
@@ -244,7 +245,7 @@ impl SipCall {
             }
             Some(()) = content.floor_changed() => self.on_floor().await,
             () = sleep_until(self.deadline) => self.on_deadline(),
-            Some(()) = async { Some(sleep_until(offer_at?).await) } => self.send_offer().await,
+            () = sleep_until(offer_at.unwrap_or(self.deadline)), if offer_at.is_some() => self.send_offer().await,
         }
     }
 

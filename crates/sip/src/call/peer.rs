@@ -123,7 +123,7 @@ impl SipCall {
             self.is_offering = false;
             self.media.take_answer(bodies::sdp(ack, &ack.body).unwrap_or_default()).await?;
         }
-        if self.confirm() || is_answer {
+        if self.confirm()? || is_answer {
             self.settle().await;
         }
         Ok(())

@@ -45,6 +45,7 @@ struct Saved {
     next_hop: SocketAddr,
     /// Whose media is taken.
     host: IpAddr,
+    beyond_proxy: Option<IpAddr>,
     is_behind_nat: bool,
     interval: Interval,
     takes_update: bool,
@@ -71,6 +72,7 @@ impl SipCall {
             at: unix_time(),
             next_hop: route.target().peer(),
             host: self.media.content.caller().host,
+            beyond_proxy: self.media.content.caller().beyond_proxy,
             is_behind_nat: route.is_behind_nat(),
             interval: self.interval,
             takes_update: self.takes_update,
@@ -134,7 +136,9 @@ async fn rebuild(
     let hop = Hop { transport: Transport::Udp, address: saved.next_hop, name: String::new() };
     let flow = context.transports.connect(&hop).await.map_err(|why| anyhow!(why))?;
     let route = Route::inbound(flow.clone(), flow, None, saved.is_behind_nat);
-    for host in [saved.host, saved.next_hop.ip()] {
+    let mut caller = context.caller(saved.host);
+    caller.beyond_proxy = saved.beyond_proxy;
+    for host in caller.hosts().chain([saved.next_hop.ip()]) {
         route.hear(context.transports.gate().pass(host, false));
     }
     let key = Key::new(&saved.call_id, (!saved.dialled).then(|| saved.remote_tag.clone()));
@@ -147,7 +151,7 @@ async fn rebuild(
         anyhow::bail!("it has no dialog")
     };
 
-    let mut content = Content::new(context.caller(saved.host));
+    let mut content = Content::new(caller);
     saved.content.into_iter().for_each(|floor| content.restore(floor, &call));
     let ports = context.claim_ports(call.conference().id(), saved.host, 1);
     let mut party = SipView::default();

@@ -22,7 +22,8 @@ const BETWEEN_FLOOR_CHANGES: Duration = Duration::from_millis(200);
 pub(super) enum Stage {
     /// Its ACK has yet to show that the caller is where it says.
     Unconfirmed {
-        gave_passcode: bool,
+        /// What its URI had. It is not tried before then, so that a forger spends nobody's guesses.
+        passcode: Option<String>,
     },
     Lobby(Box<Lobby>),
     /// It enters as soon as no offer is open, and its sound goes on from the lobby's.
@@ -77,13 +78,24 @@ impl Keypad {
 
 impl SipCall {
     /// Takes the first ACK. Returns whether it was that.
-    pub(super) fn confirm(&mut self) -> bool {
-        let Stage::Unconfirmed { gave_passcode } = self.stage else { return false };
-        self.stage = match self.media.conference().dial_in().passcode.filter(|_| !gave_passcode) {
-            Some(_) => Stage::Lobby(Lobby::new(None).into()),
-            None => Stage::Admitted(None),
+    pub(super) fn confirm(&mut self) -> Result<bool, End> {
+        let Stage::Unconfirmed { passcode: given } = &mut self.stage else { return Ok(false) };
+        let (given, conference, host) =
+            (given.take(), self.media.conference(), self.media.content.caller().host);
+        let is_right = |passcode| {
+            given.is_some_and(|given| {
+                self.context.guesses.check(conference.id(), host, passcode, &given)
+            })
         };
-        true
+        (self.stage, self.dismissal) = (Stage::Admitted(None), None);
+        if !conference.dial_in().passcode.is_none_or(is_right) {
+            let claim = self.context.claim_waiting(conference.id(), host, self.media.pairs);
+            let (share, eviction) =
+                claim.ok_or(End::hang_up(Exit::Deleted, "too many callers wait"))?;
+            (self.waiting, self.dismissal) = (Some(share), Some(eviction));
+            self.stage = Stage::Lobby(Lobby::new(None).into());
+        }
+        Ok(true)
     }
 
     pub(super) async fn enter_if_admitted(&mut self) -> Step {
@@ -95,6 +107,7 @@ impl SipCall {
         }
         let mut entry = Entry::default();
         (entry.party, entry.dialog, entry.waited) = (self.party.clone(), self.saved(), *waited);
+        self.media.claim_ports(&self.context)?;
         self.stage = Stage::Joined(self.media.call.enter(entry).await?);
         if self.waiting.take().is_some() {
             self.dismissal = None;

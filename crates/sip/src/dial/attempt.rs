@@ -3,15 +3,15 @@
 use rsipstack::dialog::dialog::DialogState;
 use rsipstack::dialog::invitation::InviteOption;
 use rsipstack::dialog::invite_dialog::InviteDialog;
-use rsipstack::sip::{Host, Response, Uri};
+use rsipstack::sip::{Response, Uri};
 use trestle_conference::view::SipView;
 use trestle_service::{CallState, Error};
 
 use super::Dialling;
-use crate::call::{Answered, Media, Seat, say_bye};
+use crate::call::{Answered, Media, Seat, pairs_for, say_bye};
 use crate::link::Link;
 use crate::message::bodies;
-use crate::message::headers::{self, as_text, capabilities, values};
+use crate::message::headers::{self, as_text, capabilities};
 use crate::session_timer::Interval;
 use crate::transport::Hop;
 use crate::uri::SipUri;
@@ -77,14 +77,18 @@ impl Dialling {
         let (flow, contact) =
             (link.route().target(), link.contact(&self.conference, uri.is_secure()));
         let name = self.name.clone().or_else(|| headers::name_in(&uri.to_string().parse().ok()?));
-        let seat = Seat { conference: &self.conference, id: self.progress.id.clone(), name };
-        let mut media = Media::open(&context, seat, &flow, None).await?;
+        let caller = context.caller(flow.peer().ip());
+        let seat =
+            Seat { conference: &self.conference, id: self.progress.id.clone(), name, caller };
+        let mut media = Media::open(&context, seat, &flow, pairs_for(None)).await?;
+        media.claim_ports(&context)?;
         let mut invite = InviteOption {
             // An id has no quote and no control character.
             caller_display_name: Some(self.conference.clone()),
             caller: identity.from.unwrap_or_else(|| Uri { params: Vec::new(), ..contact.clone() }),
             callee: uri.uri().clone(),
-            destination: None,
+            // Or else `Via` and `Contact` would name the transport of the URI, and not that of the hop.
+            destination: Some(link.destination()),
             offer: Some(media.offer(true).await?),
             contact,
             credential: identity.credential,
@@ -104,7 +108,7 @@ impl Dialling {
             }
         };
         match response.status_code.code() {
-            200..300 => link.route().confirm(dialog.id()),
+            200..300 => {}
             300..400 => {
                 return redirect(&response, uri)
                     .map(Attempt::Redirected)
@@ -119,11 +123,8 @@ impl Dialling {
             tokio::spawn(async move { say_bye(&mut link, &dialog, &error.to_string()).await });
             return Err(failure);
         }
-        // Without a route set, its requests come straight from the device.
-        if let Some(&Host::IpAddr(ip)) = headers::contact(&response).as_ref().map(Uri::host)
-            && values(&response, &["Record-Route"]).count() == 0
-        {
-            link.route().hear(context.transports.gate().pass(ip, false));
+        if let Some(address) = headers::next_hop(&response) {
+            link.route().hear(context.transports.gate().pass(address.ip(), false));
         }
         let mut party = SipView::default();
         (party.address, party.user_agent, party.dialled) =

@@ -5,6 +5,7 @@
 //! goes when the call does.
 
 mod challenges;
+mod outgoing;
 mod pump;
 mod route;
 
@@ -118,6 +119,11 @@ impl Link {
         self.endpoint.clone()
     }
 
+    /// What the endpoint finds its only connection by.
+    pub(crate) fn destination(&self) -> SipAddr {
+        SipAddr::new(self.transport.into(), self.own_address.into())
+    }
+
     pub(crate) fn route(&self) -> &Route {
         &self.route
     }
@@ -130,10 +136,10 @@ impl Link {
     pub(crate) fn first_transaction(
         &self,
         request: rsipstack::sip::Request,
-    ) -> rsipstack::Result<Transaction> {
+    ) -> Option<Transaction> {
         use rsipstack::transaction::key::{TransactionKey, TransactionRole};
-        let key = TransactionKey::from_request(&request, TransactionRole::Server)?;
-        Ok(Transaction::new_server(key, request, self.endpoint(), Some(self.connection.clone())))
+        let key = TransactionKey::from_request(&request, TransactionRole::Server).ok()?;
+        Some(Transaction::new_server(key, request, self.endpoint(), Some(self.connection.clone())))
     }
 
     /// The peer's next request in the dialog. It has the dialog's tags.

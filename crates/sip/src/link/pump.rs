@@ -134,6 +134,16 @@ impl Pump {
             || endpoint.finished_transactions.contains_key(&key);
         // The library would take an ACK for the INVITE's by its branch alone, which a forger knows.
         if to_tag(request).is_some() || request.method == Method::Ack {
+            // A callee that rings may say who it is by UPDATE (RFC 3311), and a 481 would end the call.
+            if is_in_use && !self.route.is_confirmed() {
+                return refuse(match request.method {
+                    Method::Update | Method::Invite if !request.body.is_empty() => {
+                        StatusCode::RequestPending
+                    }
+                    Method::Update | Method::Info | Method::Options => StatusCode::OK,
+                    _ => StatusCode::NotImplemented,
+                });
+            }
             if !self.route.admits(request, flow) {
                 return refuse(StatusCode::CallTransactionDoesNotExist);
             }

@@ -5,10 +5,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use rsipstack::dialog::DialogId;
 use rsipstack::platform::net::UdpSocket;
-use rsipstack::sip::{Request, Response};
+use rsipstack::sip::{Method, Request, Response};
+use trestle_transport::plain::Caller;
 
 use super::Challenges;
-use crate::message::headers::{from_tag, to_tag};
+use super::outgoing::Outgoing;
+use crate::message::headers::{call_id, from_tag, method_of, next_hop, to_tag, values};
 use crate::transport::{Flow, Hop, Pass};
 
 pub(crate) struct Route(Mutex<State>);
@@ -23,6 +25,8 @@ struct State {
     /// The target is the peer's own address as a NAT shows it, and so moves with its requests.
     follows: bool,
     pings: bool,
+    /// The peer has shown that it gets what the bridge sends. Until then, only its source is sent anything.
+    is_proven: bool,
     dialog: Option<DialogId>,
     challenges: Challenges,
     passes: Vec<Pass>,
@@ -44,6 +48,7 @@ impl Route {
             listener,
             follows,
             pings,
+            is_proven: true,
             dialog,
             challenges,
             passes,
@@ -57,6 +62,18 @@ impl Route {
         (state.challenges, state.passes, state.pings) = (challenges, vec![pass], true);
         drop(state);
         route
+    }
+
+    /// For a peer that has yet to send a request with the dialog's tags.
+    pub(crate) fn unproven(self) -> Self {
+        self.state().is_proven = false;
+        self
+    }
+
+    /// For a peer that has nobody beyond it, and so may be answered these.
+    pub(crate) fn answering(self, challenges: Challenges) -> Self {
+        self.state().challenges = challenges;
+        self
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -96,7 +113,13 @@ impl Route {
     }
 
     pub(super) fn screen(&self, response: &mut Response) {
-        self.state().challenges.screen(response);
+        let mut state = self.state();
+        let is_in_dialog = state.dialog.is_some();
+        state.challenges.screen(response, is_in_dialog);
+        let is_success = (200..300).contains(&response.status_code.code());
+        if !is_in_dialog && is_success && method_of(response) == Some(Method::Invite) {
+            state.take_answer(response);
+        }
     }
 
     /// Whether a request has the dialog's tags. Only the peer knows them, so its source is then believed.
@@ -113,7 +136,11 @@ impl Route {
         if is_alike && (state.follows || state.target.is_closed()) {
             state.target = flow.clone();
         }
-        state.reply_to = flow.clone();
+        state.is_proven = true;
+        // An ACK gets no reply, and may come late by a connection that the peer has left.
+        if request.method != Method::Ack {
+            state.reply_to = flow.clone();
+        }
         true
     }
 
@@ -133,9 +160,37 @@ impl Route {
     }
 
     pub(super) fn send(&self, message: Vec<u8>) {
-        let state = self.state();
-        let is_reply = message.starts_with(b"SIP/") && !state.reply_to.is_closed();
-        if is_reply { &state.reply_to } else { &state.target }.send(message);
+        let mut state = self.state();
+        let Some(request) = Outgoing::of(&message) else {
+            return if state.reply_to.is_closed() { &state.target } else { &state.reply_to }
+                .send(message);
+        };
+        if !request.is_ack() {
+            state.challenges.on_request(request.has_credentials());
+        }
+        if state.is_proven { &state.target } else { &state.reply_to }.send(request.mended());
+    }
+}
+
+impl State {
+    /// Takes the 200 to the bridge's first INVITE. rsipstack acknowledges it before the call has seen it, and the
+    /// callee may send a request right behind it.
+    fn take_answer(&mut self, response: &Response) {
+        let (local_tag, remote_tag) =
+            (from_tag(response).unwrap_or_default(), to_tag(response).unwrap_or_default());
+        self.dialog = Some(DialogId { call_id: call_id(response).into(), local_tag, remote_tag });
+        let hop = self.target.peer().ip();
+        let device =
+            next_hop(response).filter(|_| values(response, &["Record-Route"]).count() == 0);
+        if device.is_none_or(|device| device.ip() != hop) {
+            self.challenges = Challenges::default();
+        }
+        // The hop was a proxy, and has dropped out. An address of a nearer scope is behind a NAT.
+        if let Some(device) =
+            device.filter(|it| it.ip() != hop && Caller::new(hop).may_name(it.ip()))
+        {
+            self.target = self.target.toward(device);
+        }
     }
 }
 

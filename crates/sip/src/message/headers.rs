@@ -1,7 +1,9 @@
 //! The headers that a call reads and writes.
 
+use std::net::SocketAddr;
+
 use rsipstack::sip::prelude::{HasHeaders, HeadersExt, ToTypedHeader};
-use rsipstack::sip::{Header, Request, StatusCode, Uri};
+use rsipstack::sip::{Header, Host, Method, Request, Response, StatusCode, Uri};
 
 use super::Refusal;
 
@@ -69,6 +71,11 @@ pub(crate) fn cseq(message: &impl HeadersExt) -> u32 {
     message.cseq_header().and_then(|cseq| cseq.seq()).unwrap_or_default()
 }
 
+/// That of the request which a response is for.
+pub(crate) fn method_of(response: &Response) -> Option<Method> {
+    response.cseq_header().and_then(|cseq| cseq.method()).ok()
+}
+
 pub(crate) fn from_tag(message: &impl HeadersExt) -> Option<String> {
     Some(message.from_header().ok()?.tag().ok()??.0)
 }
@@ -80,6 +87,16 @@ pub(crate) fn to_tag(message: &impl HeadersExt) -> Option<String> {
 /// Where later requests are to be addressed.
 pub(crate) fn contact(message: &impl HeadersExt) -> Option<Uri> {
     Some(decoded(message.typed_contact_headers().ok()?.into_iter().next()?.uri))
+}
+
+/// Where the requests of the dialog that a 200 sets up go to and come from, if that is given as an address:
+/// the nearest proxy that has recorded its route, or else the device.
+pub(crate) fn next_hop(response: &Response) -> Option<SocketAddr> {
+    let routes = response.typed_record_route_headers().ok()?;
+    let uri =
+        routes.into_iter().next_back().map(|route| route.uri).or_else(|| contact(response))?;
+    let &Host::IpAddr(ip) = uri.host() else { return None };
+    Some(SocketAddr::new(ip.to_canonical(), uri.host_with_port.port.map_or(5060, |port| port.0)))
 }
 
 /// A peer's text, on one line and of a bounded length. `None` if that leaves nothing.

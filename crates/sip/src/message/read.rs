@@ -1,10 +1,12 @@
 //! Finds and parses messages.
 
-use std::net::SocketAddr;
+use std::cmp::Reverse;
+use std::net::{IpAddr, SocketAddr};
 
 use rsipstack::sip::param::Received;
 use rsipstack::sip::prelude::{HeadersExt, ToTypedHeader};
-use rsipstack::sip::{Host, Param, Request, SipMessage};
+use rsipstack::sip::{Host, Param, Request, SipMessage, typed};
+use trestle_transport::scope::Scope;
 
 /// A room system's INVITE has up to 6 kB.
 pub(crate) const MAX_MESSAGE: usize = 32 << 10;
@@ -123,6 +125,21 @@ impl Origin {
     }
 }
 
+/// Where a request was before it reached the proxy that has sent it. Of several hosts it is the nearest of
+/// those with the widest scope, since a caller can make up the `Via`s below its own.
+pub(crate) fn beyond_proxy(request: &Request) -> Option<IpAddr> {
+    let host_of = |via: &str| {
+        let via = typed::Via::parse(via).ok()?;
+        let stated = match via.sent_by().host {
+            Host::IpAddr(ip) => Some(ip),
+            Host::Domain(_) => None,
+        };
+        via.received().and_then(Result::ok).or(stated).map(|ip| ip.to_canonical())
+    };
+    let hosts = super::headers::tokens(request, &["Via"]).skip(1).filter_map(host_of);
+    hosts.min_by_key(|ip| Reverse(Scope::of(*ip)))
+}
+
 /// Writes `received` and `rport` into the top `Via` (RFC 3261 section 18.2.1).
 pub(crate) fn stamp(request: &mut Request, source: SocketAddr) {
     let Ok(via) = request.via_header_mut() else { return };
@@ -187,6 +204,14 @@ mod tests {
             assert_eq!(frame(&invite(b"<sip:r@h>", &format!("l: {length}\n\n"))), Err(Unframed));
         }
         assert_eq!(frame(&[b'a'; MAX_MESSAGE + 1]), Err(Unframed));
+    }
+
+    #[test]
+    fn a_caller_cannot_make_itself_out_to_be_nearer_than_its_proxy_has_seen() {
+        let vias = "v: SIP/2.0/UDP 10.0.0.9;received=198.51.100.7, SIP/2.0/UDP 127.0.0.1\n\
+                    Via: SIP/2.0/UDP 203.0.113.1\n\n";
+        let beyond = |rest| beyond_proxy(&request(&invite(b"<sip:r@h>", rest)));
+        assert_eq!([beyond(vias), beyond("\n")], [Some([198, 51, 100, 7].into()), None]);
     }
 
     #[test]

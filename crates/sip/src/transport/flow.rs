@@ -3,49 +3,13 @@
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::Arc;
 
-use rsipstack::sip;
 use tokio::sync::mpsc;
+
+use crate::protocol::Transport;
 
 /// Keeps a NAT's mapping and a proxy's connection open (RFC 5626 section 3.5.1).
 pub(crate) const PING: &[u8] = b"\r\n\r\n";
 pub(super) const PONG: &[u8] = b"\r\n";
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Transport {
-    Udp,
-    Tcp,
-    Tls,
-}
-
-impl Transport {
-    pub(crate) fn of(transport: sip::Transport) -> Option<Self> {
-        [Self::Udp, Self::Tcp, Self::Tls]
-            .into_iter()
-            .find(|own| sip::Transport::from(*own) == transport)
-    }
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Udp => "udp",
-            Self::Tcp => "tcp",
-            Self::Tls => "tls",
-        }
-    }
-
-    pub(crate) fn default_port(self) -> u16 {
-        if self == Self::Tls { 5061 } else { 5060 }
-    }
-}
-
-impl From<Transport> for sip::Transport {
-    fn from(transport: Transport) -> Self {
-        match transport {
-            Transport::Udp => Self::Udp,
-            Transport::Tcp => Self::Tcp,
-            Transport::Tls => Self::Tls,
-        }
-    }
-}
 
 pub(super) struct Connection {
     pub(super) transport: Transport,

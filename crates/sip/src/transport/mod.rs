@@ -17,7 +17,8 @@ use tokio::net::TcpStream;
 use tokio::sync::mpsc;
 use trestle_service::shares::{GivesUp, Shares};
 
-pub(crate) use flow::{Flow, PING, Transport};
+pub(crate) use crate::protocol::Transport;
+pub(crate) use flow::{Flow, PING};
 pub(crate) use gate::{Gate, Pass};
 
 use crate::message::read::{self, Origin};

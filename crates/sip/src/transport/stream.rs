@@ -12,9 +12,9 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use trestle_service::shares::{Eviction, Shares, network_of};
 
-use super::flow::{Connection, Flow, PING, PONG, Transport};
+use super::flow::{Connection, Flow, PING, PONG};
 use super::tls::Acceptor;
-use super::{CONNECT_TIMEOUT, Intake};
+use super::{CONNECT_TIMEOUT, Intake, Transport};
 use crate::message::read::frame;
 use crate::metrics::{Counted, Dropped};
 
