@@ -46,6 +46,7 @@ fn conferences_are_created_listed_changed_and_deleted() {
             "id": "a", "rate_policy": "layered", "min_sender_bitrate": 5, "min_sender_frame_size": 396,
             "max_sender_level": null, "max_sender_frame_size": null, "max_sender_macroblock_rate": null,
             "max_sender_bitrate": null, "legs": 0, "audience": 0, "sip": false, "passcode": null,
+            "locked": false, "audience_chat": false,
             "report_estimator": "aimd", "min_estimate": 200_000, "max_estimate": null,
             "playout_delay_ms": 400, "adaptive_key_frames": true, "speaker": null, "empty_timeout_seconds": null,
             "video_codecs": [

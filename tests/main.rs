@@ -19,6 +19,7 @@ mod holds;
 mod late_receivers;
 mod life_cycle;
 mod limits;
+mod meetings;
 mod mixing;
 mod no_picture;
 mod offers;

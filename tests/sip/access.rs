@@ -266,3 +266,36 @@ fn a_keep_alive_is_answered_and_a_call_outlasts_its_connection() {
     bridge.call("DELETE", &path_of(&legs(&bridge, 1)[0])).expect(204);
     Phone::over(listener.accept().unwrap().0).accept("BYE");
 }
+
+#[test]
+fn a_caller_to_a_locked_conference_hears_only_tones_until_it_is_admitted() {
+    let bridge = bridge(&[]);
+    let ((_inside, mut speaker), mut phone, mut voice) =
+        (caller(&bridge), Phone::udp(&bridge), Stream::new());
+    bridge.json("PATCH", CONFERENCE, json!({"locked": true, "passcode": PASSCODE})).expect(200);
+    let (waiting, offer) = (format!("{CONFERENCE}/waiting"), sdp(&voice.audio()));
+    let decide = |method| {
+        let newcomer = eventually("it waits", || bridge.get(&waiting).get(0).cloned());
+        assert_eq!([&newcomer["name"], &newcomer["sip"]], [&json!("Room 1"), &json!(true)]);
+        bridge.call(method, &format!("{waiting}/{}", newcomer["id"].as_str().unwrap())).expect(204);
+    };
+    voice.aim(&phone.call("a", &offer), 0);
+    assert_eq!(bridge.get(&waiting), json!([]));
+    phone.press_by_info(PASSCODE);
+    assert!(!voice.ever_hears(&mut speaker) && !speaker.ever_hears(&mut voice));
+    decide("POST");
+    legs(&bridge, 2);
+    voice.hears(&mut speaker);
+
+    // It may call again after it has hung up, but not after it was removed.
+    let right = format!("a*{PASSCODE}");
+    phone.ask("BYE", "", "").expect(200);
+    legs(&bridge, 1);
+    phone.call(&right, &offer);
+    bridge.call("DELETE", &path_of(&legs(&bridge, 2)[1])).expect(204);
+    phone.accept("BYE");
+    phone.call(&right, &offer);
+    decide("DELETE");
+    assert!(phone.accept("BYE").header("Reason").contains("admitted"));
+    assert_eq!(calls_counted(&bridge, "in", "udp", "not_admitted"), 1.0);
+}

@@ -30,11 +30,22 @@ impl Events {
 
 impl Bridge {
     fn listen(&self, listener: &str, path: &str, token: &str) -> Events {
+        self.stream(listener, "GET", path, token)
+    }
+
+    /// A newcomer to conference `a`, who waits for as long as its events are kept.
+    pub(crate) fn wait(&self, token: &str, name: &str) -> Events {
+        self.stream("http", "POST", &format!("/wait/a?name={name}"), token)
+    }
+
+    fn stream(&self, listener: &str, method: &str, path: &str, token: &str) -> Events {
         let config = ureq::Agent::config_builder().proxy(None).timeout_global(Some(PATIENCE));
-        let request = ureq::Agent::from(config.build())
-            .get(format!("http://{}{path}", self.address(listener)))
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.address(listener)))
             .header("authorization", format!("Bearer {token}"));
-        let lines = BufReader::new(request.call().unwrap().into_body().into_reader()).lines();
+        let response = ureq::Agent::from(config.build()).run(request.body("").unwrap());
+        let lines = BufReader::new(response.unwrap().into_body().into_reader()).lines();
         let data = |line: String| serde_json::from_str(line.strip_prefix("data: ")?).ok();
         Events(Box::new(lines.map(Result::unwrap).filter_map(data)))
     }
@@ -111,6 +122,15 @@ impl Guest {
 
     pub(crate) fn events(&self, bridge: &Bridge) -> Events {
         bridge.listen("http", &format!("{}/events", self.path), &self.token)
+    }
+
+    /// A request about its own leg.
+    pub(crate) fn ask(&self, bridge: &Bridge, method: &str, part: &str, body: Value) -> Reply {
+        bridge.with_token(&self.token, method, &format!("{}/{part}", self.path), body)
+    }
+
+    pub(crate) fn say(&self, bridge: &Bridge, text: &str) -> Reply {
+        self.ask(bridge, "POST", "chat", json!({ "text": text }))
     }
 
     pub(crate) fn set_muted(&self, bridge: &Bridge, line: usize, muted: bool) -> Reply {

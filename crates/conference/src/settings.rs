@@ -10,6 +10,7 @@ use utoipa::ToSchema;
 
 use crate::codecs::VideoCodecs;
 use crate::dial_in::DialIn;
+use crate::house_rules::HouseRules;
 
 /// What a sender is asked when some of its receivers are slow.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -63,6 +64,8 @@ pub struct Settings {
     pub empty_timeout: Option<Duration>,
     /// Which SIP calls its host lets in.
     pub dial_in: DialIn,
+    /// Whether it is locked, and who may chat.
+    pub house_rules: HouseRules,
 }
 
 /// What a conference's plain receivers are expected to take, stated before they have joined.
@@ -143,6 +146,7 @@ impl Default for Settings {
             max_feedback_rate: 64_000,
             empty_timeout: None,
             dial_in: DialIn::default(),
+            house_rules: HouseRules::default(),
         }
     }
 }

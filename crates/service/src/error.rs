@@ -39,7 +39,10 @@ pub enum Error {
         "a participant may mute, unmute or offer anew five times a second, and all who share a token a hundred times; try again"
     )]
     TooOften,
-    /// A host is over a limit on dialling.
+    /// A newcomer has to be admitted first.
+    #[error("the conference is locked; wait at /wait until a host admits you")]
+    Locked,
+    /// The request is over a limit on dialling, chat or waiting.
     #[error("{0}")]
     Limited(String),
     /// The offer is well formed, but the bridge cannot answer it.

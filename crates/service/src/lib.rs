@@ -32,21 +32,25 @@ pub mod shares;
 mod signalling;
 mod store;
 mod tokens;
+mod waiting_room;
 mod webhooks;
 
 #[doc(hidden)]
 pub use bridge::fuzzing;
-pub use bridge::{AudioPort, Bridge, Call, Entry, RestoredCall};
+pub use bridge::{AudioPort, Bridge, Call, Entry, Invitation, RestoredCall};
 pub use clock::unix_time;
 
 pub use config::{Config, Limits};
 pub use directory::{Conference, Summary};
 pub use error::{Error, WriteError};
-pub use events::{CallProgress, CallState, Event, LegSeat, Member, Published};
+pub use events::{
+    CallProgress, CallState, Event, LegSeat, Member, Newcomer, Published, WaitingState,
+};
 pub use negotiation::{Offer, OfferOptions, ice_candidates};
 pub use persistence::{StoreSummary, inspect_store, unimported_warning};
 pub use roster::{Applicant, LegLocation, ListedLeg, Mute};
 pub use signalling::Signal;
 
 pub use tokens::{Claims, ListedToken, Proof, Role, Ticket};
+pub use waiting_room::Verdict;
 pub use webhooks::WebhookEndpoint;

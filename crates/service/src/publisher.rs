@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::cluster::{Cluster, LegEvent};
-use crate::events::{Admins, CallProgress, Event, Listeners, Published, Recipients};
+use crate::events::{Admins, Event, Listeners, Published, Recipients};
 use crate::roster::{Leg, Roster};
 use crate::tokens::Role;
 use crate::webhooks::Webhooks;
@@ -23,7 +23,7 @@ impl Publisher {
         &self.admins
     }
 
-    /// Publishes that a conference has begun or ended. Every node of a cluster sees that, so there only
+    /// Publishes that a conference has begun, ended or been locked. Every node of a cluster sees that, so there only
     /// the one that took the request posts it.
     pub(crate) fn publish(&self, conference: &str, event: &Event) {
         if self.cluster.is_none() {
@@ -66,27 +66,27 @@ impl Publisher {
         self.send_to_listeners(conference, participants, recipients, published);
     }
 
-    /// Publishes how a call that this node has dialled is getting on.
-    pub(crate) fn publish_call(
+    /// Publishes what only admins, hosts and the webhook are to know.
+    pub(crate) fn publish_to_hosts(
         &self,
         conference: &str,
         roster: &Roster,
         participants: &mut Listeners,
-        progress: CallProgress,
+        event: &Event,
     ) {
-        let (leg, published) = (progress.id.clone(), Event::Call(progress).publish(conference));
-        if let Some(cluster) = &self.cluster {
-            let (kind, json) = (published.kind.clone(), published.json.clone());
-            cluster.publish(LegEvent {
-                conference: conference.to_owned(),
-                leg,
-                kind,
-                json,
-                entry: None,
-            });
-        }
+        let published = event.publish(conference);
+        self.send_to_nodes(conference, &published);
         self.webhooks.send(conference, || published.clone());
         self.send_to_hosts(conference, roster, participants, &published);
+    }
+
+    /// Tells the other nodes of something that is about no leg. One that does not know its kind ignores it.
+    pub(crate) fn send_to_nodes(&self, conference: &str, event: &Published) {
+        if let Some(cluster) = &self.cluster {
+            let (conference, kind, json) =
+                (conference.to_owned(), event.kind.clone(), event.json.clone());
+            cluster.publish(LegEvent { conference, leg: String::new(), kind, json, entry: None });
+        }
     }
 
     /// Tells only the admins and hosts that listen on this node.
@@ -98,7 +98,7 @@ impl Publisher {
         event: &Arc<Published>,
     ) {
         self.admins.send(conference, || event.clone());
-        for host in roster.legs().filter(|leg| leg.member().role == Role::Host) {
+        for host in roster.listed().filter(|leg| leg.member().role == Role::Host) {
             participants.send(Recipients::Only(host.id()), || event.clone());
         }
     }

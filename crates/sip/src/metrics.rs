@@ -19,9 +19,11 @@ pub(crate) enum Outcome {
     Cancelled,
     /// The far end was not reached, or turned the call down.
     Failed,
+    /// The conference is locked, and no host let it in.
+    NotAdmitted,
 }
 
-const OUTCOMES: [&str; 8] = [
+const OUTCOMES: [&str; 9] = [
     "joined",
     "not_found",
     "passcode",
@@ -30,6 +32,7 @@ const OUTCOMES: [&str; 8] = [
     "no_ack",
     "cancelled",
     "failed",
+    "not_admitted",
 ];
 
 /// Why a message or a connection was not taken.

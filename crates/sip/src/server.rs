@@ -1,9 +1,10 @@
 //! The front of SIP.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rsipstack::sip::{Auth, Host, HostWithPort, Scheme, Uri};
 use trestle_service::{Bridge, Call, CallProgress, Error};
 
 use crate::config::Config;
@@ -58,6 +59,45 @@ impl Sip {
     /// Where it listens by TLS.
     pub fn tls_address(&self) -> Option<SocketAddr> {
         self.context.transports.address(Transport::Tls)
+    }
+
+    /// Whether there is anything that a host may dial.
+    pub fn hosts_may_dial(&self) -> bool {
+        self.address().or(self.tls_address()).is_some()
+            && !self.context.config.dial_allow.is_empty()
+    }
+
+    /// What to dial for a conference: its extension, or else the bridge itself. That is at `host`, unless it
+    /// listens on one address or has a public one. `None` if SIP is off.
+    pub fn uri_of(&self, conference: &str, host: &str) -> Option<String> {
+        let config = &self.context.config;
+        if let Some(extension) = config.registrations.iter().find(|it| it.conference == conference)
+        {
+            return Some(extension.uri.to_string());
+        }
+        let plain = self.address().map(|address| (address, Scheme::Sip, Transport::Udp));
+        let (address, scheme, transport) =
+            plain.or(self.tls_address().map(|it| (it, Scheme::Sips, Transport::Tls)))?;
+        let host = match config.public_ips.first() {
+            _ if address.ip().is_loopback() => address.ip().into(),
+            None if !address.ip().is_unspecified() => address.ip().into(),
+            Some(ip) if host == "localhost" => (*ip).into(),
+            _ => host
+                .trim_matches(['[', ']'])
+                .parse::<IpAddr>()
+                .map_or_else(|_| Host::Domain(host.into()), Host::from),
+        };
+        let port = (address.port() != transport.default_port()).then(|| address.port().into());
+        let auth = Some(Auth { user: conference.into(), password: None });
+        Some(
+            Uri {
+                scheme: Some(scheme),
+                auth,
+                host_with_port: HostWithPort { host, port },
+                ..<_>::default()
+            }
+            .to_string(),
+        )
     }
 
     /// Begins a call, whose leg will have this `name`. How it gets on is published as events.

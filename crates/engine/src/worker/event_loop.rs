@@ -17,6 +17,9 @@ use crate::wakeup::{Timer, Token};
 /// How long commands may run in one turn before media is served again.
 const COMMAND_TIME: Duration = Duration::from_micros(500);
 
+/// It bounds the time that a flood on the WebRTC port can take of a turn.
+const BATCHES_WHILE_DEFERRING: usize = 32;
+
 /// How soon to retry a TCP connection or a mailbox that was full.
 const RETRY: Duration = Duration::from_millis(2);
 
@@ -122,7 +125,7 @@ impl Worker {
         for token in turn.ready.iter().copied().map(Token::from) {
             match token {
                 Token::Plain(socket) => _ = self.read_plain(socket, &mut turn.batch),
-                Token::Media(_) => _ = self.read_webrtc_port(token, &mut turn.batch),
+                Token::Media(_) => self.read_media(token, &mut turn.batch),
                 Token::Reports(family) => {
                     let count = self.read_webrtc_port(token, &mut turn.batch);
                     let filled = turn.batch.is_full_with(count);
@@ -132,6 +135,17 @@ impl Worker {
             }
         }
         Ok(())
+    }
+
+    /// The turns of an overloaded worker are long, and with one batch in each, the socket would fill. Reading on
+    /// costs little then, since the packets of the shard that overloads it only go to their queue.
+    fn read_media(&mut self, socket: Token, batch: &mut ReceiveBatch) {
+        for _ in 0..BATCHES_WHILE_DEFERRING {
+            let count = self.read_webrtc_port(socket, batch);
+            if !batch.is_full_with(count) || self.deferral.is_empty() {
+                break;
+            }
+        }
     }
 
     fn read_timed_reports(&mut self, batch: &mut ReceiveBatch, now: Instant) -> io::Result<()> {

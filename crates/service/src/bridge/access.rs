@@ -22,8 +22,10 @@ impl Bridge {
     /// keeps it from being made.
     pub fn issue_token(&self, claims: &Claims) -> Result<String, Error> {
         let conference = self.conference(claims.conference())?;
-        if claims.needs_protocol_2() {
-            self.require_protocol(2, "a token with a role or max_legs")?;
+        match claims.protocol() {
+            1 => {}
+            2 => self.require_protocol(2, "a token with a role or max_legs")?,
+            protocol => self.require_protocol(protocol, "a host's invitation")?,
         }
         let record =
             TokenRecord { claims: claims.clone(), key: tag_of(&conference.keys().secret()) };
@@ -57,7 +59,7 @@ impl Bridge {
         let (keys, state) = (conference.keys(), conference.lock().await?);
         let (key, now) = (tag_of(&keys.secret()), unix_time());
         let signed = records.iter().filter(|record| record.key == key).map(|record| &record.claims);
-        let valid = signed.filter(|claims| claims.expires_at > now && !keys.is_revoked(&claims.id));
+        let valid = signed.filter(|claims| claims.expires_at > now && !keys.is_revoked(claims));
         let in_use = state.roster.legs().filter_map(|leg| leg.claims());
         let by_id = BTreeMap::from_iter(valid.chain(in_use).map(|claims| (&claims.id, claims)));
         let listed = |claims: &Claims| ListedToken {

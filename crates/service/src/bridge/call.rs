@@ -26,6 +26,7 @@ use crate::persistence::SavedLeg;
 use crate::roster::{Admission, Applicant};
 use crate::signalling::{CallLink, Signal};
 use crate::store::records;
+use crate::waiting_room::Verdict;
 
 /// A SIP call's hold on a conference.
 #[non_exhaustive]
@@ -190,6 +191,16 @@ impl Call {
         stored: Option<u16>,
     ) -> Result<(IpAddr, PortLease), Error> {
         self.bridge.negotiator.lease(peer, stored)
+    }
+
+    /// If the conference is locked to this `party`, has it wait for a host.
+    pub async fn wait_if_locked(&self, party: &SipView) -> Result<Option<Verdict>, Error> {
+        let state = &mut *self.conference.lock().await?;
+        let is_locked = state.definition.settings().house_rules.locked && !party.dialled;
+        match self.outside.as_ref().filter(|_| is_locked && !state.waiting.take_remembered(party)) {
+            Some(outside) => Ok(Some(self.bridge.enter_waiting_room(state, &outside.applicant)?.1)),
+            None => Ok(None),
+        }
     }
 
     /// Makes it a leg. No offer may be pending. After an error the call is over.

@@ -17,6 +17,7 @@ use crate::log;
 use crate::persistence::save_positions;
 use crate::roster;
 use crate::store::{Change, StoredConference, records};
+use crate::waiting_room::WaitingRoom;
 
 impl Bridge {
     /// The conference with this id.
@@ -108,8 +109,13 @@ impl Bridge {
                 shared.conference = changed(&shared.conference);
                 self.check_supported(&shared.conference)
             };
+            let was_locked = self.conference(id)?.summary().await?.settings.house_rules.locked;
             self.revise_in(cluster, id, revise).await?;
-            return self.conference(id)?.summary().await;
+            let summary = self.conference(id)?.summary().await?;
+            if summary.settings.house_rules.locked != was_locked {
+                self.publisher.send_to_webhook(id, &Event::Lock { locked: !was_locked });
+            }
+            return Ok(summary);
         }
         let conference = self.conference(id)?;
         let state = &mut *conference.lock().await?;
@@ -121,7 +127,7 @@ impl Bridge {
 
     fn check_supported(&self, record: &records::Conference) -> Result<(), Error> {
         if record.needs_protocol_3() {
-            self.require_protocol(3, "sip or a passcode")?;
+            self.require_protocol(3, "sip, passcode, locked or audience_chat")?;
         }
         match record.needs_protocol_2() {
             true => self.require_protocol(2, "a max_sender_ setting or min_sender_frame_size"),
@@ -134,7 +140,11 @@ impl Bridge {
         state: &mut ConferenceState,
         record: &records::Conference,
     ) -> Result<(), Error> {
+        let was_locked = state.definition.settings().house_rules.locked;
         state.definition.take_settings(record);
+        if state.definition.settings().house_rules.locked != was_locked {
+            self.on_lock_change(state);
+        }
         Ok(state.shards.configure(&self.engine, state.definition.settings()).await?)
     }
 
@@ -171,6 +181,7 @@ impl Bridge {
         state.roster.legs_mut().for_each(|leg| leg.mark_unsaved());
         self.close_shards(state, exit).await?;
         self.update_cascade(state).await?;
+        state.waiting = WaitingRoom::new();
         self.publisher.publish(state.id(), &Event::Ended);
         self.metrics.conferences.dec();
         let (conference, reason) = (state.id(), Exit::LABELS[exit as usize]);
@@ -218,6 +229,7 @@ impl Bridge {
     /// streams of its plain legs are.
     pub(super) async fn expire_or_checkpoint(&self, conference: &Conference) -> Result<(), Error> {
         let mut state = conference.lock().await?;
+        self.review_waiting_room(&mut state);
         let ConferenceState { definition, roster, listeners, .. } = &mut *state;
         listeners.tell_audience(definition.id(), roster.audience_count());
         roster.forget_idle_limits();

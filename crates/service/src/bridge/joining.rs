@@ -137,6 +137,9 @@ impl Bridge {
                 "a host or an operator has removed you from the conference",
             ));
         }
+        if state.definition.settings().house_rules.locked && applicant.is_newcomer() {
+            return Err(Error::Locked);
+        }
         self.cluster.as_ref().map_or(Ok(()), |cluster| cluster.check_online())?;
         if let Some(claims) = applicant.claims() {
             state.roster.check_max_legs(claims, applicant.person())?;

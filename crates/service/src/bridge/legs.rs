@@ -199,9 +199,13 @@ impl Bridge {
         leg: &str,
     ) -> Result<mpsc::Receiver<Arc<Published>>, Error> {
         let found = self.conference(conference)?;
-        let ConferenceState { roster, listeners, .. } = &mut *found.lock().await?;
+        let ConferenceState { definition, roster, listeners, waiting, .. } =
+            &mut *found.lock().await?;
         let own = roster.leg(leg)?;
-        let first = roster.snapshot_for(own).publish(conference);
+        let waiting = (own.member().role == Role::Host).then(|| waiting.all());
+        let first = roster
+            .snapshot_for(own, definition.settings().house_rules.locked, waiting)
+            .publish(conference);
         Ok(listeners.open(leg, own.sight(), first, self.limits.event_backlog))
     }
 
@@ -213,7 +217,7 @@ impl Bridge {
     ) -> Result<(), Error> {
         let found = self.conference(conference)?;
         let ConferenceState { roster, listeners, .. } = &mut *found.lock().await?;
-        self.publisher.publish_call(conference, roster, listeners, progress);
+        self.publisher.publish_to_hosts(conference, roster, listeners, &Event::Call(progress));
         Ok(())
     }
 
@@ -325,6 +329,12 @@ impl Bridge {
         if let Some(saved) = leg.saved() {
             self.store.commit_later(saved.removal());
         }
+        let may_return =
+            state.definition.settings().house_rules.locked && reason.exit() != Exit::Deleted;
+        leg.sip()
+            .filter(|_| may_return)
+            .into_iter()
+            .for_each(|party| state.waiting.remember(party));
         state.shards.leg_left(leg.reference().worker());
         self.metrics.legs.dec();
         self.metrics.legs_left[reason.index()].inc();

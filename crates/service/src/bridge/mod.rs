@@ -1,8 +1,8 @@
 //! The front of the control plane. It holds the parts, and decides in which order they hear of a
 //! change and who is told.
 //!
-//! This file starts and stops the bridge. `conferences`, `access`, `joining`, `offers` and `legs` serve
-//! requests, `call` serves SIP, and `replication` applies what other nodes have done.
+//! This file starts and stops the bridge. `conferences`, `access`, `joining`, `waiting`, `offers`, `legs` and
+//! `meeting` serve requests, `call` serves SIP, and `replication` applies what other nodes have done.
 
 mod access;
 mod call;
@@ -11,10 +11,12 @@ mod conferences;
 pub mod fuzzing;
 mod joining;
 mod legs;
+mod meeting;
 mod offers;
 mod replication;
 #[cfg(test)]
 mod tests;
+mod waiting;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -26,6 +28,7 @@ use trestle_conference::{Exit, Settings};
 use trestle_engine::{Engine, Notice, Notices, Registry, WebRtcPort};
 
 pub use call::{AudioPort, Call, Entry, RestoredCall};
+pub use meeting::Invitation;
 
 use crate::capacity::Capacity;
 use crate::cascade::RemoteShards;

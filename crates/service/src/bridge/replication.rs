@@ -6,6 +6,7 @@ use std::sync::Arc;
 use trestle_conference::Exit;
 
 use super::Bridge;
+use super::meeting::{MUTE_ALL, deliver_chat};
 use crate::clock::unix_time;
 use crate::cluster::{
     CallServer, Cluster, LegEntry, LegEvent, Node, Part, RemoteLeg, Replica, SharedConference,
@@ -362,11 +363,26 @@ impl Replica for Bridge {
 
     async fn on_leg_event(&self, node: &str, event: LegEvent) {
         let Ok(conference) = self.conference(&event.conference) else { return };
+        if event.kind == MUTE_ALL {
+            // The store counts and logs its own errors.
+            _ = self.mute_all_here(conference.id()).await;
+            return;
+        }
         let state = &mut *conference.lock_unchecked().await;
-        if event.kind == "call" {
-            let ConferenceState { roster, listeners, .. } = state;
-            let published = Published::new(event.kind, event.json);
-            return self.publisher.send_to_hosts(&event.conference, roster, listeners, &published);
+        let published = || Published::new(event.kind.clone(), event.json.clone());
+        match &*event.kind {
+            "call" => {
+                let ConferenceState { roster, listeners, .. } = state;
+                return self.publisher.send_to_hosts(
+                    conference.id(),
+                    roster,
+                    listeners,
+                    &published(),
+                );
+            }
+            "chat" => return deliver_chat(state, &published()),
+            "waiting" => return self.on_remote_waiting(state, &published()),
+            _ => {}
         }
         let Some(presence) = state.roster.apply_remote(node, &event) else { return };
         let for_admins = event.is_for_admins();

@@ -13,6 +13,7 @@ use crate::events::Listeners;
 use crate::placement::Shards;
 use crate::roster::Roster;
 use crate::tokens::{Issued, TokenKeys};
+use crate::waiting_room::WaitingRoom;
 
 /// A conference as the API shows it.
 #[derive(Debug)]
@@ -35,6 +36,7 @@ pub(crate) struct ConferenceState {
     pub(crate) definition: Definition,
     pub(crate) roster: Roster,
     pub(crate) listeners: Listeners,
+    pub(crate) waiting: WaitingRoom,
     pub(crate) places: ConferencePlaces,
     /// Empty until the conference is opened, and again once it has ended.
     pub(crate) shards: Shards,
@@ -75,6 +77,7 @@ impl Conference {
         let state = ConferenceState {
             roster: Roster::new(),
             listeners: Listeners::default(),
+            waiting: WaitingRoom::new(),
             places: ConferencePlaces::new(max_legs),
             shards: Shards::default(),
             cascade: Cascade::new(definition.incarnation().clone()),

@@ -50,6 +50,37 @@ pub struct Member {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub(crate) cannot_see: Vec<MissedSource>,
+    /// Left out unless it is a SIP call.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub(crate) sip: bool,
+    /// When its hand was raised, in milliseconds since 1970. Left out while that is down.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) hand: Option<u64>,
+}
+
+/// Somebody who waits to be admitted to a locked conference.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Newcomer {
+    /// Names it in routes. Ids sort in the order of arrival.
+    pub id: String,
+    /// The name that it will join under.
+    pub name: Option<String>,
+    /// Whether it is a SIP caller.
+    pub sip: bool,
+}
+
+/// Where a newcomer stands.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum WaitingState {
+    Waiting,
+    Admitted,
+    Declined,
+    Gone,
 }
 
 /// Who is in one slot of a leg.
@@ -120,6 +151,35 @@ pub enum Event {
         speaker: Option<String>,
         /// How many legs have the role `audience`.
         audience: usize,
+        locked: bool,
+        /// For a host: who waits to be admitted.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        waiting: Option<Vec<Newcomer>>,
+    },
+    /// The conference was locked or unlocked. The audience is not told.
+    Lock {
+        locked: bool,
+    },
+    /// To admins and hosts, and first on a newcomer's own stream.
+    Waiting {
+        #[serde(flatten)]
+        newcomer: Newcomer,
+        state: WaitingState,
+    },
+    /// To a newcomer: it can join with this ticket.
+    Admitted {
+        ticket: String,
+    },
+    /// To a newcomer: a host has turned it away.
+    Declined,
+    /// To participants, and to a webhook that names this type.
+    Chat {
+        /// Its author.
+        leg: String,
+        name: Option<String>,
+        text: String,
+        /// In milliseconds since 1970.
+        at: u64,
     },
     /// To participants who are not in the audience: its size has changed. It comes at most once a second.
     Audience {
@@ -128,7 +188,7 @@ pub enum Event {
     /// To a participant: its node is draining, and it would get another by joining again.
     Move,
     Joined(Member),
-    /// A source came or went, began or fell silent, or was muted or unmuted, or `cannot_see` has changed.
+    /// A source came or went, began or fell silent, or was muted or unmuted, or `cannot_see` or `hand` has changed.
     Changed(Member),
     Muted {
         leg: String,
@@ -175,6 +235,13 @@ pub(crate) enum Recipients<'a> {
     Only(&'a str),
     /// That leg, and those who may know of it.
     About(&'a str, Presence),
+}
+
+impl Recipients<'_> {
+    /// All who may receive, with or without the audience.
+    pub(crate) fn subscribers(with_audience: bool) -> Self {
+        Self::About("", if with_audience { Presence::Sender } else { Presence::Receiver })
+    }
 }
 
 impl Event {

@@ -9,7 +9,7 @@ use trestle_transport::plain::Caller;
 use crate::capacity::Claimant;
 use crate::negotiation::{Policy, Reach};
 use crate::shares::network_of;
-use crate::tokens::{Claims, Proof, Ticket};
+use crate::tokens::{Claims, Proof, Role, Ticket};
 
 /// Who asks for a new leg, and on what terms.
 #[non_exhaustive]
@@ -73,6 +73,12 @@ impl Applicant {
 
     pub(crate) fn person(&self) -> Option<&str> {
         self.ticket.as_ref().map(Ticket::person)
+    }
+
+    /// Whether it is a participant whom a lock keeps out. Only those who were in, or were admitted, have a ticket.
+    pub(crate) fn is_newcomer(&self) -> bool {
+        self.claims().is_some_and(|claims| claims.role != Role::Host)
+            && !self.ticket.as_ref().is_some_and(Ticket::is_returning)
     }
 
     /// Whether its leg ends its person's earlier ones, which would otherwise count against `max_legs`

@@ -6,29 +6,42 @@ use std::time::{Duration, Instant};
 
 use crate::error::Error;
 
-/// The average time between the changes of one leg, and between those of all the legs of one token.
-const LEG_INTERVAL: Duration = Duration::from_millis(200);
-const TOKEN_INTERVAL: Duration = Duration::from_millis(10);
-
 /// How far a burst may run ahead of those rates.
 const BURST: Duration = Duration::from_secs(10);
 
 /// For each leg and token, when its changes so far would have been made at the allowed rate.
-#[derive(Default)]
 pub(super) struct ChangeLimits {
+    /// The average time between the changes of one leg, and between those of all the legs of one token.
+    leg_interval: Duration,
+    token_interval: Duration,
     legs: HashMap<String, Instant>,
     tokens: HashMap<String, Instant>,
 }
 
 impl ChangeLimits {
+    /// For mutes, hands and offers.
+    pub(super) fn of_changes() -> Self {
+        Self::new(Duration::from_millis(200), Duration::from_millis(10))
+    }
+
+    /// Nobody reads faster than this.
+    pub(super) fn of_chat() -> Self {
+        Self::new(Duration::from_secs(1), Duration::from_millis(100))
+    }
+
+    fn new(leg_interval: Duration, token_interval: Duration) -> Self {
+        Self { leg_interval, token_interval, legs: HashMap::new(), tokens: HashMap::new() }
+    }
+
     pub(super) fn count(
         &mut self,
         leg: Option<&str>,
         token: &str,
         now: Instant,
     ) -> Result<(), Error> {
-        let of_leg = leg.map(|leg| (self.legs.entry(leg.to_owned()).or_insert(now), LEG_INTERVAL));
-        let of_token = (self.tokens.entry(token.to_owned()).or_insert(now), TOKEN_INTERVAL);
+        let of_leg =
+            leg.map(|leg| (self.legs.entry(leg.to_owned()).or_insert(now), self.leg_interval));
+        let of_token = (self.tokens.entry(token.to_owned()).or_insert(now), self.token_interval);
         let both = Vec::from_iter(of_leg.into_iter().chain([of_token]));
         if both.iter().any(|(until, _)| **until > now + BURST) {
             return Err(Error::TooOften);
@@ -49,7 +62,7 @@ mod tests {
 
     #[test]
     fn many_legs_gain_a_token_only_so_much_and_cost_another_token_nothing() {
-        let (mut limits, now) = (ChangeLimits::default(), Instant::now());
+        let (mut limits, now) = (ChangeLimits::of_changes(), Instant::now());
         let mut allowed = |legs: usize, token| {
             let each = (0..legs * 100).map(|n| format!("{token}{}", n % legs));
             each.filter(|leg| limits.count(Some(leg), token, now).is_ok()).count()

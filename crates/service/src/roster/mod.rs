@@ -27,7 +27,7 @@ pub(crate) use views::read_all;
 use crate::clock::since_epoch;
 use crate::cluster::{LegEntry, LegEvent, RemoteLeg};
 use crate::error::Error;
-use crate::events::{Event, Presence};
+use crate::events::{Event, Newcomer, Presence};
 use crate::tokens::Claims;
 use change_limit::ChangeLimits;
 use counts::Counts;
@@ -68,6 +68,7 @@ pub(crate) struct Roster {
     listed: HashSet<String>,
     by_token: Counts,
     changes: ChangeLimits,
+    chat: ChangeLimits,
     remote: RemoteLegs,
     last_order: u64,
     speaker: Option<Speaker>,
@@ -77,9 +78,20 @@ pub(crate) struct Roster {
 
 impl Roster {
     pub(crate) fn new() -> Self {
-        let (local, listed, by_token, changes, remote) = <_>::default();
+        let (local, listed, by_token, remote) = <_>::default();
+        let (changes, chat) = (ChangeLimits::of_changes(), ChangeLimits::of_chat());
         let last_left = Instant::now();
-        Self { local, listed, by_token, changes, remote, last_order: 0, speaker: None, last_left }
+        Self {
+            local,
+            listed,
+            by_token,
+            changes,
+            chat,
+            remote,
+            last_order: 0,
+            speaker: None,
+            last_left,
+        }
     }
 
     pub(crate) fn leg(&self, id: &str) -> Result<&Leg, Error> {
@@ -93,6 +105,11 @@ impl Roster {
     /// Those on this node.
     pub(crate) fn legs(&self) -> impl Iterator<Item = &Leg> {
         self.local.values()
+    }
+
+    /// The same without the audience.
+    pub(crate) fn listed(&self) -> impl Iterator<Item = &Leg> {
+        self.listed.iter().map(|id| &self.local[id])
     }
 
     pub(crate) fn legs_mut(&mut self) -> impl Iterator<Item = &mut Leg> {
@@ -159,7 +176,16 @@ impl Roster {
         self.changes.count(leg, token, Instant::now())
     }
 
+    /// Counts a message of a leg against the limits of the leg and its token.
+    pub(crate) fn limit_chat(&mut self, leg: &str) -> Result<(), Error> {
+        let token = self.leg(leg)?.token_id().unwrap_or_default().to_owned();
+        let why =
+            "a participant may send a message a second, and all who share a token ten; try again";
+        self.chat.count(Some(leg), &token, Instant::now()).map_err(|_| Error::Limited(why.into()))
+    }
+
     pub(crate) fn forget_idle_limits(&mut self) {
+        self.chat.forget_idle(Instant::now());
         self.changes.forget_idle(Instant::now());
     }
 
@@ -245,7 +271,12 @@ impl Roster {
     }
 
     /// The event with which the stream of `own` starts.
-    pub(crate) fn snapshot_for(&self, own: &Leg) -> Event {
+    pub(crate) fn snapshot_for(
+        &self,
+        own: &Leg,
+        locked: bool,
+        waiting: Option<Vec<Newcomer>>,
+    ) -> Event {
         let sight = own.sight();
         let others = self.listed.iter().filter(|id| *id != own.id()).map(|id| &self.local[id]);
         let local = others.filter(|leg| sight.sees(leg.presence())).chain([own]);
@@ -262,6 +293,8 @@ impl Roster {
             encode: own.targets(),
             speaker: self.speaker().filter(|speaker| sees_senders || speaker == own.id()),
             audience: if sees_senders { self.audience_count() } else { 0 },
+            locked,
+            waiting,
         }
     }
 

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Ask;
 use trestle_conference::view::SipView;
 use trestle_conference::{
-    DialIn, RatePolicy, ReportEstimator, SenderLimits, Settings, VideoCodecs,
+    DialIn, HouseRules, RatePolicy, ReportEstimator, SenderLimits, Settings, VideoCodecs,
 };
 use trestle_transport::plain::Caller;
 use trestle_wire::Bitrate;
@@ -50,12 +50,14 @@ pub(crate) struct Conference {
     playout_delay_ms: u64,
     adaptive_key_frames: bool,
     empty_timeout_seconds: Option<u64>,
-    #[serde(default, skip_serializing_if = "is_closed")]
+    #[serde(default, skip_serializing_if = "is_default")]
     dial_in: DialIn,
+    #[serde(default, skip_serializing_if = "is_default")]
+    house_rules: HouseRules,
 }
 
-fn is_closed(dial_in: &DialIn) -> bool {
-    *dial_in == DialIn::default()
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// What senders may be asked, besides `min_sender_bitrate`.
@@ -110,6 +112,7 @@ impl Conference {
             adaptive_key_frames: settings.adaptive_key_frames,
             empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
             dial_in: settings.dial_in,
+            house_rules: settings.house_rules,
         }
     }
 
@@ -124,7 +127,7 @@ impl Conference {
 
     /// The same for a node of protocol 2.
     pub(crate) fn needs_protocol_3(&self) -> bool {
-        !is_closed(&self.dial_in)
+        !is_default(&self.dial_in) || !is_default(&self.house_rules)
     }
 
     /// Whether both are of one conference, at any time of its life.
@@ -146,6 +149,7 @@ impl Conference {
             adaptive_key_frames: self.adaptive_key_frames,
             empty_timeout: self.empty_timeout_seconds.map(Duration::from_secs),
             dial_in: self.dial_in,
+            house_rules: self.house_rules,
             ..defaults
         }
     }

@@ -6,6 +6,7 @@ use aws_lc_rs::digest;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde::{Deserialize, Serialize};
+use trestle_conference::HouseRules;
 use trestle_conference::negotiate::Rights;
 use utoipa::ToSchema;
 
@@ -24,7 +25,7 @@ pub enum Role {
     /// Takes part, and is listed.
     #[default]
     Member,
-    /// May also mute and remove others.
+    /// May also mute and remove others, invite, dial, lock and record.
     Host,
     /// Only receives. It is counted and not listed, and is told only of those who may send.
     Audience,
@@ -64,6 +65,9 @@ pub struct Claims {
     /// How many legs it may have at once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_legs: Option<NonZeroU32>,
+    /// The id of the host's token that it was made from. Revoking that one revokes it too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub invited_by: Option<String>,
 }
 
 impl Claims {
@@ -72,7 +76,36 @@ impl Claims {
         let Rights { publish, subscribe } = rights;
         let expires_at = unix_time() + u64::from(ttl_seconds);
         let (id, role, max_legs) = (random::hex::<6>(), Role::Member, None);
-        Self { id, conference, name, publish, subscribe, expires_at, role, max_legs }
+        Self {
+            id,
+            conference,
+            name,
+            publish,
+            subscribe,
+            expires_at,
+            role,
+            max_legs,
+            invited_by: None,
+        }
+    }
+
+    /// Those of the token that a host passes on. They are the same each time, so that asking often adds no tokens.
+    pub(crate) fn invitation(&self) -> Self {
+        let hash = digest::digest(&digest::SHA256, format!("invitation {}", self.id).as_bytes());
+        let id = hash.as_ref()[..6].iter().map(|byte| format!("{byte:02x}")).collect();
+        Self {
+            id,
+            name: None,
+            role: Role::Member,
+            max_legs: None,
+            invited_by: Some(self.id.clone()),
+            ..self.clone()
+        }
+    }
+
+    /// Whether the bearer reads and writes chat.
+    pub fn may_chat(&self, rules: HouseRules) -> bool {
+        self.subscribe && (self.role != Role::Audience || rules.audience_chat)
     }
 
     /// Whether the bearer may send and receive.
@@ -80,9 +113,13 @@ impl Claims {
         Rights { publish: self.publish && self.role != Role::Audience, subscribe: self.subscribe }
     }
 
-    /// Whether it says something that a node of protocol 1 would ignore.
-    pub(crate) fn needs_protocol_2(&self) -> bool {
-        !self.role.is_member() || self.max_legs.is_some()
+    /// The lowest protocol of a node that heeds all that it says.
+    pub(crate) fn protocol(&self) -> u32 {
+        match self.invited_by {
+            Some(_) => 3,
+            None if !self.role.is_member() || self.max_legs.is_some() => 2,
+            None => 1,
+        }
     }
 
     pub(crate) fn outlasts_a_join(&self) -> bool {

@@ -58,7 +58,10 @@ pub(crate) fn tag_of(secret: &str) -> String {
 /// What a token's signature covers. A release that would ignore some of its claims finds the signature
 /// wrong, and so admits nobody on terms that were not meant.
 fn signed_text(claims: &Claims, encoded: &str) -> String {
-    format!("{}{encoded}", if claims.needs_protocol_2() { "2 " } else { "" })
+    match claims.protocol() {
+        1 => encoded.to_owned(),
+        protocol => format!("{protocol} {encoded}"),
+    }
 }
 
 struct Keys {
@@ -93,8 +96,8 @@ impl TokenKeys {
         self.read().revoked.clone()
     }
 
-    pub(crate) fn is_revoked(&self, token_id: &str) -> bool {
-        self.read().revoked.contains(token_id)
+    pub(crate) fn is_revoked(&self, claims: &Claims) -> bool {
+        claims.invited_by.iter().chain([&claims.id]).any(|id| self.read().revoked.contains(id))
     }
 
     pub(crate) fn revoked_count(&self) -> usize {
@@ -113,7 +116,7 @@ impl TokenKeys {
         if !self.has_signed(&signed_text(&claims, encoded), signature) {
             return Err(INVALID);
         }
-        if self.is_revoked(&claims.id) { Err(REVOKED) } else { Ok(claims) }
+        if self.is_revoked(&claims) { Err(REVOKED) } else { Ok(claims) }
     }
 
     /// The ticket of whoever has `presented` one with this token, or else that of a new person.

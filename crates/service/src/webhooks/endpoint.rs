@@ -7,10 +7,13 @@ use base64::engine::general_purpose::STANDARD;
 use ureq::http::Uri;
 
 /// The types that can be asked for. The last comes with every change of layout on every leg.
-const EVENTS: [&str; 11] = [
+const USUAL_EVENTS: &[&str] = &[
     "created", "ended", "joined", "changed", "muted", "unmuted", "left", "speaker", "reoffer",
-    "call", "slot",
+    "call", "lock", "waiting",
 ];
+
+/// These are posted only if they are asked for: the first for its volume, and the second for privacy.
+const OTHER_EVENTS: &[&str] = &["slot", "chat"];
 
 /// Where events are posted, and which.
 #[derive(Clone)]
@@ -22,7 +25,7 @@ pub struct WebhookEndpoint {
 }
 
 impl WebhookEndpoint {
-    /// Checks the options. Without `events`, all types but `slot` are posted.
+    /// Checks the options. Without `events`, all types but `slot` and `chat` are posted.
     pub fn new(url: &str, secret: Option<String>, events: Option<Vec<String>>) -> Result<Self> {
         let is_web =
             |url: &Uri| matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some();
@@ -40,11 +43,11 @@ impl WebhookEndpoint {
             }
             None => secret.into_bytes(),
         };
-        let events = events.unwrap_or_else(|| {
-            EVENTS[..EVENTS.len() - 1].iter().map(|name| name.to_string()).collect()
-        });
-        if let Some(unknown) = events.iter().find(|name| !EVENTS.contains(&name.as_str())) {
-            anyhow::bail!("webhook_events: {unknown:?} is not one of {}", EVENTS.join(", "));
+        let events =
+            events.unwrap_or_else(|| USUAL_EVENTS.iter().map(|name| name.to_string()).collect());
+        let known = [USUAL_EVENTS, OTHER_EVENTS].concat();
+        if let Some(unknown) = events.iter().find(|name| !known.contains(&name.as_str())) {
+            anyhow::bail!("webhook_events: {unknown:?} is not one of {}", known.join(", "));
         }
         Ok(Self { url, key: hmac::Key::new(hmac::HMAC_SHA256, &key), events })
     }

@@ -26,6 +26,8 @@ pub(super) enum Stage {
         passcode: Option<String>,
     },
     Lobby(Box<Lobby>),
+    /// It needs no passcode, or has given it. The conference may still be locked.
+    Cleared(Option<Box<Lobby>>),
     /// It enters as soon as no offer is open, and its sound goes on from the lobby's.
     Admitted(Option<Bookmark>),
     Joined(mpsc::Receiver<Signal>),
@@ -87,18 +89,39 @@ impl SipCall {
                 self.context.guesses.check(conference.id(), host, passcode, &given)
             })
         };
-        (self.stage, self.dismissal) = (Stage::Admitted(None), None);
-        if !conference.dial_in().passcode.is_none_or(is_right) {
-            let claim = self.context.claim_waiting(conference.id(), host, self.media.pairs);
-            let (share, eviction) =
-                claim.ok_or(End::hang_up(Exit::Deleted, "too many callers wait"))?;
-            (self.waiting, self.dismissal) = (Some(share), Some(eviction));
-            self.stage = Stage::Lobby(Lobby::new(None).into());
+        let is_cleared = conference.dial_in().passcode.is_none_or(is_right);
+        (self.stage, self.dismissal) = (Stage::Cleared(None), None);
+        if !is_cleared {
+            self.stage = Stage::Lobby(self.open_lobby()?);
         }
         Ok(true)
     }
 
+    fn open_lobby(&mut self) -> Result<Box<Lobby>, End> {
+        let (conference, host) = (self.media.conference().id(), self.media.content.caller().host);
+        let claim = self.context.claim_waiting(conference, host, self.media.pairs);
+        let (share, eviction) =
+            claim.ok_or(End::hang_up(Exit::Deleted, "too many callers wait"))?;
+        (self.waiting, self.dismissal) = (Some(share), Some(eviction));
+        Ok(Lobby::new(self.media.call.audio_port()).into())
+    }
+
+    async fn wait_if_locked(&mut self) -> Step {
+        let Stage::Cleared(lobby) = &mut self.stage else { return Ok(()) };
+        let lobby = lobby.take();
+        self.stage = match self.media.call.wait_if_locked(&self.party).await? {
+            Some(verdict) => {
+                let mut lobby = lobby.map_or_else(|| self.open_lobby(), Ok)?;
+                lobby.wait_for_host(verdict);
+                Stage::Lobby(lobby)
+            }
+            None => Stage::Admitted(lobby.map(|lobby| lobby.close())),
+        };
+        Ok(())
+    }
+
     pub(super) async fn enter_if_admitted(&mut self) -> Step {
+        self.wait_if_locked().await?;
         let (Stage::Admitted(waited), false) = (&self.stage, self.is_offering) else {
             return Ok(());
         };
@@ -127,11 +150,13 @@ impl SipCall {
             }
             Happened::InLobby(lobby::Happened::Decided(Verdict::Right)) => self.leave_lobby(),
             Happened::InLobby(lobby::Happened::Decided(_)) => {
-                return Err(End::HangUp(
-                    Exit::Deleted,
-                    Outcome::Passcode,
-                    "no valid passcode".into(),
-                ));
+                let (outcome, why) = match &self.stage {
+                    Stage::Lobby(lobby) if lobby.wants_passcode() => {
+                        (Outcome::Passcode, "no valid passcode")
+                    }
+                    _ => (Outcome::NotAdmitted, "no host has admitted the call"),
+                };
+                return Err(End::HangUp(Exit::Deleted, outcome, why.into()));
             }
             Happened::Signal(Signal::KeyFrame) => self.ask_for_key_frame(),
             Happened::Signal(Signal::Reoffer) => self.reoffers.on_misfit(Instant::now()),
@@ -146,7 +171,10 @@ impl SipCall {
 
     fn leave_lobby(&mut self) {
         if let Stage::Lobby(lobby) = std::mem::replace(&mut self.stage, Stage::Admitted(None)) {
-            self.stage = Stage::Admitted(Some(lobby.close()));
+            self.stage = match lobby.wants_passcode() {
+                true => Stage::Cleared(Some(lobby)),
+                false => Stage::Admitted(Some(lobby.close())),
+            };
         }
     }
 
@@ -154,6 +182,7 @@ impl SipCall {
         let Some(follows_star) = self.keypad.press(key, source, Instant::now()) else { return };
         let conference = self.media.conference();
         match (&mut self.stage, conference.dial_in().passcode) {
+            (Stage::Lobby(lobby), _) if !lobby.wants_passcode() => {}
             (Stage::Lobby(lobby), Some(passcode)) => {
                 let (guesses, host) = (&self.context.guesses, self.media.content.caller().host);
                 lobby.press(key, String::from(passcode).len(), |given| {

@@ -1,4 +1,5 @@
-//! Where a caller waits until it has dialled the passcode. It hears tones, and only its keys are heard.
+//! Where a caller waits until it has dialled the passcode, and then until a host admits it to a locked
+//! conference. It hears tones, and only its keys are heard.
 
 mod entry;
 mod tones;
@@ -6,7 +7,7 @@ mod tones;
 use std::time::Duration;
 
 use tokio::net::UdpSocket;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use trestle_conference::Bookmark;
 use trestle_mix::FRAME;
 use trestle_service::AudioPort;
@@ -23,6 +24,15 @@ use tones::{Payloads, Tone};
 const FIRST_PROMPT: Duration = Duration::from_millis(400);
 const BETWEEN_PROMPTS: Duration = Duration::from_secs(5);
 
+/// Somebody may be paying for the call.
+const LONGEST_WAIT: Duration = Duration::from_secs(600);
+
+/// What a caller waits for.
+enum Gate {
+    Passcode(Entry),
+    Host { verdict: trestle_service::Verdict, until: Instant },
+}
+
 /// What a lobby has for its call.
 pub(crate) enum Happened {
     Key(char),
@@ -30,7 +40,7 @@ pub(crate) enum Happened {
 }
 
 pub(crate) struct Lobby {
-    entry: Entry,
+    gate: Gate,
     audio: Option<Audio>,
     /// It is announced when its tone has ended.
     verdict: Option<Verdict>,
@@ -57,7 +67,7 @@ impl Lobby {
     pub(crate) fn new(port: Option<AudioPort>) -> Self {
         let now = Instant::now();
         let mut lobby = Self {
-            entry: Entry::new(now),
+            gate: Gate::Passcode(Entry::new(now)),
             audio: None,
             verdict: None,
             playing: None,
@@ -68,6 +78,17 @@ impl Lobby {
         };
         lobby.use_port(port);
         lobby
+    }
+
+    /// From now on it waits for a host, and not for the passcode.
+    pub(crate) fn wait_for_host(&mut self, verdict: trestle_service::Verdict) {
+        let now = Instant::now();
+        (self.gate, self.verdict) = (Gate::Host { verdict, until: now + LONGEST_WAIT }, None);
+        self.next_frame = now + FIRST_PROMPT;
+    }
+
+    pub(crate) fn wants_passcode(&self) -> bool {
+        matches!(self.gate, Gate::Passcode(_))
     }
 
     /// Takes the audio m-line as a new offer or answer has left it.
@@ -90,8 +111,8 @@ impl Lobby {
 
     /// `is_right` is asked once for each entry that has as many digits as the passcode.
     pub(crate) fn press(&mut self, key: char, length: usize, is_right: impl FnOnce(&str) -> bool) {
-        if self.verdict.is_none() {
-            let verdict = self.entry.press(key, length, is_right, Instant::now());
+        if let (Gate::Passcode(entry), None) = (&mut self.gate, self.verdict) {
+            let verdict = entry.press(key, length, is_right, Instant::now());
             self.announce(verdict);
         }
     }
@@ -114,14 +135,11 @@ impl Lobby {
             if let Some(verdict) = self.verdict.filter(|_| self.playing.is_none()) {
                 return Happened::Decided(verdict);
             }
-            let (audio, deadline) = (&mut self.audio, self.entry.deadline());
+            let audio = &mut self.audio;
             tokio::select! {
                 Some(key) = async { Some(audio.as_mut()?.next_key(&mut datagram).await) } => return Happened::Key(key),
                 () = sleep_until(self.next_frame) => self.send_frame(),
-                () = sleep_until(deadline), if self.verdict.is_none() => {
-                    let verdict = self.entry.expire(Instant::now());
-                    self.announce(Some(verdict));
-                }
+                verdict = self.gate.next(), if self.verdict.is_none() => self.announce(Some(verdict)),
             }
         }
     }
@@ -135,8 +153,11 @@ impl Lobby {
     fn send_frame(&mut self) {
         let Some((payloads, sent)) = self.playing.take() else {
             self.next_frame = Instant::now() + BETWEEN_PROMPTS;
-            if self.entry.is_empty() && self.audio.is_some() {
-                self.play(Tone::Prompt);
+            match &self.gate {
+                _ if self.audio.is_none() => {}
+                Gate::Passcode(entry) if entry.is_empty() => self.play(Tone::Prompt),
+                Gate::Passcode(_) => {}
+                Gate::Host { .. } => self.play(Tone::Waiting),
             }
             return;
         };
@@ -166,6 +187,22 @@ impl Lobby {
             .map_or((usize::MAX, 0), |it| (it.line, it.format.codec.clock_rate()));
         let timestamp = self.timestamp(Instant::now() + FRAME, clock_rate);
         Bookmark { line, sequence_number: self.sequence_number, timestamp, clock_rate }
+    }
+}
+
+impl Gate {
+    /// The next verdict that no key brings.
+    async fn next(&mut self) -> Verdict {
+        match self {
+            Self::Passcode(entry) => {
+                sleep_until(entry.deadline()).await;
+                entry.expire(Instant::now())
+            }
+            Self::Host { verdict, until } => match timeout_at(*until, verdict).await {
+                Ok(Ok(true)) => Verdict::Right,
+                _ => Verdict::Refused,
+            },
+        }
     }
 }
 

@@ -82,6 +82,12 @@ pub(super) struct Settings {
     /// The digits that a SIP caller must give, or `none`
     #[arg(long, value_name = "DIGITS", value_parser = or_none::<String>)]
     passcode: Option<Value>,
+    /// Whether newcomers wait until a host admits them
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    locked: Option<bool>,
+    /// Whether the audience reads and writes chat
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    audience_chat: Option<bool>,
 }
 
 impl Settings {
@@ -104,6 +110,8 @@ impl Settings {
             ("empty_timeout_seconds", self.empty_timeout_seconds),
             ("sip", self.sip.map(Value::from)),
             ("passcode", self.passcode),
+            ("locked", self.locked.map(Value::from)),
+            ("audience_chat", self.audience_chat.map(Value::from)),
         ])
     }
 }

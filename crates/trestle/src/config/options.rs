@@ -132,7 +132,7 @@ pub(crate) struct Options {
     /// Where events are posted, signed with TRESTLE_WEBHOOK_SECRET
     #[arg(long, env = "TRESTLE_WEBHOOK_URL", value_name = "URL", value_parser = values::text)]
     pub(super) webhook_url: Option<String>,
-    /// The types of event that are posted [default: all but slot]
+    /// The types of event that are posted [default: all but slot and chat]
     #[arg(long, env = "TRESTLE_WEBHOOK_EVENTS", value_name = "TYPES", num_args = 1.., value_parser = values::words)]
     pub(super) webhook_events: Option<Vec<List<String>>>,
     /// The Redis that makes this bridge a node of a cluster: redis://HOST, or redis+sentinel://HOST,HOST/PRIMARY

@@ -60,6 +60,10 @@ pub(super) struct Conference {
     sip: bool,
     /// The digits that a SIP caller must give.
     passcode: Option<String>,
+    /// Newcomers wait until a host admits them.
+    locked: bool,
+    /// Whether the audience reads and writes chat.
+    audience_chat: bool,
     /// How many legs it has.
     legs: usize,
     /// How many of them have the role `audience`.
@@ -88,6 +92,8 @@ impl From<Summary> for Conference {
             empty_timeout_seconds: settings.empty_timeout.map(|span| span.as_secs()),
             sip: settings.dial_in.open,
             passcode: settings.dial_in.passcode.map(String::from),
+            locked: settings.house_rules.locked,
+            audience_chat: settings.house_rules.audience_chat,
             legs,
             audience,
             speaker,
@@ -157,6 +163,10 @@ pub(super) struct NewConference {
     /// The digits that a SIP caller must give, by DTMF or in the URI. A string, so that it keeps its zeros.
     #[schema(value_type = Option<String>, pattern = r"^[0-9]{1,32}$")]
     passcode: Option<Passcode>,
+    /// Newcomers wait until a host admits them. The default is false.
+    locked: Option<bool>,
+    /// Whether the audience reads and writes chat. The default is false.
+    audience_chat: Option<bool>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -204,6 +214,9 @@ pub(super) struct ConferencePatch {
     #[serde(default, deserialize_with = "nullable")]
     #[schema(value_type = Option<String>, pattern = r"^[0-9]{1,32}$")]
     passcode: Option<Option<Passcode>>,
+    /// Unlocking admits all who wait.
+    locked: Option<bool>,
+    audience_chat: Option<bool>,
 }
 
 impl ConferencePatch {
@@ -255,6 +268,9 @@ impl ConferencePatch {
             self.adaptive_key_frames.unwrap_or(settings.adaptive_key_frames);
         settings.dial_in.open = self.sip.unwrap_or(settings.dial_in.open);
         patch(&mut settings.dial_in.passcode, self.passcode, Passcode::from);
+        let rules = &mut settings.house_rules;
+        rules.locked = self.locked.unwrap_or(rules.locked);
+        rules.audience_chat = self.audience_chat.unwrap_or(rules.audience_chat);
         patch(&mut settings.empty_timeout, self.empty_timeout_seconds, |seconds| {
             Duration::from_secs(seconds.get().into())
         });
@@ -306,6 +322,8 @@ pub(super) async fn create(
         empty_timeout_seconds: new.empty_timeout_seconds,
         sip: new.sip,
         passcode: Some(new.passcode),
+        locked: new.locked,
+        audience_chat: new.audience_chat,
     };
     choices.check()?;
     let created = bridge.create_conference(id, |settings| choices.apply(settings)).await?;

@@ -22,6 +22,7 @@ mod relay;
 mod sender_limits;
 mod server;
 mod tokens;
+mod waiting;
 
 use std::sync::Arc;
 
@@ -92,6 +93,8 @@ fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(calls::show, calls::hang_up))
         .routes(routes!(tokens::create, tokens::list, tokens::revoke_all))
         .routes(routes!(tokens::revoke))
+        .routes(routes!(waiting::list))
+        .routes(routes!(waiting::admit, waiting::decline))
         .routes(routes!(events::of_admin))
         .routes(routes!(drain::start, drain::show, drain::cancel))
         .routes(routes!(nodes::list))

@@ -39,6 +39,7 @@ impl From<Error> for Problem {
             Error::Unauthorized(_) => StatusCode::UNAUTHORIZED,
             Error::Forbidden(_) => StatusCode::FORBIDDEN,
             Error::TooOften | Error::Limited(_) => StatusCode::TOO_MANY_REQUESTS,
+            Error::Locked => StatusCode::LOCKED,
             Error::Stale => StatusCode::PRECONDITION_FAILED,
             Error::Exists(_) | Error::Conflict(_) => StatusCode::CONFLICT,
             Error::Store(_) => StatusCode::INSUFFICIENT_STORAGE,

@@ -9,8 +9,9 @@ use axum::http::request::Parts;
 use axum::http::{Method, StatusCode, Uri, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use serde::de::DeserializeOwned;
 use trestle_conference::view::LegView;
-use trestle_service::cluster::{Cluster, Forwarded, Port};
+use trestle_service::cluster::{Cluster, Forwarded, Node, Port};
 use trestle_service::{Bridge, Error, LegLocation};
 
 use super::extract::body_bytes;
@@ -139,6 +140,49 @@ pub(super) async fn ask_peers(
     }
 }
 
+/// What the other nodes list for an admin's request. One that has no such route or conference lists nothing.
+pub(super) async fn lists_of_peers<T: DeserializeOwned>(
+    bridge: &Bridge,
+    request: Request,
+) -> Result<Vec<T>, Problem> {
+    let parts = as_it_came(request.into_parts().0);
+    let Some(cluster) = bridge.cluster().filter(|_| parts.extensions.get::<Forwarded>().is_none())
+    else {
+        return Ok(Vec::new());
+    };
+    let (peers, parts) = (cluster.peers(), &parts);
+    let ask = |node: &Node| {
+        let node = node.id.clone();
+        async move {
+            let answer = call(
+                cluster,
+                &node,
+                Port::Admin,
+                Request::from_parts(parts.clone(), Body::empty()),
+            )
+            .await?;
+            if answer.status() == StatusCode::NOT_FOUND {
+                Ok(Vec::new())
+            } else {
+                read_list(&node, answer).await
+            }
+        }
+    };
+    Ok(futures_util::future::try_join_all(peers.iter().map(ask))
+        .await?
+        .into_iter()
+        .flatten()
+        .collect())
+}
+
+async fn read_list<T: DeserializeOwned>(node: &str, answer: Response) -> Result<Vec<T>, Problem> {
+    let list = axum::body::to_bytes(answer.into_body(), MAX_LIST).await.ok();
+    let list = list.and_then(|list| serde_json::from_slice(&list).ok());
+    list.ok_or_else(|| {
+        Error::Exhausted(format!("node {node} did not give its list; try again")).into()
+    })
+}
+
 /// The legs of one page that other nodes have. Each is asked for the same page of its own, which holds them.
 pub(super) async fn remote_legs(
     cluster: &Cluster,
@@ -150,12 +194,7 @@ pub(super) async fn remote_legs(
         let mut request = Request::new(Body::empty());
         *request.uri_mut() =
             paging.target(uri, paging.after.as_deref()).parse().unwrap_or_default();
-        let answer = call(cluster, node, Port::Admin, request).await?;
-        let list = axum::body::to_bytes(answer.into_body(), MAX_LIST).await.ok();
-        let list = list.and_then(|list| serde_json::from_slice::<Vec<LegView>>(&list).ok());
-        list.ok_or_else(|| {
-            Problem::from(Error::Exhausted(format!("node {node} did not list its legs; try again")))
-        })
+        read_list::<LegView>(node, call(cluster, node, Port::Admin, request).await?).await
     };
     let lists = futures_util::future::try_join_all(nodes.iter().map(ask)).await?;
     Ok(lists.into_iter().flatten().map(|leg| (leg.id.clone(), leg)).collect())

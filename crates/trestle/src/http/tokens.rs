@@ -67,6 +67,8 @@ struct TokenInfo {
     max_legs: Option<u32>,
     /// In seconds since 1970.
     expires_at: u64,
+    /// The id of the host's token that it is the invitation of, and is revoked with.
+    invited_by: Option<String>,
     /// How many legs it has.
     legs: usize,
 }
@@ -74,9 +76,9 @@ struct TokenInfo {
 impl From<ListedToken> for TokenInfo {
     fn from(ListedToken { claims, legs, .. }: ListedToken) -> Self {
         let Rights { publish, subscribe } = claims.rights();
-        let Claims { id, name, role, max_legs, expires_at, .. } = claims;
+        let Claims { id, name, role, max_legs, expires_at, invited_by, .. } = claims;
         let max_legs = max_legs.map(NonZeroU32::get);
-        Self { id, name, role, publish, subscribe, max_legs, expires_at, legs }
+        Self { id, name, role, publish, subscribe, max_legs, expires_at, invited_by, legs }
     }
 }
 

@@ -89,6 +89,8 @@ impl Leg {
                 sources: Vec::new(),
                 role,
                 cannot_see: Vec::new(),
+                sip: call.is_some(),
+                hand: None,
             },
             seats: BTreeMap::new(),
             spoke_at: None,
@@ -303,6 +305,14 @@ impl Leg {
             if new.muted { Event::Muted { leg, source } } else { Event::Unmuted { leg, source } }
         });
         mutes.chain([Event::Changed(self.member.clone())]).collect()
+    }
+
+    /// Returns the event to publish, if that changes anything.
+    pub(crate) fn set_hand(&mut self, raised: bool) -> Option<Event> {
+        (raised != self.member.hand.is_some()).then(|| {
+            self.member.hand = raised.then(|| since_epoch().as_millis() as u64);
+            Event::Changed(self.member.clone())
+        })
     }
 
     pub(crate) fn locks(&self) -> MuteLocks {

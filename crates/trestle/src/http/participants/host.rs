@@ -1,4 +1,4 @@
-//! What a host can do: dial, and act on the legs of others.
+//! What a host can do: dial, lock, admit, and act on the legs of others.
 
 use std::sync::Arc;
 
@@ -10,13 +10,14 @@ use serde::Deserialize;
 use trestle_service::cluster::Port;
 use trestle_service::{CallProgress, Error, Mute};
 use trestle_sip::Dialler;
+use utoipa::ToSchema;
 
 use super::credentials::{Host, HostOver};
 use crate::http::calls::{self, NewCall};
 use crate::http::extract::{Body, Path, segment};
 use crate::http::legs::SourcePatch;
 use crate::http::problem::Problem;
-use crate::http::{Shared, Site};
+use crate::http::{Shared, Site, waiting};
 
 /// Dials a SIP address that `sip_dial_allow` matches. `call` events tell how it gets on.
 #[utoipa::path(
@@ -89,4 +90,76 @@ pub(super) async fn mute(
         || Problem::new(StatusCode::NOT_FOUND, format!("the leg has no source {source:?}"));
     bridge.mute(&conference, &leg, found.ok_or_else(missing)?.index, change).await?;
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// Mutes the sound of everyone who is no host. They can unmute themselves.
+#[utoipa::path(
+    post, path = "/host/{conference}/mute", params(Host),
+    responses((status = 204, description = "It is done."), Problem)
+)]
+pub(super) async fn mute_all(State(bridge): Shared, host: Host) -> Result<StatusCode, Problem> {
+    bridge.mute_all(&host.conference).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Lowers a leg's hand.
+#[utoipa::path(
+    delete, path = "/host/{conference}/legs/{leg}/hand", params(HostOver),
+    responses((status = 204, description = "It is down."), Problem)
+)]
+pub(super) async fn lower_hand(
+    State(bridge): Shared,
+    target: HostOver,
+) -> Result<StatusCode, Problem> {
+    bridge.set_hand(&target.conference, &target.leg, false).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Lock {
+    /// Newcomers wait until a host admits them. Unlocking admits all who wait.
+    locked: bool,
+}
+
+/// Locks or unlocks the conference.
+#[utoipa::path(
+    patch, path = "/host/{conference}", params(Host), request_body = Lock,
+    responses((status = 204, description = "It is done."), Problem)
+)]
+pub(super) async fn lock(
+    State(bridge): Shared,
+    host: Host,
+    Body(Lock { locked }): Body<Lock>,
+) -> Result<StatusCode, Problem> {
+    bridge.configure(&host.conference, |settings| settings.house_rules.locked = locked).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+/// Admits a newcomer.
+#[utoipa::path(
+    post, path = "/host/{conference}/waiting/{id}", params(Host, ("id" = String, Path)),
+    responses((status = 204, description = "It is admitted."), Problem)
+)]
+pub(super) async fn admit(
+    State(bridge): Shared,
+    _: Host,
+    Path((conference, id)): Path<(String, String)>,
+    request: Request,
+) -> Result<Response, Problem> {
+    waiting::decide(&bridge, Port::Participants, &conference, &id, request).await
+}
+
+/// Turns a newcomer away.
+#[utoipa::path(
+    delete, path = "/host/{conference}/waiting/{id}", params(Host, ("id" = String, Path)),
+    responses((status = 204, description = "It is turned away."), Problem)
+)]
+pub(super) async fn decline(
+    State(bridge): Shared,
+    _: Host,
+    Path((conference, id)): Path<(String, String)>,
+    request: Request,
+) -> Result<Response, Problem> {
+    waiting::decide(&bridge, Port::Participants, &conference, &id, request).await
 }

@@ -1,4 +1,5 @@
-//! What a participant does before it has a leg: load the call page, read its token, and make an offer.
+//! What a participant does before it has a leg: load the call page, read its token, wait to be admitted, and
+//! make an offer.
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use axum::{Extension, Json, RequestPartsExt};
 use serde::{Deserialize, Serialize};
 use trestle_conference::negotiate::Rights;
 use trestle_service::cluster::{Forwarded, Port};
-use trestle_service::{Applicant, Bridge, Proof, Role, random};
+use trestle_service::{Applicant, Bridge, Event, Proof, Role, random};
 use utoipa::{IntoParams, ToSchema};
 
 use super::credentials::TokenHolder;
@@ -21,7 +22,7 @@ use super::leg::entity_tag;
 use crate::http::connections::Peer;
 use crate::http::extract::{Fragment, OfferText, Query, Sdp, checked_name, segment};
 use crate::http::problem::Problem;
-use crate::http::{Shared, Site, page, relay};
+use crate::http::{Shared, Site, events, page, relay};
 use crate::ice_servers::IceServer;
 use crate::proxies::{FORWARDED_FOR, forwarded_for};
 
@@ -61,6 +62,12 @@ pub(super) struct Info {
     urls: Vec<String>,
     /// The conference's video codecs, best first. A page may offer fallbacks in them.
     video_codecs: Vec<&'static str>,
+    /// Newcomers have to wait for a host.
+    locked: bool,
+    /// Whether the token may chat.
+    chat: bool,
+    /// Whether it is a host's, and there is anything that hosts may dial.
+    can_dial: bool,
 }
 
 /// What a page needs to know before it makes its offer.
@@ -77,6 +84,9 @@ pub(super) async fn info(
     let settings = bridge.conference(&conference)?.summary().await?.settings;
     Ok(Json(Info {
         video_codecs: settings.video_codecs.names(),
+        locked: settings.house_rules.locked,
+        chat: claims.may_chat(settings.house_rules),
+        can_dial: claims.role == Role::Host && site.sip.hosts_may_dial(),
         conference,
         publish,
         subscribe,
@@ -126,6 +136,18 @@ impl FromRequestParts<Arc<Bridge>> for JoinRequest {
 }
 
 impl JoinRequest {
+    /// `secret` is that in the URL of its leg.
+    fn applicant(&self, rights: Rights, secret: &str) -> Result<Applicant, Problem> {
+        let TokenHolder { token, claims, .. } = &self.holder;
+        let name = match &claims.name {
+            Some(name) => Some(name.clone()),
+            None => checked_name(self.name.clone())?,
+        };
+        let mut applicant = Applicant::participant(name, rights, Proof::new(token, secret));
+        applicant.address = self.client;
+        Ok(applicant)
+    }
+
     async fn answer_here(
         &self,
         bridge: &Bridge,
@@ -134,19 +156,13 @@ impl JoinRequest {
         offer: &OfferText,
         may_displace: bool,
     ) -> Result<Response, Problem> {
-        let TokenHolder { conference, token, claims } = &self.holder;
-        let (secret, rights) = (random::hex::<16>(), endpoint.rights(claims.rights())?);
-        let name = match &claims.name {
-            Some(name) => Some(name.clone()),
-            None => checked_name(self.name.clone())?,
-        };
-        let mut applicant = Applicant::participant(name, rights, Proof::new(token, &secret));
+        let (TokenHolder { conference, claims, .. }, secret) = (&self.holder, random::hex::<16>());
+        let mut applicant = self.applicant(endpoint.rights(claims.rights())?, &secret)?;
         // A node of protocol 1 passes no ticket on, and a new one would take the place of the client's.
         let has_ticket = self.ticket.is_some() || !self.is_forwarded;
         let ticket =
             has_ticket.then(|| bridge.ticket(claims, self.ticket.as_deref())).transpose()?;
-        (applicant.address, applicant.ticket) = (self.client, ticket.clone());
-        applicant.may_displace = may_displace;
+        (applicant.ticket, applicant.may_displace) = (ticket.clone(), may_displace);
         // A publisher should not be left to think that it sends what it does not (RFC 9725 section 4.4.3).
         applicant.all_or_nothing = endpoint == Endpoint::Whip;
         bridge.check_admits(conference, &applicant).await?;
@@ -176,6 +192,17 @@ impl JoinRequest {
             .body(offer.as_str().to_owned().into())
             .map_err(|error| Problem::bad_request(error.to_string()))
     }
+}
+
+/// Waits to be admitted, after a join has got 423. The events end with `admitted` and a ticket for the next join,
+/// or with `declined`. If they end with neither, try the join again.
+#[utoipa::path(
+    post, path = "/wait/{conference}", params(("conference" = String, Path), JoinOptions),
+    responses((status = 200, description = "The events.", body = Event, content_type = "text/event-stream"), Problem)
+)]
+pub(super) async fn wait(State(bridge): Shared, request: JoinRequest) -> Result<Response, Problem> {
+    let applicant = request.applicant(request.holder.claims.rights(), "")?;
+    Ok(events::from_queue(bridge.wait(&request.holder.conference, applicant).await?))
 }
 
 /// Makes a leg of a WebRTC offer: under `/whip` to send, under `/whep` to receive, and under `/join` both.

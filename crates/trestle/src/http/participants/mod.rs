@@ -8,6 +8,7 @@ mod endpoint;
 mod host;
 mod joining;
 mod leg;
+mod meeting;
 
 use std::sync::Arc;
 
@@ -21,6 +22,11 @@ use endpoint::Endpoint;
 pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
     let mut router = OpenApiRouter::new()
         .routes(routes!(joining::info))
+        .routes(routes!(joining::wait))
+        .routes(routes!(host::lock))
+        .routes(routes!(host::admit, host::decline))
+        .routes(routes!(host::mute_all))
+        .routes(routes!(host::lower_hand))
         .routes(routes!(host::dial))
         .routes(routes!(host::hang_up))
         .routes(routes!(host::remove))
@@ -33,6 +39,9 @@ pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
             .routes(routes!(leg::listen))
             .routes(routes!(leg::update_slot))
             .routes(routes!(leg::update_source))
+            .routes(routes!(meeting::chat))
+            .routes(routes!(meeting::hand))
+            .routes(routes!(meeting::invite))
             .layer(Extension(endpoint));
         router = router.nest(&format!("/{}", endpoint.name()), routes);
     }
