@@ -6,8 +6,18 @@ use serde_json::Value;
 use ureq::http::Method;
 
 use super::client::Client;
+use super::table::{Column, Format, plain};
 use super::{object, or_none, paths};
 use crate::output::print_json;
+
+const COLUMNS: &[Column] = &[
+    Column("ID", |conference| plain(&conference["id"])),
+    Column("LEGS", |conference| plain(&conference["legs"])),
+    Column("AUDIENCE", |conference| plain(&conference["audience"])),
+    Column("SIP", |conference| plain(&conference["sip"])),
+    Column("RATE POLICY", |conference| plain(&conference["rate_policy"])),
+    Column("VIDEO CODECS", |conference| plain(&conference["video_codecs"])),
+];
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -19,7 +29,7 @@ pub(super) enum Command {
         settings: Settings,
     },
     /// Lists the conferences
-    List,
+    List(Format),
     /// Shows a conference
     Show { id: String },
     /// Changes a conference's settings
@@ -122,7 +132,10 @@ impl Command {
             Self::Create { id, settings } => {
                 client.json(Method::POST, "/v1/conferences", settings.body(id))?
             }
-            Self::List => client.json(Method::GET, "/v1/conferences", Value::Null)?,
+            Self::List(format) => {
+                let list = client.json(Method::GET, "/v1/conferences", Value::Null)?;
+                return format.print(&list, COLUMNS);
+            }
             Self::Show { id } => client.json(Method::GET, &paths::conference(&id), Value::Null)?,
             Self::Update { id, settings } => {
                 client.json(Method::PATCH, &paths::conference(&id), settings.body(None))?

@@ -10,10 +10,45 @@ use ureq::http::Method;
 
 use super::client::Client;
 use super::plain_peer::{Receiver, Sender};
+use super::table::{Column, Format, measure, plain};
 use super::{object, or_none, paths};
 use crate::http::segment;
 use crate::output::{print, print_json};
 use crate::text;
+
+const COLUMNS: &[Column] = &[
+    Column("ID", |leg| plain(&leg["id"])),
+    Column("ROLE", |leg| plain(&leg["role"])),
+    Column("SENDS", sources),
+    Column("RECEIVES", |leg| {
+        measure(leg["link"]["bitrate"].as_f64().map(|rate| rate / 1000.0), " kbit/s")
+    }),
+    Column("LOSS", |leg| measure(leg["link"]["loss_percent"].as_f64(), "%")),
+    Column("RTT", |leg| measure(leg["rtt_ms"].as_f64(), " ms")),
+    Column("SIP", |leg| plain(&leg["sip"]["address"])),
+    Column("NAME", |leg| plain(&leg["name"])),
+];
+
+const FEEDBACK_COLUMNS: &[Column] = &[
+    Column("AGE", |feedback| measure(feedback["age_ms"].as_f64(), " ms")),
+    Column("TYPE", |feedback| plain(&feedback["type"])),
+    Column("OUTCOME", |feedback| plain(&feedback["outcome"])),
+    Column("SSRC", |feedback| plain(&feedback["ssrc"])),
+    Column("VALUE", |feedback| plain(&feedback["value"])),
+    Column("COUNT", |feedback| plain(&feedback["count"])),
+];
+
+fn sources(leg: &Value) -> String {
+    let describe = |source: &Value| {
+        let state = match (source["muted"] == true, source["live"] == true) {
+            (true, _) => " (muted)",
+            (false, false) => " (idle)",
+            (false, true) => "",
+        };
+        plain(&source["codec"]) + state
+    };
+    Vec::from_iter(leg["sources"].as_array().into_iter().flatten().map(describe)).join(", ")
+}
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -70,11 +105,20 @@ pub(super) enum Command {
         answer: PathBuf,
     },
     /// Lists the legs of a conference
-    List { conference: String },
+    List {
+        conference: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Shows a leg and its statistics
     Show(Leg),
     /// Shows a leg's recent feedback, both ways
-    Feedback(Leg),
+    Feedback {
+        #[command(flatten)]
+        leg: Leg,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Caps what a leg receives
     Update {
         #[command(flatten)]
@@ -219,9 +263,15 @@ impl Command {
                     read(&answer).with_context(|| format!("the answer {}", answer.display()))?;
                 return exchange(client, Method::PUT, &(leg.path() + "/answer"), text);
             }
-            Self::List { conference } => (Method::GET, paths::legs(&conference), Value::Null),
+            Self::List { conference, format } => {
+                let list = client.json(Method::GET, &paths::legs(&conference), Value::Null)?;
+                return format.print(&list, COLUMNS);
+            }
             Self::Show(leg) => (Method::GET, leg.path(), Value::Null),
-            Self::Feedback(leg) => (Method::GET, leg.path() + "/feedback", Value::Null),
+            Self::Feedback { leg, format } => {
+                let list = client.json(Method::GET, &(leg.path() + "/feedback"), Value::Null)?;
+                return format.print(&list, FEEDBACK_COLUMNS);
+            }
             Self::Update { leg, caps } => (Method::PATCH, leg.path(), caps.body(None, None)),
             Self::UpdateSlot { leg, slot, pin, max_height, caps } => {
                 (Method::PATCH, format!("{}/slots/{slot}", leg.path()), caps.body(pin, max_height))

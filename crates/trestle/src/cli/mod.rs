@@ -3,12 +3,14 @@
 mod call;
 mod check;
 mod client;
+mod cluster;
 mod conference;
 mod import;
 mod leg;
 mod paths;
 mod plain_peer;
 mod rehearsal;
+mod table;
 mod token;
 
 use std::process::ExitCode;
@@ -82,7 +84,7 @@ enum Command {
 #[derive(Subcommand)]
 enum ClusterCommand {
     /// Lists the nodes
-    Nodes,
+    Nodes(table::Format),
     /// Moves the conferences of a stopped bridge's store into Redis. It takes the options of `serve`
     Import(Box<Options>),
 }
@@ -111,8 +113,9 @@ pub fn run() -> ExitCode {
         }),
         Command::Check { strict, options } => Config::load(location, *options)
             .and_then(|config| check::run(&config, &Cli::command(), strict)),
-        Command::Cluster(ClusterCommand::Nodes) => client(location)
-            .and_then(|client| print_json(&client.json(Method::GET, "/v1/nodes", Value::Null)?)),
+        Command::Cluster(ClusterCommand::Nodes(format)) => {
+            client(location).and_then(|client| cluster::nodes(&client, &format))
+        }
         Command::Cluster(ClusterCommand::Import(options)) => Config::load(location, *options)
             .and_then(|config| block_on(import::run(&config.bridge))),
         Command::Completions { shell } => {

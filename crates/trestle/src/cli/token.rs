@@ -6,9 +6,21 @@ use serde_json::Value;
 use ureq::http::Method;
 
 use super::client::Client;
+use super::table::{Column, Format, plain, time};
 use super::{object, paths};
 use crate::http::segment;
 use crate::output::print_json;
+
+const COLUMNS: &[Column] = &[
+    Column("ID", |token| plain(&token["id"])),
+    Column("ROLE", |token| plain(&token["role"])),
+    Column("SENDS", |token| plain(&token["publish"])),
+    Column("RECEIVES", |token| plain(&token["subscribe"])),
+    Column("LEGS", |token| plain(&token["legs"])),
+    Column("MAX LEGS", |token| plain(&token["max_legs"])),
+    Column("EXPIRES", |token| time(&token["expires_at"])),
+    Column("NAME", |token| plain(&token["name"])),
+];
 
 #[derive(Subcommand)]
 pub(super) enum Command {
@@ -35,7 +47,11 @@ pub(super) enum Command {
         ttl_seconds: Option<u32>,
     },
     /// Lists a conference's tokens, with their legs and without their secrets
-    List { conference: String },
+    List {
+        conference: String,
+        #[command(flatten)]
+        format: Format,
+    },
     /// Revokes a token, and ends the legs that joined with it
     Revoke {
         conference: String,
@@ -74,9 +90,9 @@ impl Command {
                     body,
                 )?)
             }
-            Self::List { conference } => {
+            Self::List { conference, format } => {
                 let path = paths::conference(&conference) + "/tokens";
-                print_json(&client.json(Method::GET, &path, Value::Null)?)
+                format.print(&client.json(Method::GET, &path, Value::Null)?, COLUMNS)
             }
             Self::Revoke { conference, id, .. } => {
                 let id = id.map(|id| format!("/{}", segment(&id))).unwrap_or_default();
