@@ -110,7 +110,7 @@ impl WaitingRoom {
 
     /// Removes those on this node who have withdrawn, or have had to give way.
     pub(crate) fn take_gone(&mut self) -> Vec<News> {
-        let gone = self.local.extract_if( |_, waiter| {
+        let gone = self.local.extract_if(|_, waiter| {
             waiter.verdict.is_closed() || waiter.eviction.try_recv() != Err(TryRecvError::Empty)
         });
         gone.map(|(_, waiter)| (waiter.newcomer, WaitingState::Gone)).collect()
@@ -137,7 +137,7 @@ impl WaitingRoom {
 
     /// Removes those whom their node no longer repeats.
     pub(crate) fn take_lost(&mut self, now: Instant) -> Vec<News> {
-        let lost = self.remote.extract_if( |_, (_, heard)| now >= *heard + FORGET);
+        let lost = self.remote.extract_if(|_, (_, heard)| now >= *heard + FORGET);
         lost.map(|(_, (newcomer, _))| (newcomer, WaitingState::Gone)).collect()
     }
 

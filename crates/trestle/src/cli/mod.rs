@@ -12,6 +12,7 @@ mod plain_peer;
 mod rehearsal;
 mod table;
 mod token;
+mod waiting;
 
 use std::process::ExitCode;
 use std::str::FromStr;
@@ -53,6 +54,9 @@ enum Command {
     /// Makes and revokes join tokens and links
     #[command(subcommand)]
     Token(token::Command),
+    /// Admits or declines the newcomers to a locked conference
+    #[command(subcommand)]
+    Waiting(waiting::Command),
     /// Prints the events of all conferences as they happen, one JSON object a line
     Events,
     /// Fails unless the bridge and its workers answer, for a container's health check
@@ -100,6 +104,7 @@ pub fn run() -> ExitCode {
         Command::Conference(command) => client(location).and_then(|client| command.run(&client)),
         Command::Call(command) => client(location).and_then(|client| command.run(&client)),
         Command::Token(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Waiting(command) => client(location).and_then(|client| command.run(&client)),
         Command::Events => {
             client(location).and_then(|client| client.follow("/v1/events", |event| print(event)))
         }

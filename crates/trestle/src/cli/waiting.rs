@@ -34,12 +34,13 @@ impl Command {
     pub(super) fn run(self, client: &Client) -> Result<()> {
         let waiting = |conference: &str| paths::conference(conference) + "/waiting";
         let decide = |method, conference: &str, id: &str| {
-            client.json(method, &format!("{}/{}", waiting(conference), segment(id)), Value::Null).map(drop)
+            client
+                .json(method, &format!("{}/{}", waiting(conference), segment(id)), Value::Null)
+                .map(drop)
         };
         match self {
-            Self::List { conference, format } => {
-                format.print(&client.json(Method::GET, &waiting(&conference), Value::Null)?, COLUMNS)
-            }
+            Self::List { conference, format } => format
+                .print(&client.json(Method::GET, &waiting(&conference), Value::Null)?, COLUMNS),
             Self::Admit { conference, id } => decide(Method::POST, &conference, &id),
             Self::Decline { conference, id } => decide(Method::DELETE, &conference, &id),
         }

@@ -101,6 +101,12 @@ fn as_it_came(mut parts: Parts) -> Parts {
     parts
 }
 
+fn without_body(request: Request) -> Parts {
+    let mut parts = as_it_came(request.into_parts().0);
+    parts.headers.remove(header::CONTENT_LENGTH);
+    parts
+}
+
 /// Without Redis, this node knows only which `nodes` have legs in a conference. The answer is that of the one
 /// with the leg, or else a 503 if any gave one.
 async fn ask_each(
@@ -129,12 +135,12 @@ pub(super) async fn ask_peers(
     port: Port,
     request: Request,
 ) -> Result<Option<Response>, Problem> {
-    let (parts, _) = request.into_parts();
+    let parts = without_body(request);
     let cluster = bridge.cluster().filter(|_| parts.extensions.get::<Forwarded>().is_none());
     let nodes = Vec::from_iter(cluster.iter().flat_map(|it| it.peers()).map(|node| node.id));
     match cluster.filter(|_| !nodes.is_empty()) {
         Some(cluster) => {
-            ask_each(cluster, &nodes, port, as_it_came(parts), Bytes::new()).await.map(Some)
+            ask_each(cluster, &nodes, port, parts, Bytes::new()).await.map(Some)
         }
         None => Ok(None),
     }
@@ -145,7 +151,7 @@ pub(super) async fn lists_of_peers<T: DeserializeOwned>(
     bridge: &Bridge,
     request: Request,
 ) -> Result<Vec<T>, Problem> {
-    let parts = as_it_came(request.into_parts().0);
+    let parts = without_body(request);
     let Some(cluster) = bridge.cluster().filter(|_| parts.extensions.get::<Forwarded>().is_none())
     else {
         return Ok(Vec::new());
