@@ -139,9 +139,7 @@ pub(super) async fn ask_peers(
     let cluster = bridge.cluster().filter(|_| parts.extensions.get::<Forwarded>().is_none());
     let nodes = Vec::from_iter(cluster.iter().flat_map(|it| it.peers()).map(|node| node.id));
     match cluster.filter(|_| !nodes.is_empty()) {
-        Some(cluster) => {
-            ask_each(cluster, &nodes, port, parts, Bytes::new()).await.map(Some)
-        }
+        Some(cluster) => ask_each(cluster, &nodes, port, parts, Bytes::new()).await.map(Some),
         None => Ok(None),
     }
 }
