@@ -104,7 +104,7 @@ fn a_locked_conference_has_newcomers_wait_and_lets_those_who_were_in_return() {
         let (early, by_host) = (here.guest(&link), |method, path: &str, body| {
             here.with_token(&key, method, path, body)
         });
-        let mut of_early = early.events(here);
+        let (mut of_early, returning) = (early.events(here), here.guest(&link));
         here.with_token(&link, "PATCH", "/host/a", json!({"locked": true}))
             .problem(403, "role host");
         assert!(there.wait(&link, "Unlocked").next().is_none());
@@ -115,7 +115,9 @@ fn a_locked_conference_has_newcomers_wait_and_lets_those_who_were_in_return() {
         assert!(refused.headers.get("trestle-ticket").is_none());
         refused.problem(423, "locked");
         there.apply("a", &link, &[("trestle-ticket", "00.forged")]).expect(423);
-        early.join_again(there);
+        let twice = returning.join_again(there);
+        twice.join_again(there);
+        here.call("GET", &twice.admin_path()).expect(404);
 
         let mut newcomers = ["In", "Out", "Away", "Last"].map(|name| there.wait(&link, name));
         let ids =
@@ -151,6 +153,20 @@ fn a_locked_conference_has_newcomers_wait_and_lets_those_who_were_in_return() {
         let until_unlocked = of_early.take_while(|event| event["type"] != "lock");
         assert_eq!(until_unlocked.filter(|event| event["type"] == "waiting").count(), 0);
     });
+}
+
+#[test]
+fn those_who_wait_keep_an_empty_conference_until_their_token_is_revoked() {
+    let bridge = Bridge::start();
+    bridge.json("PATCH", CONFERENCE, json!({"locked": true})).expect(200);
+    let mut newcomer = bridge.wait(&bridge.token(json!({})), "Early");
+    newcomer.next_of("waiting");
+
+    bridge.json("PATCH", CONFERENCE, json!({"empty_timeout_seconds": 1})).expect(200);
+    std::thread::sleep(std::time::Duration::from_millis(2200));
+    bridge.call("DELETE", &format!("{CONFERENCE}/tokens")).expect(204);
+    assert!(newcomer.next().is_none());
+    eventually("it ends", || (bridge.call("GET", CONFERENCE).status == 404).then_some(()));
 }
 
 #[test]

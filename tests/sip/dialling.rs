@@ -169,11 +169,7 @@ fn proxied() -> (Bridge, Phone) {
     let proxy = Phone::udp_at("127.0.0.1", ([127, 0, 0, 1], port).into());
     let (own, through) = (format!("127.0.0.1:{port}"), format!("sip:{}", proxy.sent_by));
     let login = [("TRESTLE_SIP_USERNAME", "bridge"), ("TRESTLE_SIP_PASSWORD", "secret")];
-    let places = [
-        ("TRESTLE_SIP", &*own),
-        ("TRESTLE_SIP_PROXY", &through),
-        ("TRESTLE_SIP_ALLOW", "127.0.0.1"),
-    ];
+    let places = [("TRESTLE_SIP", &*own), ("TRESTLE_SIP_PROXY", &through)];
     (bridge(&[&login[..], &places].concat()), proxy)
 }
 

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub struct HouseRules {
     /// Newcomers wait until a host admits them.
     pub locked: bool,
+    /// When `locked` last changed, in microseconds since 1970. Of two accounts of it, the later holds.
+    pub lock_changed_at: u64,
     /// The audience reads and writes chat too.
     pub audience_chat: bool,
 }

@@ -14,6 +14,7 @@ use crate::error::Error;
 use crate::events::{Newcomer, WaitingState};
 use crate::random;
 use crate::shares::{Eviction, GivesUp, Share, Shares};
+use crate::tokens::Proof;
 
 /// On one node. It is more than a host can look through.
 const MAX_WAITING: usize = 200;
@@ -35,6 +36,8 @@ pub(crate) type News = (Newcomer, WaitingState);
 
 struct Waiter {
     newcomer: Newcomer,
+    /// `None` for a SIP caller.
+    proof: Option<Proof>,
     verdict: oneshot::Sender<bool>,
     eviction: Eviction,
     _share: Share<String>,
@@ -46,6 +49,8 @@ pub(crate) struct WaitingRoom {
     remote: HashMap<String, (Newcomer, Instant)>,
     places: Shares<String>,
     repeated: Instant,
+    /// Since when this node has listened for those of the others, in order to end the conference.
+    listened: Option<Instant>,
     /// The SIP callers that have left since it was locked. They have no ticket to show.
     callers: VecDeque<String>,
 }
@@ -63,14 +68,14 @@ impl WaitingRoom {
     pub(crate) fn new() -> Self {
         let (local, remote, callers) = <_>::default();
         let places = Shares::new(MAX_WAITING, GivesUp::Newest);
-        Self { local, remote, places, repeated: Instant::now(), callers }
+        Self { local, remote, places, repeated: Instant::now(), listened: None, callers }
     }
 
     /// `holder` is the token and the address by which places are shared out.
     pub(crate) fn enter(
         &mut self,
         name: Option<String>,
-        sip: bool,
+        proof: Option<Proof>,
         holder: Vec<String>,
     ) -> Result<(Newcomer, Verdict), Error> {
         let is_full =
@@ -78,8 +83,9 @@ impl WaitingRoom {
         let (_share, eviction) = self.places.claim(holder, 1).ok_or_else(is_full)?;
         let id = format!("{:013x}{}", since_epoch().as_micros(), random::hex::<4>());
         let (newcomer, (verdict, awaited)) =
-            (Newcomer { id: id.clone(), name, sip }, oneshot::channel());
-        self.local.insert(id, Waiter { newcomer: newcomer.clone(), verdict, eviction, _share });
+            (Newcomer { id: id.clone(), name, sip: proof.is_none() }, oneshot::channel());
+        self.local
+            .insert(id, Waiter { newcomer: newcomer.clone(), proof, verdict, eviction, _share });
         Ok((newcomer, awaited))
     }
 
@@ -108,10 +114,24 @@ impl WaitingRoom {
         all
     }
 
-    /// Removes those on this node who have withdrawn, or have had to give way.
-    pub(crate) fn take_gone(&mut self) -> Vec<News> {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.local.is_empty() && self.remote.is_empty()
+    }
+
+    /// For a node that has only now begun to follow the conference: whether it has been asking for long enough
+    /// to have heard of anyone who waits elsewhere.
+    pub(crate) fn has_stayed_empty(&mut self, now: Instant) -> bool {
+        let since =
+            *self.listened.insert(self.listened.filter(|at| now < *at + FORGET).unwrap_or(now));
+        self.is_empty() && now >= since + 2 * REPEAT
+    }
+
+    /// Removes those on this node who have withdrawn, have had to give way, or have no valid token any more.
+    pub(crate) fn take_gone(&mut self, is_valid: impl Fn(&str) -> bool) -> Vec<News> {
         let gone = self.local.extract_if(|_, waiter| {
-            waiter.verdict.is_closed() || waiter.eviction.try_recv() != Err(TryRecvError::Empty)
+            waiter.verdict.is_closed()
+                || waiter.eviction.try_recv() != Err(TryRecvError::Empty)
+                || waiter.proof.as_ref().is_some_and(|proof| !is_valid(proof.token()))
         });
         gone.map(|(_, waiter)| (waiter.newcomer, WaitingState::Gone)).collect()
     }
@@ -149,6 +169,10 @@ impl WaitingRoom {
         }
     }
 
+    pub(crate) fn forget(&mut self, party: &SipView) {
+        while self.take_remembered(party) {}
+    }
+
     pub(crate) fn take_remembered(&mut self, party: &SipView) -> bool {
         let at = name_of(party).and_then(|name| self.callers.iter().position(|it| *it == name));
         at.and_then(|at| self.callers.remove(at)).is_some()
@@ -163,12 +187,12 @@ mod tests {
     fn one_address_that_fills_the_room_gives_way_to_another() {
         let mut room = WaitingRoom::new();
         let mut enter =
-            |address: &str| room.enter(None, false, vec!["token".into(), address.into()]);
+            |address: &str| room.enter(None, None, vec!["token".into(), address.into()]);
         let crowd = Vec::from_iter((0..300).filter_map(|_| enter("crowd").ok()));
         let (other, mut verdict) = enter("other").unwrap();
-        assert_eq!((crowd.len(), room.take_gone().len()), (MAX_WAITING, 1));
+        assert_eq!((crowd.len(), room.take_gone(|_| true).len()), (MAX_WAITING, 1));
         drop(crowd);
-        assert_eq!(room.take_gone().len(), MAX_WAITING - 1);
+        assert_eq!(room.take_gone(|_| true).len(), MAX_WAITING - 1);
         assert_eq!(
             (room.unlock(), verdict.try_recv()),
             (vec![(other, WaitingState::Admitted)], Ok(true))

@@ -32,8 +32,8 @@ impl Unconfirmed {
         Self { capacity: pairs, calls: Mutex::default() }
     }
 
-    /// Makes room at the cost of the oldest call of whoever holds most. The room is free again when the
-    /// result is dropped. `None` if that is `host`, and its calls are all young.
+    /// Makes room at the cost of the oldest call. While all are young, a host that holds over half gives way
+    /// first, and gets `None` itself. The room is free again when the result is dropped.
     pub(crate) fn claim(&self, host: IpAddr, pairs: usize) -> Option<Eviction> {
         let mut calls = self.calls.lock().unwrap_or_else(PoisonError::into_inner);
         let (network, pairs, now) = (network_of(host), pairs.max(1), Instant::now());
@@ -41,11 +41,13 @@ impl Unconfirmed {
         while calls.iter().map(|call| call.pairs).sum::<usize>() + pairs > self.capacity {
             let mut held = HashMap::<IpAddr, usize>::new();
             calls.iter().for_each(|call| *held.entry(call.network).or_default() += call.pairs);
-            let most = *held.values().max()?;
-            let victim = calls.iter().position(|call| held[&call.network] == most)?;
-            if calls[victim].network == network && now < calls[victim].since + GRACE {
+            let is_overdue = now >= calls.first()?.since + GRACE;
+            let is_greedy = |call: &Entry| !is_overdue && 2 * held[&call.network] > self.capacity;
+            let greedy = calls.iter().position(is_greedy);
+            if greedy.is_some_and(|at| calls[at].network == network) {
                 return None;
             }
+            let victim = greedy.unwrap_or(0);
             _ = calls.remove(victim).evict.send(());
         }
         let (evict, eviction) = oneshot::channel();
@@ -71,8 +73,18 @@ mod tests {
 
         let mut calls = [1, 2, 2, 2].map(|host| claim(host).unwrap());
         assert!(claim(2).is_none());
-        tokio::time::advance(GRACE).await;
-        assert!(claim(2).is_some());
+        let _other = claim(3).unwrap();
         assert_eq!(evicted(&mut calls), [false, true, false, false]);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_with_many_ports_outlasts_older_ones_with_few() {
+        let pool = Unconfirmed::new(16);
+        let claim = |host: u8, pairs| pool.claim([192, 0, 2, host].into(), pairs).unwrap();
+        let _earlier = Vec::from_iter((0..16).map(|host| claim(host, 1)));
+        tokio::time::advance(GRACE).await;
+        let mut honest = claim(99, 4);
+        let _later = Vec::from_iter((20..32).map(|host| claim(host, 1)));
+        assert!(honest.try_recv().is_err());
     }
 }

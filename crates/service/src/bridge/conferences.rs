@@ -5,10 +5,12 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use trestle_conference::{Address, Exit, Settings};
 
 use super::Bridge;
+use crate::clock::since_epoch;
 use crate::cluster::{Cluster, SharedConference};
 use crate::directory::{Conference, ConferenceState, Definition, Summary};
 use crate::error::Error;
@@ -101,7 +103,12 @@ impl Bridge {
     ) -> Result<Summary, Error> {
         let changed = |record: &records::Conference| {
             let mut settings = record.settings(self.defaults);
+            let before = settings.house_rules;
             change(&mut settings);
+            if settings.house_rules.locked != before.locked {
+                let now = since_epoch().as_micros() as u64;
+                settings.house_rules.lock_changed_at = now.max(before.lock_changed_at + 1);
+            }
             record.with_settings(&settings)
         };
         if let Some(cluster) = &self.cluster {
@@ -254,7 +261,12 @@ impl Bridge {
         drop(state);
         cluster.follow(conference.id());
         cluster.catch_up().await?;
-        let state = conference.lock().await?;
+        let mut state = conference.lock().await?;
+        if state.definition.settings().house_rules.locked
+            && !state.waiting.has_stayed_empty(Instant::now())
+        {
+            return Ok(());
+        }
         let (legs, incarnation) = (state.roster.count(), state.definition.incarnation().clone());
         drop(state);
         if legs == 0 && cluster.is_settled() && !self.remote_shards.has(&incarnation) {

@@ -67,7 +67,7 @@ impl Bridge {
         &self,
         conference: &str,
         offer: &Offer,
-        applicant: Applicant,
+        mut applicant: Applicant,
     ) -> Result<(String, Description), Error> {
         let conference = self.conference(conference)?;
         let codecs = conference.summary().await?.settings.video_codecs;
@@ -87,6 +87,7 @@ impl Bridge {
         draft.steer(|| state.roster.receivers(None), &state.definition.settings());
         let answered = self.negotiator.complete(draft, offer, None, worker)?;
 
+        applicant.is_sole_leg = state.definition.settings().house_rules.locked;
         if let Some(person) = applicant.person().filter(|_| applicant.replaces()) {
             let earlier = state.roster.ids(|leg| leg.person() == Some(person));
             self.end_legs(state, &earlier, Reason::Replaced).await?;

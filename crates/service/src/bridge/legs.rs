@@ -329,12 +329,11 @@ impl Bridge {
         if let Some(saved) = leg.saved() {
             self.store.commit_later(saved.removal());
         }
-        let may_return =
-            state.definition.settings().house_rules.locked && reason.exit() != Exit::Deleted;
-        leg.sip()
-            .filter(|_| may_return)
-            .into_iter()
-            .for_each(|party| state.waiting.remember(party));
+        match leg.sip().filter(|_| state.definition.settings().house_rules.locked) {
+            Some(party) if reason.exit() == Exit::Deleted => state.waiting.forget(party),
+            Some(party) => state.waiting.remember(party),
+            None => {}
+        }
         state.shards.leg_left(leg.reference().worker());
         self.metrics.legs.dec();
         self.metrics.legs_left[reason.index()].inc();

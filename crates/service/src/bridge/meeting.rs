@@ -37,6 +37,12 @@ impl Bridge {
             return Err(Error::Forbidden("this join token may not chat"));
         }
         let (name, at) = (author.member().name.clone(), since_epoch().as_millis() as u64);
+        if let Some(cluster) =
+            self.cluster().filter(|_| self.remote_shards.has(state.definition.incarnation()))
+        {
+            // Its author would think that those on the other nodes have read it.
+            cluster.check_online()?;
+        }
         state.roster.limit_chat(leg)?;
         let event = Event::Chat { leg: leg.to_owned(), name, text, at };
         self.publisher.send_to_webhook(conference, &event);

@@ -203,10 +203,13 @@ impl Bridge {
         if revokes { self.end_revoked_legs(state).await } else { Ok(()) }
     }
 
-    /// Keeps nodes out that would ignore a conference's locked mutes, also of a Redis that was emptied.
+    /// Keeps nodes out that would ignore a conference's lock or its locked mutes, also of a Redis that was emptied.
     pub(super) fn guard_locks(&self, shared: &SharedConference) {
         if let Some(cluster) = self.cluster().filter(|_| shared.sanctions.people.has_locks()) {
             cluster.raise_format(2);
+        }
+        if let Some(cluster) = self.cluster().filter(|_| shared.conference.needs_protocol_3()) {
+            cluster.raise_format(3);
         }
     }
 

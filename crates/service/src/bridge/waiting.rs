@@ -55,9 +55,8 @@ impl Bridge {
             (format!("waiting {token} {address}"), format!("waiting {token}"));
         let too_often = |_| Error::Limited("too many are arriving at once; try again".into());
         state.roster.limit_changes(Some(&by_address), &by_token).map_err(too_often)?;
-        let is_sip = applicant.claims().is_none();
-        let (newcomer, verdict) =
-            state.waiting.enter(applicant.name.clone(), is_sip, vec![token, address])?;
+        let (name, proof) = (applicant.name.clone(), applicant.proof().cloned());
+        let (newcomer, verdict) = state.waiting.enter(name, proof, vec![token, address])?;
         self.publish_waiting(state, [(newcomer.clone(), WaitingState::Waiting)]);
         Ok((newcomer, verdict))
     }
@@ -76,6 +75,8 @@ impl Bridge {
     ) -> Result<bool, Error> {
         let found = self.conference(conference)?;
         let state = &mut *found.lock().await?;
+        // Without Redis it could not join, and a SIP caller would be hung up on.
+        self.cluster().filter(|_| admit).map_or(Ok(()), |cluster| cluster.check_online())?;
         let Some(news) = state.waiting.decide(newcomer, admit) else { return Ok(false) };
         self.publish_waiting(state, [news]);
         Ok(true)
@@ -118,7 +119,13 @@ impl Bridge {
     }
 
     pub(super) fn review_waiting_room(&self, state: &mut ConferenceState) {
-        let (gone, now) = (state.waiting.take_gone(), Instant::now());
+        let (keys, conference) = (state.definition.keys(), state.definition.id());
+        let is_valid =
+            |token: &str| keys.verify(token).and_then(|claims| claims.check(conference)).is_ok();
+        let (gone, now) = (state.waiting.take_gone(is_valid), Instant::now());
+        if !state.waiting.is_empty() {
+            state.roster.note_occupied();
+        }
         self.publish_waiting(state, gone);
         let ConferenceState { definition, roster, listeners, waiting, .. } = state;
         let encode =

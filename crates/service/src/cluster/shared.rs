@@ -52,6 +52,7 @@ impl SharedConference {
         let (mut later, earlier) = if own_is_later { (own, stored) } else { (stored, own) };
         let Self { conference, revoked, sanctions } = earlier;
         later.sanctions.people.merge(&sanctions.people);
+        later.conference.merge_lock(&conference);
         let is_retired = sanctions.retired_keys.contains_key(&tag_of(&later.conference.token_key));
         let retires = later.sanctions.retired_keys.contains_key(&tag_of(&conference.token_key));
         sanctions.retired_keys.into_iter().for_each(|(tag, at)| later.retire(tag, at));
@@ -80,6 +81,20 @@ mod tests {
     fn first() -> SharedConference {
         let conference = records::Conference::new("1".into(), 0, "k0".into(), &Settings::default());
         SharedConference { conference, revoked: <_>::default(), sanctions: <_>::default() }
+    }
+
+    #[test]
+    fn a_lock_outlasts_changes_that_were_made_without_knowing_of_it() {
+        let (mut locked, mut unaware, mut settings) = (first(), first(), Settings::default());
+        (settings.house_rules.locked, settings.house_rules.lock_changed_at) = (true, 1);
+        locked.conference = locked.conference.with_settings(&settings);
+        (locked.conference.revision, unaware.conference.revision) = (1, 2);
+        for (own, stored) in [(locked.clone(), unaware.clone()), (unaware, locked)] {
+            let merged = SharedConference::merged(own, stored).conference;
+            assert!(
+                merged.revision == 2 && merged.settings(Settings::default()).house_rules.locked
+            );
+        }
     }
 
     fn revoking(mut shared: SharedConference, tokens: &[&str]) -> SharedConference {

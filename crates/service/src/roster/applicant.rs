@@ -26,6 +26,8 @@ pub struct Applicant {
     pub may_displace: bool,
     /// Which of the people who share the token it is.
     pub ticket: Option<Ticket>,
+    /// The conference is locked, and a ticket that is passed round must not let a crowd in.
+    pub(crate) is_sole_leg: bool,
 }
 
 /// A participant's token, and what that says.
@@ -48,6 +50,7 @@ impl Applicant {
             all_or_nothing: false,
             may_displace: true,
             ticket: None,
+            is_sole_leg: false,
         }
     }
 
@@ -84,7 +87,7 @@ impl Applicant {
     /// Whether its leg ends its person's earlier ones, which would otherwise count against `max_legs`
     /// until they time out.
     pub(crate) fn replaces(&self) -> bool {
-        self.claims().is_some_and(|claims| claims.max_legs.is_some())
+        (self.is_sole_leg || self.claims().is_some_and(|claims| claims.max_legs.is_some()))
             && self.ticket.as_ref().is_some_and(Ticket::is_returning)
     }
 

@@ -29,6 +29,11 @@ impl ChangeLimits {
         Self::new(Duration::from_secs(1), Duration::from_millis(100))
     }
 
+    /// Over all who chat in a conference. Each message costs a write to everyone.
+    pub(super) fn of_all_chat() -> Self {
+        Self::new(Duration::ZERO, Duration::from_millis(20))
+    }
+
     fn new(leg_interval: Duration, token_interval: Duration) -> Self {
         Self { leg_interval, token_interval, legs: HashMap::new(), tokens: HashMap::new() }
     }

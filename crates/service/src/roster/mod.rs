@@ -69,6 +69,7 @@ pub(crate) struct Roster {
     by_token: Counts,
     changes: ChangeLimits,
     chat: ChangeLimits,
+    all_chat: ChangeLimits,
     remote: RemoteLegs,
     last_order: u64,
     speaker: Option<Speaker>,
@@ -87,6 +88,7 @@ impl Roster {
             by_token,
             changes,
             chat,
+            all_chat: ChangeLimits::of_all_chat(),
             remote,
             last_order: 0,
             speaker: None,
@@ -176,12 +178,17 @@ impl Roster {
         self.changes.count(leg, token, Instant::now())
     }
 
-    /// Counts a message of a leg against the limits of the leg and its token.
+    /// Counts a message of a leg. One address cannot use up the messages of a link that many share.
     pub(crate) fn limit_chat(&mut self, leg: &str) -> Result<(), Error> {
-        let token = self.leg(leg)?.token_id().unwrap_or_default().to_owned();
-        let why =
-            "a participant may send a message a second, and all who share a token ten; try again";
-        self.chat.count(Some(leg), &token, Instant::now()).map_err(|_| Error::Limited(why.into()))
+        let (author, now) = (self.leg(leg)?, Instant::now());
+        let sharer = format!("{:?} {:?}", author.token_id(), author.network());
+        let counted = self
+            .chat
+            .count(Some(leg), &sharer, now)
+            .and_then(|()| self.all_chat.count(None, "", now));
+        counted.map_err(|_| {
+            Error::Limited("messages are coming too fast; try again in a moment".into())
+        })
     }
 
     pub(crate) fn forget_idle_limits(&mut self) {

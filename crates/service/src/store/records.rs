@@ -130,6 +130,14 @@ impl Conference {
         !is_default(&self.dial_in) || !is_default(&self.house_rules)
     }
 
+    /// Takes the lock of another account, if that was decided later.
+    pub(crate) fn merge_lock(&mut self, other: &Self) {
+        let (own, other) = (&mut self.house_rules, other.house_rules);
+        if other.lock_changed_at > own.lock_changed_at {
+            (own.locked, own.lock_changed_at) = (other.locked, other.lock_changed_at);
+        }
+    }
+
     /// Whether both are of one conference, at any time of its life.
     pub(crate) fn is_same_conference(&self, other: &Self) -> bool {
         self.born == other.born && (!self.born.is_empty() || self.token_key == other.token_key)

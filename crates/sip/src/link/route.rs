@@ -7,6 +7,7 @@ use rsipstack::dialog::DialogId;
 use rsipstack::platform::net::UdpSocket;
 use rsipstack::sip::{Method, Request, Response};
 use trestle_transport::plain::Caller;
+use trestle_transport::scope::Scope;
 
 use super::Challenges;
 use super::outgoing::Outgoing;
@@ -185,10 +186,12 @@ impl State {
         if device.is_none_or(|device| device.ip() != hop) {
             self.challenges = Challenges::default();
         }
-        // The hop was a proxy, and has dropped out. An address of a nearer scope is behind a NAT.
-        if let Some(device) =
-            device.filter(|it| it.ip() != hop && Caller::new(hop).may_name(it.ip()))
-        {
+        // The hop was a proxy, and has dropped out. Any other address is behind a NAT, or is none of the callee's.
+        let is_allowed = |ip| {
+            Scope::of(ip) == Scope::Public || self.passes.iter().any(|pass| pass.gate().allows(ip))
+        };
+        let may_follow = |ip| ip != hop && Caller::new(hop).may_name(ip) && is_allowed(ip);
+        if let Some(device) = device.filter(|it| may_follow(it.ip())) {
             self.target = self.target.toward(device);
         }
     }

@@ -54,6 +54,12 @@ impl Gate {
     }
 }
 
+impl Pass {
+    pub(crate) fn gate(&self) -> &Gate {
+        &self.gate
+    }
+}
+
 impl Drop for Pass {
     fn drop(&mut self) {
         let mut passes = self.gate.passes();

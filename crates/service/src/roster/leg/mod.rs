@@ -4,6 +4,7 @@
 mod offers;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use serde_json::json;
 use tokio::sync::mpsc;
@@ -22,6 +23,7 @@ use crate::error::Error;
 use crate::events::{Event, LegSeat, Member, Presence, Sight};
 use crate::negotiation::{Negotiated, OwnOffer};
 use crate::persistence::{SavedLeg, enforce_controls};
+use crate::shares::network_of;
 use crate::signalling::{CallLink, Signal};
 use crate::store::Store;
 use crate::tokens::{Claims, MuteLocks, Proof, Role};
@@ -46,6 +48,8 @@ pub(crate) struct Leg {
     /// The name in its ticket.
     person: Option<String>,
     replaces: bool,
+    /// Where its join came from.
+    network: Option<IpAddr>,
     /// Those of its person's standing that its worker has been told.
     locks: MuteLocks,
     negotiated: Negotiated,
@@ -79,6 +83,7 @@ impl Leg {
             rights: applicant.rights,
             person: applicant.person().map(str::to_owned),
             replaces: applicant.replaces(),
+            network: applicant.address.map(network_of),
             bearer: applicant.bearer,
             locks,
             negotiated,
@@ -132,6 +137,10 @@ impl Leg {
 
     pub(crate) fn person(&self) -> Option<&str> {
         self.person.as_deref()
+    }
+
+    pub(super) fn network(&self) -> Option<IpAddr> {
+        self.network
     }
 
     pub(crate) fn presence(&self) -> Presence {
