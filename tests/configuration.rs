@@ -263,9 +263,26 @@ fn check_names_mistakes_and_misspellings_in_a_file_as_windows_saves_it() {
         ("max_media_lines = 129", "max_media_lines is 129; give 1 to 128"),
         ("webhook_url = 'https://app.example.com'", "needs webhook_secret"),
         ("tls_cert = 'none.pem'\ntls_key = 'none.pem'", "cannot use tls_cert none.pem"),
+        ("https = true\nacme = 'a.test'", "https and acme each serve HTTPS"),
+        ("acme = 'a.test'\ntls_cert = 'c'\ntls_key = 'k'", "acme and tls_cert each serve HTTPS"),
+        ("acme_contact = 'a@a.test'", "need acme, which is the domain name"),
+        ("acme = '192.0.2.7'", "for an IP address, use https"),
+        ("acme = 'a.test'\nacme_ca = 'none.pem'", "cannot use acme_ca none.pem"),
+        ("acme = 'a.test'\nacme_directory = 'http://127.0.0.1'", "expected a URL such as https://"),
+        ("https = true\npublic_url = 'http://a.test'", "speaks only HTTPS"),
     ] {
         let (passed, said) = check(text, &[], "X");
         assert!(!passed && said.contains(words), "{said}");
+    }
+    let acme =
+        "acme = 'a.test'\nacme_directory = 'https://127.0.0.1:1'\npublic_url = 'https://b.test'";
+    for (text, words) in [
+        (acme, ["validated on port 443", "public_url names b.test"]),
+        ("https = true\nsip_tls = '127.0.0.1:0'", ["self-signed", "is valid"]),
+    ] {
+        let (passed, said) = check(&format!("media = ':0'\n{text}"), &[], "X");
+        assert!(passed && words.iter().all(|it| said.contains(it)), "{said}");
+        assert!(!said.contains("no TLS"), "{said}");
     }
     assert!(!directory.path().join("状態").exists());
 }

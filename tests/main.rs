@@ -10,6 +10,7 @@ mod cluster_memory;
 mod cluster_tenants;
 mod configuration;
 mod connections;
+mod console;
 mod control;
 mod deploy;
 mod docs;

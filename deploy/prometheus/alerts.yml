@@ -111,7 +111,7 @@ groups:
         expr: (trestle_tls_certificate_expiry_timestamp_seconds > 0) - time() < 7 * 86400
         labels: {severity: warning}
         annotations:
-          summary: The HTTPS certificate expires within a week, or has. Renew it, and send SIGHUP.
+          summary: The HTTPS certificate expires within a week, or has. Renew it and send SIGHUP, or read in the log why ACME fails.
 
       - alert: TrestleLeftDraining
         expr: trestle_draining == 1 and trestle_legs == 0

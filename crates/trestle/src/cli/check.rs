@@ -10,19 +10,19 @@ use trestle_service::{StoreSummary, ice_candidates, inspect_store, unimported_wa
 use trestle_transport::scope::Scope;
 
 use super::{block_on, rehearsal};
-use crate::config::{Config, did_you_mean, secret_variables};
+use crate::config::{AcmeConfig, Config, Tls, did_you_mean, secret_variables};
 use crate::output::print;
-use crate::{logging, tls};
+use crate::{addresses, logging, tls};
 
 /// Shorter than this, a token can be guessed.
 const LEAST_TOKEN_LEN: usize = 16;
 
 pub(super) fn run(config: &Config, command: &clap::Command, strict: bool) -> Result<()> {
     logging::filter(config)?;
-    let certificate = block_on(tls::Certificate::load(config))?;
+    let certificate = tls::Keeper::load(config, &addresses::participants_url(config, config.http))?;
     let store = inspect_store(&config.bridge)?;
     let mut warnings: Vec<_> =
-        [reach(config), exposure(config), machine(config), variables(command)]
+        [reach(config), acme(config), exposure(config), machine(config), variables(command)]
             .into_iter()
             .flatten()
             .flatten()
@@ -70,7 +70,7 @@ fn reach(config: &Config) -> Vec<Option<String>> {
         ),
         warn(
             config.tls.is_none() && !behind_proxy,
-            "no TLS: browsers give no camera to a page on another machine without it; set tls_cert and tls_key, or the https:// public_url of a proxy",
+            "no TLS: browsers give no camera to a page on another machine without it; set https, acme, tls_cert and tls_key, or the https:// public_url of a proxy",
         ),
         warn(
             behind_proxy && config.tls.is_none() && config.proxies.is_empty(),
@@ -81,8 +81,12 @@ fn reach(config: &Config) -> Vec<Option<String>> {
             format!("http is {}, which no other machine can reach", config.http),
         ),
         warn(
-            config.tls.is_some() && config.public_url.is_none(),
+            matches!(config.tls, Some(Tls::Files(_))) && config.public_url.is_none(),
             "join links will name an IP address, which a certificate seldom does; set public_url",
+        ),
+        warn(
+            matches!(config.tls, Some(Tls::SelfSigned)),
+            "https has a self-signed certificate, of which browsers warn; with a domain name, use acme",
         ),
         warn(
             config.bridge.rtp_ports.contains(config.bridge.media.port()),
@@ -96,6 +100,28 @@ fn reach(config: &Config) -> Vec<Option<String>> {
                 && config.sip.allow.iter().all(|network| network.addr().is_loopback())
                 && config.sip.registrations.is_empty(),
             "no other machine may call by SIP; set sip_allow",
+        ),
+    ]
+}
+
+/// Whether an authority would get through, as far as that shows without asking one.
+fn acme(config: &Config) -> Vec<Option<String>> {
+    let Some(Tls::Acme(acme)) = &config.tls else { return Vec::new() };
+    let other_host = config.public_url.as_deref().and_then(addresses::host_of);
+    let (port, wanted) = (config.http.port(), AcmeConfig::PORT);
+    vec![
+        warn(
+            port != wanted,
+            format!(
+                "acme is validated on port {wanted}, and http has {port}; forward the one to the other"
+            ),
+        ),
+        other_host.filter(|host| !acme.domains.contains(host)).map(|host| {
+            format!("public_url names {host}, and the certificate will not; add it to acme")
+        }),
+        warn(
+            config.bridge.redis.is_some(),
+            "nodes do not share what acme gets; give each a domain that leads to it alone",
         ),
     ]
 }
@@ -129,7 +155,10 @@ fn exposure(config: &Config) -> Vec<Option<String>> {
             config.bridge.webhook.as_ref().is_some_and(|hook| clear(hook.url())),
             "webhook_url is plain HTTP, and events hold names",
         ),
-        warn(config.demo, "demo is on: each start prints a link that lets anyone in for a week"),
+        warn(
+            config.demo,
+            "demo is on: each start prints a link that lets anyone in for a week, and one to the console",
+        ),
     ]
 }
 

@@ -1,15 +1,15 @@
 //! Calls the admin API of a running bridge.
 
 use std::io::{BufRead, BufReader};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 use ureq::http::{Method, Request, Response, header};
 
-use crate::admin_token;
 use crate::config::Admin;
+use crate::{addresses, admin_token};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,19 +42,13 @@ impl Client {
     }
 
     fn with_token(address: SocketAddr, token: String, timeout: Duration) -> Self {
-        // A bridge that listens everywhere is reached here on loopback.
-        let ip = match address.ip() {
-            IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::LOCALHOST.into(),
-            ip => ip,
-        };
         let agent = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
         let agent = agent
             .timeout_connect(Some(timeout))
             .timeout_recv_response(Some(timeout))
             .build()
             .into();
-        Self { agent, address: SocketAddr::new(ip, address.port()), token }
+        Self { agent, address: addresses::local(address), token }
     }
 
     pub(super) fn address(&self) -> SocketAddr {

@@ -5,6 +5,7 @@ mod check;
 mod client;
 mod cluster;
 mod conference;
+mod console;
 mod import;
 mod leg;
 mod paths;
@@ -57,6 +58,9 @@ enum Command {
     /// Admits or declines the newcomers to a locked conference
     #[command(subcommand)]
     Waiting(waiting::Command),
+    /// Signs in to the operator console without the admin token
+    #[command(subcommand)]
+    Console(console::Command),
     /// Prints the events of all conferences as they happen, one JSON object a line
     Events,
     /// Fails unless the bridge and its workers answer, for a container's health check
@@ -105,6 +109,7 @@ pub fn run() -> ExitCode {
         Command::Call(command) => client(location).and_then(|client| command.run(&client)),
         Command::Token(command) => client(location).and_then(|client| command.run(&client)),
         Command::Waiting(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Console(command) => client(location).and_then(|client| command.run(&client)),
         Command::Events => {
             client(location).and_then(|client| client.follow("/v1/events", |event| print(event)))
         }

@@ -10,7 +10,7 @@ use trestle_service::random;
 
 use super::client::Client;
 use crate::admin_token;
-use crate::config::Config;
+use crate::config::{Config, Tls};
 
 /// Fails where a start would. What depends on who starts the bridge is added to `warnings`.
 pub(super) fn run(config: &Config, warnings: &mut Vec<String>) -> Result<()> {
@@ -53,7 +53,8 @@ pub(super) fn run(config: &Config, warnings: &mut Vec<String>) -> Result<()> {
     }
 
     let keeps_store = config.bridge.store && config.bridge.store_required;
-    if keeps_store || admin_token::find(&config.admin)?.is_none() {
+    let keeps_certificate = matches!(config.tls, Some(Tls::SelfSigned | Tls::Acme(_)));
+    if keeps_store || keeps_certificate || admin_token::find(&config.admin)?.is_none() {
         let directory = &config.admin.state_dir;
         try_write(directory).with_context(|| {
             format!("state_dir is {}, where this user cannot write", directory.display())

@@ -22,7 +22,7 @@ pub(super) struct Column(pub(super) &'static str, pub(super) fn(&Value) -> Strin
 /// The flag of each command that prints something else on a terminal.
 #[derive(Args)]
 pub(super) struct Format {
-    /// Print JSON on a terminal too, as into a pipe
+    /// Print only JSON on a terminal too, as into a pipe
     #[arg(long)]
     json: bool,
 }

@@ -9,7 +9,8 @@ use super::client::Client;
 use super::table::{Column, Format, plain, time};
 use super::{object, paths};
 use crate::http::segment;
-use crate::output::print_json;
+use crate::output::{print, print_json};
+use crate::qr_code;
 
 const COLUMNS: &[Column] = &[
     Column("ID", |token| plain(&token["id"])),
@@ -24,7 +25,7 @@ const COLUMNS: &[Column] = &[
 
 #[derive(Subcommand)]
 pub(super) enum Command {
-    /// Makes a join token, and the link to the call page that holds it
+    /// Makes a join token, and the link to the call page that holds it, on a terminal with its QR code
     Create {
         conference: String,
         /// The name of whoever uses it; otherwise they choose their own
@@ -45,6 +46,8 @@ pub(super) enum Command {
         /// How long it can be used to join [default: 3600]
         #[arg(long, value_name = "SECONDS", value_parser = crate::config::values::seconds)]
         ttl_seconds: Option<u32>,
+        #[command(flatten)]
+        format: Format,
     },
     /// Lists a conference's tokens, with their legs and without their secrets
     List {
@@ -75,6 +78,7 @@ impl Command {
                 no_publish,
                 no_subscribe,
                 ttl_seconds,
+                format,
             } => {
                 let body = object([
                     ("name", name.map(Value::from)),
@@ -84,11 +88,11 @@ impl Command {
                     ("subscribe", Some((!no_subscribe).into())),
                     ("ttl_seconds", ttl_seconds.map(Value::from)),
                 ]);
-                print_json(&client.json(
-                    Method::POST,
-                    &(paths::conference(&conference) + "/tokens"),
-                    body,
-                )?)
+                let path = paths::conference(&conference) + "/tokens";
+                let token = client.json(Method::POST, &path, body)?;
+                print_json(&token)?;
+                let link = token["join_url"].as_str().filter(|_| format.is_for_a_person());
+                link.and_then(qr_code::for_terminal).map_or(Ok(()), print)
             }
             Self::List { conference, format } => {
                 let path = paths::conference(&conference) + "/tokens";

@@ -4,6 +4,7 @@ mod file;
 mod limits;
 mod options;
 mod sip;
+mod tls;
 pub(crate) mod values;
 
 use std::net::SocketAddr;
@@ -15,6 +16,7 @@ use trestle_service::{WebhookEndpoint, cluster};
 pub(crate) use file::did_you_mean;
 pub(crate) use limits::HttpLimits;
 pub(crate) use options::{Location, LogFormat, Options};
+pub(crate) use tls::{AcmeConfig, Tls, TlsFiles};
 
 use crate::ice_servers::{IceServers, Login};
 use crate::proxies::TrustedProxies;
@@ -45,13 +47,6 @@ fn variable_is_empty(name: &std::ffi::OsStr) -> Option<bool> {
 
 /// More workers than any machine has cores is a typing mistake.
 const MAX_WORKERS: usize = 1024;
-
-/// The PEM files of the participants' port.
-#[derive(Clone)]
-pub(crate) struct TlsFiles {
-    pub(crate) certificate: PathBuf,
-    pub(crate) key: PathBuf,
-}
 
 /// How the admin API is reached, which is all that a client needs. It has no `Debug`, since it holds the token.
 pub(crate) struct Admin {
@@ -86,7 +81,7 @@ pub(crate) struct Config {
     pub(crate) http_limits: HttpLimits,
     pub(crate) public_url: Option<String>,
     pub(crate) proxies: TrustedProxies,
-    pub(crate) tls: Option<TlsFiles>,
+    pub(crate) tls: Option<Tls>,
     pub(crate) ice_servers: IceServers,
     pub(crate) demo: bool,
     pub(crate) file_with_secrets: Option<PathBuf>,
@@ -102,11 +97,8 @@ impl Config {
         let (limits, http_limits) = (given.limits()?, given.http_limits()?);
         let settings = given.settings()?;
         let file_with_secrets = location.config.filter(|_| !whole.secrets.is_empty());
-        let (certificate, key) = (flags.tls_cert.or(file.tls_cert), flags.tls_key.or(file.tls_key));
-        ensure!(
-            certificate.is_some() == key.is_some(),
-            "tls_cert and tls_key go together; give both"
-        );
+        let tls = flags.tls.merge(file.tls)?;
+        let http = flags.http.or(file.http).unwrap_or(Tls::default_address(tls.as_ref()));
         let webhook = flags.webhook_url.or(file.webhook_url).map(|url| {
             let events = flags.webhook_events.or(file.webhook_events).map(|lists| lists.concat());
             WebhookEndpoint::new(&url, secret("webhook_secret", &whole), events)
@@ -140,14 +132,14 @@ impl Config {
             proxies: TrustedProxies::new(
                 flags.trusted_proxy.or(file.trusted_proxy).unwrap_or_default().concat(),
             ),
-            tls: certificate.zip(key).map(|(certificate, key)| TlsFiles { certificate, key }),
+            tls,
             ice_servers: IceServers {
                 urls: flags.turn_url.or(file.turn_url).unwrap_or_default().concat(),
                 login: secret("turn_secret", &whole).map(Login::Secret).or(fixed_login),
             },
             demo,
             http_limits,
-            http: flags.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8080).into()),
+            http,
             log_format: flags.log_format.or(file.log_format).unwrap_or_default(),
             log_level: [flags.log_level, file.log_level]
                 .into_iter()
@@ -172,7 +164,12 @@ impl Config {
         );
         ensure!(
             self.sip.tls_address.is_none() || self.tls.is_some(),
-            "sip_tls needs tls_cert and tls_key"
+            "sip_tls needs tls_cert and tls_key, or https, or acme"
+        );
+        ensure!(
+            matches!(self.tls, None | Some(Tls::Files(_)))
+                || !self.public_url.as_ref().is_some_and(|url| url.starts_with("http://")),
+            "public_url starts with http://, but with https or acme the port speaks only HTTPS"
         );
         for ip in &self.bridge.public_ips {
             ensure!(

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use trestle_engine::PortRange;
 
 use super::sip::SipOptions;
+use super::tls::TlsOptions;
 use super::values::{self, Choice, List};
 
 const LOG_FORMATS: Choice<LogFormat> =
@@ -30,28 +31,22 @@ pub(crate) struct Location {
 /// Each of these is a flag, a `TRESTLE_*` variable and a key of the file.
 #[derive(Clone, Default, Args)]
 pub(crate) struct Options {
-    /// The address that participants use [default: 127.0.0.1:8080]
+    /// The address that participants use [default: 127.0.0.1:8080; :8443 with --https; :443 with --acme]
     #[arg(long, env = "TRESTLE_HTTP", value_name = "ADDRESS", value_parser = values::address)]
     pub(super) http: Option<SocketAddr>,
-    /// Where participants reach that, for join links [default: from --public-ip and --http]
+    /// Where participants reach that, for join links [default: from --acme, or --public-ip and --http]
     #[arg(long, env = "TRESTLE_PUBLIC_URL", value_name = "URL", value_parser = values::public_url)]
     pub(super) public_url: Option<String>,
     /// The reverse proxies whose X-Forwarded-For is believed [default: none]
     #[arg(long, env = "TRESTLE_TRUSTED_PROXY", value_name = "ADDRESS[/BITS]", num_args = 1.., value_parser = values::networks)]
     pub(super) trusted_proxy: Option<Vec<List<IpNet>>>,
-    /// A certificate chain in PEM, to serve participants by HTTPS; read again on SIGHUP
-    #[arg(long, env = "TRESTLE_TLS_CERT", value_name = "FILE", value_parser = values::path)]
-    pub(super) tls_cert: Option<PathBuf>,
-    /// Its private key in PEM
-    #[arg(long, env = "TRESTLE_TLS_KEY", value_name = "FILE", value_parser = values::path)]
-    pub(super) tls_key: Option<PathBuf>,
     /// TURN servers to hand to clients, with TRESTLE_TURN_SECRET or a user name and password
     #[arg(long, env = "TRESTLE_TURN_URL", value_name = "URL", num_args = 1.., value_parser = values::turn_urls)]
     pub(super) turn_url: Option<Vec<List<String>>>,
     /// The user name that goes with TRESTLE_TURN_PASSWORD
     #[arg(long, env = "TRESTLE_TURN_USERNAME", value_name = "NAME", value_parser = values::text)]
     pub(super) turn_username: Option<String>,
-    /// Make the conference `demo` at the start, and print a link and a SIP address for it
+    /// Make the conference `demo` at the start, and print a link and a SIP address for it, and a link to the console
     #[arg(long, env = "TRESTLE_DEMO", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", value_parser = values::SWITCH)]
     pub(super) demo: Option<bool>,
     /// The most legs in all conferences together [default: 20000]
@@ -147,6 +142,8 @@ pub(crate) struct Options {
     /// What is logged: a level, or directives such as `info,trestle=debug` [default: info]
     #[arg(long, env = "TRESTLE_LOG_LEVEL", value_name = "FILTER", value_parser = values::log_filter)]
     pub(super) log_level: Option<String>,
+    #[command(flatten)]
+    pub(super) tls: TlsOptions,
     #[command(flatten)]
     pub(super) sip: SipOptions,
 }

@@ -1,15 +1,14 @@
 //! The options of SIP.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Args;
 use ipnet::IpNet;
-use rustls::pki_types::CertificateDer;
-use rustls::pki_types::pem::PemObject;
 use trestle_sip::{DialPattern, Registration, SipUri};
 
+use super::tls::read_roots;
 use super::values::{self, List};
 
 #[derive(Clone, Default, Args)]
@@ -18,7 +17,7 @@ pub(super) struct SipOptions {
     /// Where to take SIP calls, by UDP and TCP [default: nowhere, or with --demo a free port of loopback]
     #[arg(long, env = "TRESTLE_SIP", value_name = "ADDRESS", value_parser = values::address)]
     sip: Option<SocketAddr>,
-    /// Where to take them by TLS, with the certificate of --tls-cert
+    /// Where to take them by TLS, with the certificate of --https, --acme or --tls-cert
     #[arg(long, env = "TRESTLE_SIP_TLS", value_name = "ADDRESS", value_parser = values::address)]
     sip_tls: Option<SocketAddr>,
     /// Who may call; 0.0.0.0/0 is everyone [default: loopback]
@@ -83,8 +82,7 @@ impl SipOptions {
         sip.roots = self
             .sip_tls_ca
             .or(file.sip_tls_ca)
-            .as_deref()
-            .map(read_roots)
+            .map(|path| read_roots("sip_tls_ca", &path))
             .transpose()?
             .unwrap_or_default();
         sip.public_ips.clone_from(&bridge.public_ips);
@@ -105,12 +103,4 @@ impl SipOptions {
         );
         Ok(sip)
     }
-}
-
-fn read_roots(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
-    let read =
-        CertificateDer::pem_file_iter(path).and_then(|all| all.collect::<Result<Vec<_>, _>>());
-    let roots = read.with_context(|| format!("cannot use sip_tls_ca {}", path.display()))?;
-    ensure!(!roots.is_empty(), "sip_tls_ca {} has no certificate in PEM", path.display());
-    Ok(roots)
 }

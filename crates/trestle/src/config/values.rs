@@ -8,6 +8,7 @@ use std::str::FromStr;
 use clap::builder::{PossibleValue, TypedValueParser};
 use clap::{Arg, Command};
 use ipnet::IpNet;
+use rustls::pki_types::DnsName;
 use ureq::http::Uri;
 
 /// The value, or what is wrong and an example.
@@ -154,7 +155,7 @@ pub(crate) fn seconds(typed: &str) -> Read<u32> {
 pub(super) fn address(typed: &str) -> Read<SocketAddr> {
     let typed = bare(typed);
     if after("https://", typed).is_some() {
-        return Err("expected an address such as 0.0.0.0:443; HTTPS comes from tls_cert, and only on the http port".into());
+        return Err("expected an address such as 0.0.0.0:443; HTTPS comes from https, acme or tls_cert, and only on the http port".into());
     }
     let typed = after("http://", typed).unwrap_or(typed).trim_end_matches('/');
     if let Ok(address) = typed.parse() {
@@ -219,6 +220,47 @@ pub(super) fn public_url(typed: &str) -> Read<String> {
     };
     url.filter(is_sound)
         .ok_or("expected a URL with no query, such as https://call.example.com".into())
+}
+
+/// Names that an authority can validate by TLS-ALPN-01.
+pub(super) fn domains(typed: &str) -> Read<List<String>> {
+    let is_label = |label: &str| {
+        (1..=63).contains(&label.len())
+            && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-')
+    };
+    let domain = |item: &str| {
+        let name = after("https://", item).unwrap_or(item).trim_end_matches(['/', '.']);
+        if name.parse::<IpAddr>().is_ok() {
+            Err(format!("{item} is no domain name; for an IP address, use https"))
+        } else if name.starts_with('*') {
+            Err("a wildcard needs validation by DNS; list the names, or use tls_cert".into())
+        } else if name.split('.').all(is_label) && DnsName::try_from(name).is_ok() {
+            Ok(name.to_lowercase())
+        } else {
+            Err(format!(
+                "{item} is no domain name; give one such as call.example.com, in ASCII and with no port"
+            ))
+        }
+    };
+    items(bare(typed)).map(domain).collect()
+}
+
+pub(super) fn https_url(typed: &str) -> Read<String> {
+    let url = after("https://", bare(typed)).map(|rest| format!("https://{rest}"));
+    url.filter(|url| url.parse::<Uri>().is_ok_and(|url| url.host().is_some()))
+        .ok_or("expected a URL such as https://ca.example.com/directory".into())
+}
+
+/// An e-mail address, as a `mailto:` URL.
+pub(super) fn mailto(typed: &str) -> Read<String> {
+    let address = after("mailto:", bare(typed)).unwrap_or(bare(typed));
+    let is_sound = address.bytes().all(|b| b.is_ascii_graphic() && !b",?<>".contains(&b))
+        && address
+            .split_once('@')
+            .is_some_and(|(user, host)| !user.is_empty() && is_host_name(host));
+    is_sound
+        .then(|| format!("mailto:{address}"))
+        .ok_or("expected one e-mail address, such as operator@example.com".into())
 }
 
 /// Whether it is a host, with or without a port.
@@ -296,6 +338,16 @@ mod tests {
             ["turn:", "turn:a:0", "turn:u:p@a", "turn:a?transport=tls", "a:3478", "turn:a/b"]
         {
             assert!(turn_urls(typed).is_err(), "{typed}");
+        }
+    }
+
+    #[test]
+    fn a_domain_is_one_that_can_be_validated_and_is_never_a_path() {
+        let typed = "HTTPS://Call.Example.com/, xn--bcher-kva.example.";
+        assert_eq!(domains(typed).unwrap(), ["call.example.com", "xn--bcher-kva.example"]);
+        for typed in ["*.a.example", "192.0.2.7", "a.example:443", "../a", "a..b", "-a.b", "bü.de"]
+        {
+            assert!(domains(typed).is_err(), "{typed}");
         }
     }
 

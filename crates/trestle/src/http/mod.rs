@@ -19,17 +19,21 @@ mod participants;
 mod prefix;
 mod problem;
 mod relay;
+mod secrets;
 mod sender_limits;
 mod server;
+mod sign_in;
 mod tokens;
 mod waiting;
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use axum::extract::{DefaultBodyLimit, Request};
 use axum::http::{Method, StatusCode, Uri};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
+use axum::routing::get;
 use axum::{Extension, Router};
 use trestle_service::Bridge;
 use trestle_service::cluster::Port;
@@ -39,16 +43,18 @@ use utoipa_axum::routes;
 
 pub(crate) use extract::segment;
 pub(crate) use server::{ADMIN_CONNECTIONS, max_connections, serve};
+pub(crate) use sign_in::{CODE_LIFETIME, console_link};
 
 use crate::config::{Config, HttpLimits};
 use crate::ice_servers::IceServers;
 use crate::proxies::TrustedProxies;
 use problem::Problem;
 use relay::Relay;
+use secrets::Secrets;
 
 type Shared = axum::extract::State<Arc<Bridge>>;
 
-/// How participants reach the bridge, and the limits on requests to it.
+/// How participants reach the bridge, the limits on requests to it, and who is signed in to its console.
 pub(crate) struct Site {
     /// Where the participants' port is, with no slash at the end.
     url: String,
@@ -56,12 +62,27 @@ pub(crate) struct Site {
     proxies: TrustedProxies,
     limits: HttpLimits,
     sip: Arc<Sip>,
+    console_codes: Secrets,
+    console_sessions: Secrets,
 }
 
 impl Site {
     pub(crate) fn new(url: String, sip: Arc<Sip>, config: &Config) -> Arc<Self> {
         let (ice_servers, proxies) = (config.ice_servers.clone(), config.proxies.clone());
-        Arc::new(Self { url, ice_servers, proxies, limits: config.http_limits, sip })
+        Arc::new(Self {
+            url,
+            ice_servers,
+            proxies,
+            limits: config.http_limits,
+            sip,
+            console_codes: Secrets::new(CODE_LIFETIME),
+            console_sessions: Secrets::new(sign_in::SESSION_LIFETIME),
+        })
+    }
+
+    /// A new code for a [`console_link`].
+    pub(crate) fn console_code(&self) -> String {
+        self.console_codes.issue(SystemTime::now()).text
     }
 
     /// The path of [`Self::url`]: empty, or with a slash at its start and none at its end.
@@ -103,6 +124,10 @@ fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(health::metrics))
         .routes(routes!(page::console))
         .routes(routes!(page::console_asset))
+        .routes(routes!(page::to_console))
+        .routes(routes!(sign_in::create_code))
+        .routes(routes!(sign_in::create_session, sign_in::end_session))
+        .routes(routes!(sign_in::end_all))
         .routes(routes!(openapi::show))
 }
 
@@ -117,13 +142,14 @@ pub(crate) fn admin(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
     finish(router.layer(Extension(document)), Port::Admin, bridge, site)
 }
 
-pub(crate) fn guarded(admin: Router, token: String) -> Router {
-    admin.layer(middleware::from_fn_with_state(Arc::from(token), auth::admin))
+pub(crate) fn guarded(admin: Router, admin_token: String, site: Arc<Site>) -> Router {
+    let guard = Arc::new(auth::Guard { admin_token, site });
+    admin.layer(middleware::from_fn_with_state(guard, auth::admin))
 }
 
 /// Everything on the participants' port.
 pub(crate) fn participants(bridge: Arc<Bridge>, site: Arc<Site>) -> Router {
-    let router = participant_routes().routes(routes!(health::healthz));
+    let router = participant_routes().routes(routes!(health::healthz)).route("/", get(page::home));
     let routes = finish(router.into(), Port::Participants, bridge, site.clone());
     prefix::optional(site.prefix(), routes.layer(middleware::from_fn(cors::allow_all)))
 }

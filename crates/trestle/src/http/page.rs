@@ -1,7 +1,7 @@
 //! The call page and the operator console, which are part of the binary.
 
 use axum::http::{HeaderMap, StatusCode, Uri, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::{IntoResponse, Redirect, Response};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use rust_embed::EmbeddedFile;
@@ -11,6 +11,9 @@ use super::problem::Problem;
 
 /// The page runs its own scripts and nothing else, whatever gets into a name.
 const POLICY: &str = "default-src 'self'; img-src 'self' data:; media-src 'self' blob:; base-uri 'none'; form-action 'self'";
+
+/// The home page is fixed text that loads nothing, so it works under any path that a proxy gives it.
+const HOME_POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'; form-action 'none'";
 
 /// The console holds the admin token, so no other site may frame it either.
 const CONSOLE_POLICY: &str =
@@ -36,6 +39,23 @@ pub(super) fn index(urls: &[String], headers: &HeaderMap) -> Result<Response, Pr
     respond(Files::get("index.html"), &format!("{POLICY}; connect-src 'self'{others}"), headers)
 }
 
+/// For whoever comes without a link. It tells nothing of this bridge.
+pub(super) async fn home(headers: HeaderMap) -> Result<Response, Problem> {
+    respond(Files::get("home.html"), HOME_POLICY, &headers)
+}
+
+/// Leads to the console. On the participants' port, this path is a page that says how to join.
+#[utoipa::path(
+    get, path = "/", tag = "console", security(),
+    responses(
+        (status = 303, description = "To `/console`."),
+        (status = 200, description = "The page.", body = String, content_type = "text/html")
+    )
+)]
+pub(super) async fn to_console() -> Redirect {
+    Redirect::to("/console")
+}
+
 /// A file of the call page, or its client module.
 #[utoipa::path(
     get, path = "/assets/{name}", tag = "participants", security(), params(("name" = String, Path)),
@@ -48,7 +68,7 @@ pub(super) async fn asset(
     respond(Files::get(&name), POLICY, &headers)
 }
 
-/// The operator console. It asks for the admin token.
+/// The operator console. It asks for the admin token, unless its link has a code.
 #[utoipa::path(
     get, path = "/console", tag = "console", security(),
     responses((status = 200, description = "The page.", body = String, content_type = "text/html"))

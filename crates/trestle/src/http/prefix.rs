@@ -29,5 +29,9 @@ pub(super) fn optional(prefix: &str, routes: Router) -> Router {
 
 fn without(prefix: &str, uri: &Uri) -> Option<Uri> {
     let rest = uri.path_and_query()?.as_str().strip_prefix(prefix)?;
-    rest.starts_with('/').then(|| rest.parse().ok())?
+    match rest.bytes().next() {
+        Some(b'/') => rest.parse().ok(),
+        None | Some(b'?') => format!("/{rest}").parse().ok(),
+        Some(_) => None,
+    }
 }

@@ -4,6 +4,7 @@
 
 use std::io;
 use std::net::TcpListener;
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
@@ -45,7 +46,7 @@ fn descriptor_limit() -> Option<usize> {
 pub(crate) async fn serve(
     listener: TcpListener,
     router: Router,
-    tls: Option<RustlsConfig>,
+    tls: Option<Arc<rustls::ServerConfig>>,
     max_connections: usize,
     proxies: TrustedProxies,
     timeout: Duration,
@@ -57,7 +58,7 @@ pub(crate) async fn serve(
     builder.http2().keep_alive_interval(timeout).keep_alive_timeout(timeout);
     let limiter = Connections::new(max_connections, proxies, 2 * timeout);
     let service = router.into_make_service();
-    match tls {
+    match tls.map(RustlsConfig::from_config) {
         Some(tls) => {
             let acceptor = RustlsAcceptor::new(tls).handshake_timeout(OPENING_TIMEOUT.min(timeout));
             server.acceptor(acceptor.acceptor(limiter)).serve(service).await
