@@ -1,6 +1,10 @@
 // The operator console in Chromium. What it says is held against the limits that were really set.
 
 import assert from 'node:assert/strict';
+import { execSync } from 'node:child_process';
+import { mkdtempSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { test } from 'node:test';
 
 import { ADMIN_TOKEN, startConference } from './support/bridge.js';
@@ -64,7 +68,8 @@ function readFigure(figure) {
 }
 
 test('the operator console', async (t) => {
-  const demo = await startConference(t);
+  const variables = { TRESTLE_RECORDING_DIR: mkdtempSync(join(tmpdir(), 'recordings-')) };
+  const demo = await startConference(t, { variables });
   const page = await (await chromium(t)).newPage();
   const [errors, requests] = [[], []];
   page.on('pageerror', (error) => errors.push(error.message));
@@ -183,12 +188,12 @@ test('the operator console', async (t) => {
 
 await t.test('a kick asks first', async () => {
     await page.locator('#actions .danger').click();
-    await says('#kick', `Kick Leg ${slow.id.slice(0, 6)}?`);
+    await says('#confirm', `Kick Leg ${slow.id.slice(0, 6)}?`);
     await page.keyboard.press('Enter');
     assert.equal(await page.$('dialog[open]'), null);
     assert.equal((await meeting.legs()).length, 4);
     await page.click('#actions .danger');
-    await page.click('#kick .danger');
+    await page.click('#confirm .danger');
     await says('#view', 'You kicked this leg');
     assert.deepEqual(
       (await meeting.legs()).map(({ id }) => id),
@@ -340,6 +345,107 @@ await t.test('a kick asks first', async () => {
     await page.click('#sign-out');
     await says('#sign-in', 'Admin token');
     assert.equal(await page.evaluate(() => sessionStorage.length), 0);
+    assert.deepEqual(errors, []);
+  });
+
+  const consoleLink = () =>
+    execSync('trestle console link', { env: demo.shellEnvironment, encoding: 'utf8' }).trim();
+  const focused = () =>
+    page.evaluate(() => document.activeElement.ariaLabel ?? document.activeElement.innerText);
+  /** Tabs to the button that has this name, and presses it. */
+  const reach = async (name) => {
+    const step = async () => {
+      if (name.test(await focused())) return true;
+      await page.keyboard.press('Tab');
+    };
+    await until(`the focus is on ${name}`, step, 20_000, 0);
+    await page.keyboard.press('Enter');
+  };
+  const weekly = demo.sibling('weekly');
+  const listed = async (what) => (await demo.request('GET', `${weekly.path}/${what}`)).json();
+
+  await t.test('a link signs in once, and its code leaves the URL', async () => {
+    const link = consoleLink();
+    await page.goto(link);
+    await says('#view', 'große');
+    assert.equal(page.url(), `${home}#/`);
+    const held = await page.evaluate(() => sessionStorage.getItem('trestle.admin-token'));
+    assert.ok(held && held !== ADMIN_TOKEN);
+    await page.reload();
+    await says('#view', 'große');
+    await page.click('#sign-out');
+    await until('the session has ended', async () => {
+      const headers = { Authorization: `Bearer ${held}` };
+      return (await fetch(new URL('/v1/nodes', home), { headers })).status === 401;
+    });
+    await page.goto(link);
+    await says('#sign-in', 'This link has been used');
+    await page.goto('about:blank');
+    await page.goto(consoleLink());
+    await says('#view', 'große');
+  });
+
+  await t.test('the keyboard creates a conference, after a refusal that says why', async () => {
+    await reach(/^New conference$/);
+    await page.keyboard.type('große\n');
+    await says('#new-conference', /error 409.*exists/);
+    await type('[name=conference]', 'weekly\n');
+    await says('#title', 'weekly');
+    await says('#links', 'No link leads to this conference');
+  });
+
+  await t.test('it makes a link with a name, a role and a lifetime, and revokes it', async () => {
+    await reach(/^New link$/);
+    await page.keyboard.type(MARKUP);
+    for (const key of ['Tab', 'ArrowDown', 'Tab', 'ArrowDown']) await page.keyboard.press(key);
+    await reach(/^Make link$/);
+    await says('#made-link[open]', 'The link is ready');
+    const url = new URL(await page.$eval('[name=join_url]', (field) => field.value));
+    await reach(/^Copy$/);
+    await says('#made-link', /Copied|is selected/);
+    await page.keyboard.press('Escape');
+    assert.equal(await focused(), 'New link');
+    await says('#links', MARKUP);
+    assert.equal(await page.$('main img, main b'), null);
+    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 360);
+    const [{ name, role, expires_at }] = await listed('tokens');
+    assert.deepEqual([name, role], [MARKUP, 'host']);
+    assertNear(expires_at - Date.now() / 1000, 7 * 86400, 300, 'the lifetime');
+
+    const headers = { Authorization: `Bearer ${url.hash.slice('#token='.length)}` };
+    const status = async () => (await fetch(new URL('/info/weekly', url), { headers })).status;
+    assert.equal(await status(), 200);
+    await reach(/^Revoke the link/);
+    await reach(/^Revoke$/);
+    await says('#links', 'No link leads to this conference');
+    await says('#done', 'The link is revoked');
+    assert.equal(await focused(), 'Links');
+    assert.equal(await status(), 401);
+  });
+
+  await t.test('links come ten at a time', async () => {
+    for (let n = 0; n < 11; n++) await demo.request('POST', `${weekly.path}/tokens`, {});
+    await says('#links', 'More links');
+    await reach(/^More links$/);
+    await says('#links', 'First links');
+    assert.equal((await page.$$('#links tbody tr')).length, 1);
+  });
+
+  await t.test('it starts and stops a recording', async () => {
+    await says('#recordings', 'Nothing has been recorded');
+    await reach(/^Start recording$/);
+    await says('#recordings', 'Stop recording');
+    const [{ id, state }] = await listed('recordings');
+    assert.equal(state, 'recording');
+    await says('#recordings', new RegExp(`${new Date().getFullYear()}, \\S+ ${id}`));
+    await page.keyboard.press('Enter');
+    await says('#recordings', /Start recording.* Stopped/);
+    assert.equal((await listed('recordings'))[0].state, 'stopped');
+  });
+
+  await t.test('a session that has ended says so', async () => {
+    execSync('trestle console sign-out', { env: demo.shellEnvironment });
+    await says('#sign-in', 'Your session has ended');
     assert.deepEqual(errors, []);
   });
 });

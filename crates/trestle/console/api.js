@@ -4,8 +4,13 @@ import { BridgeError, Http } from './client-http.js';
 
 const TOKEN_KEY = 'trestle.admin-token';
 
+const SESSION_KEY = 'trestle.is-session';
+const SESSION = '/console/session';
+
 let token = '';
+let isSession = false;
 try {
+  isSession = sessionStorage.getItem(SESSION_KEY) !== null;
   token = sessionStorage.getItem(TOKEN_KEY) ?? '';
 } catch {
   // Storage is blocked, so each load asks.
@@ -13,12 +18,18 @@ try {
 
 export const hasToken = () => token !== '';
 
+/** Whether the token is a session's, and not the admin token. */
+export const hasSession = () => isSession;
+
 /** @param {string} value Empty to forget it. */
-export function setToken(value) {
+export function setToken(value, { session = false } = {}) {
   token = value;
+  isSession = session;
   try {
     if (value) sessionStorage.setItem(TOKEN_KEY, value);
     else sessionStorage.removeItem(TOKEN_KEY);
+    if (session) sessionStorage.setItem(SESSION_KEY, '');
+    else sessionStorage.removeItem(SESSION_KEY);
   } catch {
     // It holds until the page is left.
   }
@@ -27,6 +38,14 @@ export function setToken(value) {
 /** A header is bytes, and `fetch` throws on a character that is not one. */
 const http = () =>
   new Http(location.origin, String.fromCharCode(...new TextEncoder().encode(token)));
+
+/** Exchanges the code of a link for a session. @param {string} code */
+export async function startSession(code) {
+  const session = await new Http(location.origin, '').json('POST', SESSION, { code });
+  setToken(session.token, { session: true });
+}
+
+export const endSession = () => http().request('DELETE', SESSION, { keepalive: true });
 
 export const CONFERENCES = '/v1/conferences';
 
@@ -39,6 +58,12 @@ export const legPath = (conference, leg) =>
 
 /** @param {string} path */
 export const get = (path) => http().json('GET', path);
+
+/** @param {string} path @param {object} body */
+export const create = (path, body) => http().json('POST', path, body);
+
+/** A POST with no body, whose answer is not read. @param {string} path */
+export const post = (path) => http().request('POST', path);
 
 /** @param {string} path @param {object} changes */
 export const change = (path, changes) => http().json('PATCH', path, changes);

@@ -34,3 +34,8 @@ export function showRefusal(text) {
   refusal.hidden = !text;
   setText(find('#refusal-text'), text);
 }
+
+/** Tells a screen reader that something the operator did has worked. @param {string} text */
+export function announce(text) {
+  find('#done').textContent = text;
+}

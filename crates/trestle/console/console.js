@@ -1,6 +1,16 @@
 // The operator console: signs in, and keeps the screen that the URL names up to date.
 
-import { failure, get, hasStatus, hasToken, setToken, unlessGone } from './api.js';
+import {
+  endSession,
+  failure,
+  get,
+  hasSession,
+  hasStatus,
+  hasToken,
+  setToken,
+  startSession,
+  unlessGone,
+} from './api.js';
 import { clearTrouble, showDrain, showRefusal, showTrouble } from './banners.js';
 import { closeDialogs } from './dialogs.js';
 import { find, setText } from './dom.js';
@@ -9,7 +19,7 @@ import { conferencesScreen, legsScreen } from './lists.js';
 import { isolated, link } from './parts.js';
 import { poll } from './poll.js';
 import { render } from './render.js';
-import { currentRoute, href } from './route.js';
+import { currentRoute, href, takeCode } from './route.js';
 
 /** @import { Content } from './render.js' */
 /** @import { Route } from './route.js' */
@@ -50,7 +60,7 @@ const shell = {
 /** @param {Route} route @returns {Screen} */
 function screenFor(route) {
   if (!route.conference) return conferencesScreen(route);
-  if (!route.leg) return legsScreen(route.conference, route);
+  if (!route.leg) return legsScreen(route.conference, route, shell);
   return new LegScreen(route.conference, route.leg, shell);
 }
 
@@ -74,7 +84,7 @@ function reset(signedIn, { conference, find: wanted }) {
   closeDialogs();
   clearTrouble();
   showRefusal('');
-  for (const id of ['#title', '#actions', '#view']) find(id).replaceChildren();
+  for (const id of ['#title', '#actions', '#view', '#done']) find(id).replaceChildren();
   searchField.value = wanted ?? '';
   find('#search').hidden = true;
   find('#sign-in').hidden = signedIn;
@@ -115,12 +125,28 @@ function open() {
       clearTrouble();
       show(view.value);
     } else if (hasStatus(view.reason, 401)) {
-      askForToken('The bridge does not accept this token. Check that you copied all of it.');
+      askForToken(
+        hasSession()
+          ? 'Your session has ended. Sign in again.'
+          : 'The bridge does not accept this token. Check that you copied all of it.',
+      );
     } else {
       console.error(view.reason);
       showTrouble(view.reason, shownSince);
     }
   }, signal);
+}
+
+/** Signs in first, if the URL has a code. */
+async function arrive() {
+  const code = takeCode();
+  try {
+    if (code !== undefined) await startSession(code);
+  } catch (error) {
+    const reason = hasStatus(error, 401) ? 'This link has been used, or has expired.' : failure(error);
+    if (!hasToken()) return askForToken(reason);
+  }
+  open();
 }
 
 find('#sign-in').onsubmit = (event) => {
@@ -130,7 +156,11 @@ find('#sign-in').onsubmit = (event) => {
   open();
 };
 
-find('#sign-out').onclick = () => askForToken();
+find('#sign-out').onclick = () => {
+  // If this fails, the session still ends with its lifetime, and the tab has forgotten it.
+  if (hasSession()) endSession().catch(console.error);
+  askForToken();
+};
 
 find('#search').onsubmit = (event) => {
   event.preventDefault();
@@ -139,5 +169,5 @@ find('#search').onsubmit = (event) => {
   else location.hash = target;
 };
 
-addEventListener('hashchange', open);
-open();
+addEventListener('hashchange', arrive);
+arrive();

@@ -1,4 +1,4 @@
-// The dialogs for a cap and a kick. Polling never touches them.
+// The dialogs for a cap and a confirmation, and what all dialogs share. Polling never touches them.
 
 import { failure } from './api.js';
 import { find } from './dom.js';
@@ -14,7 +14,7 @@ import { render } from './render.js';
  */
 
 const cap = find('#cap', HTMLDialogElement);
-const kick = find('#kick', HTMLDialogElement);
+const confirmation = find('#confirm', HTMLDialogElement);
 
 /** Each field, and how many of the API's units make one of its own. @type {[keyof Caps, HTMLInputElement | HTMLSelectElement, number][]} */
 const FIELDS = [
@@ -24,10 +24,12 @@ const FIELDS = [
 ];
 
 /**
- * Stays open, and says why, if `act` fails.
- * @param {HTMLDialogElement} dialog @param {Content} title @param {() => Promise<unknown>} act
+ * Stays open, and says why, if `act` fails. Otherwise `then` gets its result once the dialog has closed.
+ * @template T
+ * @param {HTMLDialogElement} dialog @param {Content} title @param {() => Promise<T>} act
+ * @param {(result: T) => void} [then]
  */
-function open(dialog, title, act) {
+export function open(dialog, title, act, then) {
   const error = find('.error', HTMLElement, dialog);
   let busy = false;
   render(find('h2', HTMLElement, dialog), title);
@@ -38,8 +40,9 @@ function open(dialog, title, act) {
     if (busy) return;
     busy = true;
     try {
-      await act();
+      const result = await act();
       dialog.close();
+      then?.(result);
     } catch (cause) {
       error.textContent = failure(cause);
     }
@@ -69,10 +72,23 @@ export function askForCaps(title, caps, apply) {
   });
 }
 
+/**
+ * Asks before something that cannot be undone.
+ * @param {{title: Content, consequence: string, verb: string}} question
+ * @param {() => Promise<unknown>} act @param {() => void} [then]
+ */
+export function confirm({ title, consequence, verb }, act, then) {
+  find('#confirm-text').textContent = consequence;
+  find('.danger', HTMLElement, confirmation).textContent = verb;
+  open(confirmation, title, act, then);
+}
+
 /** @param {Content} title @param {() => Promise<unknown>} act */
-export const confirmKick = (title, act) => open(kick, title, act);
+export function confirmKick(title, act) {
+  const consequence = 'The leg ends at once. Whoever holds a valid join link can come back.';
+  confirm({ title, consequence, verb: 'Kick' }, act);
+}
 
 export function closeDialogs() {
-  cap.close();
-  kick.close();
+  for (const dialog of document.querySelectorAll('dialog')) dialog.close();
 }

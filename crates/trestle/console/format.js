@@ -22,6 +22,17 @@ export function duration(seconds) {
   return `${Math.round(seconds / 3600)}\u00a0h`;
 }
 
+/** In the browser's time zone. @param {number} seconds Since 1970. */
+export const time = (seconds) =>
+  new Date(1000 * seconds).toLocaleString('en-GB', { dateStyle: 'medium', timeStyle: 'short' });
+
+/** @param {number} amount */
+export function bytes(amount) {
+  if (amount < 999_500) return `${Math.round(amount / 1e3)}\u00a0kB`;
+  if (amount < 999_950_000) return `${(amount / 1e6).toFixed(1)}\u00a0MB`;
+  return `${(amount / 1e9).toFixed(2)}\u00a0GB`;
+}
+
 /** @param {number} amount @param {string} noun */
 export const count = (amount, noun) => `${number(amount)} ${noun}${amount === 1 ? '' : 's'}`;
 

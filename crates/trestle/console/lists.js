@@ -13,13 +13,16 @@ import {
   rate,
   sourceName,
 } from './format.js';
+import { Links } from './links.js';
+import { askForConference } from './new-conference.js';
 import { nodesSection } from './nodes.js';
-import { aside, finding, link, nothing, table } from './parts.js';
+import { aside, button, finding, isolated, link, nothing, table } from './parts.js';
+import { Recordings } from './recordings.js';
 import { html } from './render.js';
 import { href } from './route.js';
 import { Search } from './search.js';
 
-/** @import { Screen, View } from './console.js' */
+/** @import { Screen, Shell, View } from './console.js' */
 /** @import { Route } from './route.js' */
 /** @import { Conference, Leg } from './types.js' */
 
@@ -91,7 +94,7 @@ function legTable(conference, legs) {
         link(href({ conference, leg: leg.id }), legName(leg.id, leg.name)),
         ' ',
         aside(leg.sip && isolated(leg.sip.address)),
-aside(leg.dominant && 'has the floor'),
+        aside(leg.dominant && 'has the floor'),
       ],
       sends(leg),
       receives(leg),
@@ -113,27 +116,23 @@ export function conferencesScreen(route) {
     new Search(CONFERENCES, route, ({ id }) => ({ name: id, route: { conference: id } }));
   const list = async () => {
     const { items, next } = await getPage(CONFERENCES, PAGE, route.after);
-    const none = route.after
-      ? [PAST_THE_END]
-      : [
-          'This bridge has no conferences. ',
-          html('code', {}, 'trestle conference create'),
-          ' makes one.',
-        ];
+    const none = route.after ? PAST_THE_END : 'This bridge has no conferences.';
     const nodes = route.after ? null : await nodesSection();
     return [items.length > 0 ? conferenceTable(items) : nothing(none), pager(route, next), nodes];
   };
   return {
     load: async () => ({
       title: 'Conferences',
+      actions: button('New conference…', 'New conference', askForConference),
       search: 'Conference id',
       body: await (search ? search.advance() : list()),
     }),
   };
 }
 
-/** @param {string} id @param {Route} route @returns {Screen} */
-export function legsScreen(id, route) {
+/** @param {string} id @param {Route} route @param {Shell} shell @returns {Screen} */
+export function legsScreen(id, route, shell) {
+  const parts = route.find ? [] : [new Links(id, shell), new Recordings(id, shell)];
   const path = `${conferencePath(id)}/legs`;
   const search =
     route.find &&
@@ -148,16 +147,17 @@ export function legsScreen(id, route) {
   };
   return {
     async load() {
-      const [conference, body] = await Promise.all([
+      const [conference, body, sections] = await Promise.all([
         unlessGone(get(conferencePath(id))),
         unlessGone(search ? search.advance() : list()),
+        Promise.all(parts.map((part) => part.section())),
       ]);
       if (!conference || !body) return noConference(id);
       const facts = dotted(count(conference.legs, 'leg'), `rate policy ${conference.rate_policy}`);
       return {
         title: id,
         search: 'Name or leg id',
-        body: [html('p', { class: 'quiet' }, facts), ...body],
+        body: [html('p', { class: 'quiet' }, facts), ...body, sections],
       };
     },
   };

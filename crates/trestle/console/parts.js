@@ -25,6 +25,15 @@ export const button = (text, label, onclick) =>
 export const section = (id, title, ...content) =>
   html('section', { id, 'data-key': id }, html('h2', {}, title), ...content);
 
+/** A section with buttons beside its title. @param {string} id @param {string} title @param {Content} actions @param {Content[]} content */
+export const sectionWith = (id, title, actions, ...content) =>
+  html(
+    'section',
+    { id, 'data-key': id },
+    html('div', { class: 'heading' }, html('h2', { tabindex: -1 }, title), actions),
+    ...content,
+  );
+
 /** @param {Finding} finding */
 export const finding = ({ tone, label, text }) =>
   html('p', { class: `finding ${tone}` }, html('strong', {}, label), text && [' ', text]);

@@ -1,4 +1,5 @@
 // The URL fragment: `#/CONFERENCE/LEG`, or a list with `?after=CURSOR` or `?find=TEXT`.
+// A link that signs in has `#code=CODE`.
 
 /**
  * @typedef {object} Route
@@ -15,6 +16,13 @@ function decode(segment) {
   } catch {
     return segment;
   }
+}
+
+/** The code that signs in, if the URL has one. It is taken out of the URL. */
+export function takeCode() {
+  const code = location.hash.match(/^#code=(.*)/)?.[1];
+  if (code !== undefined) history.replaceState(null, '', href({}));
+  return code;
 }
 
 /** @returns {Route} */

@@ -122,4 +122,22 @@
  * @property {number} age_ms
  */
 
+/**
+ * @typedef {object} Token
+ * @property {string} id
+ * @property {string | null} name
+ * @property {'member' | 'host' | 'audience'} role
+ * @property {number} expires_at
+ * @property {number} legs
+ */
+
+/**
+ * @typedef {object} Recording
+ * @property {string} id
+ * @property {'recording' | 'stopped'} state
+ * @property {number} started_at
+ * @property {number} bytes
+ * @property {unknown[]} files
+ */
+
 export {};
