@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// Each may use only those before it, and none of the libraries beside it.
-const LAYERS: [(&str, &[&str]); 11] = [
+const LAYERS: [(&str, &[&str]); 12] = [
     ("wire", SANS_IO),
     ("transport", SANS_IO),
     ("mix", SANS_IO),
     ("stream", SANS_IO),
+    ("matroska", SANS_IO),
     ("feedback", SANS_IO),
     ("congestion", SANS_IO),
     ("conference", SANS_IO),

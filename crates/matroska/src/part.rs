@@ -1,0 +1,40 @@
+//! Where a recording's files go, and what is known of each.
+
+use std::io::{self, Seek, Write};
+use std::time::Duration;
+
+use trestle_wire::NtpTime;
+use trestle_wire::payload::{Codec, Resolution};
+
+/// Opens the files of one [`Recorder`](crate::Recorder), one after another.
+pub trait Storage {
+    /// An open file. It needs no buffer: it gets about one `write` a second, each followed by a
+    /// `flush`. It is dropped when its part is complete.
+    type File: Write + Seek;
+
+    /// Creates the next file, empty. `extension` is `webm` or `mkv`, and `start` is when what the file
+    /// shows at time zero was captured.
+    fn create(&mut self, extension: &'static str, start: NtpTime) -> io::Result<Self::File>;
+}
+
+/// One file of a recording, as far as it has been written.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Part {
+    /// `webm` or `mkv`.
+    pub extension: &'static str,
+    /// When what it shows at time zero was captured.
+    pub start: NtpTime,
+    /// How long it plays.
+    pub duration: Duration,
+    /// Its size in bytes.
+    pub bytes: u64,
+    /// The codec of its sound, if it has any.
+    pub audio: Option<Codec>,
+    /// The codec of its pictures, if it has any.
+    pub video: Option<Codec>,
+    /// The size of its largest picture.
+    pub resolution: Option<Resolution>,
+    /// It is closed, with a duration and cues.
+    pub complete: bool,
+}
