@@ -6,6 +6,23 @@ use std::time::Duration;
 use trestle_wire::NtpTime;
 use trestle_wire::payload::{Codec, Resolution};
 
+/// The tracks that a recording expects, so that one which starts late can join the same file.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Tracks {
+    /// Opus may come. Until it does, the file has silence.
+    pub audio: bool,
+    /// Video may come, probably in this codec.
+    pub video: Option<Codec>,
+}
+
+impl Tracks {
+    /// Sound that was not expected begins a new part, and so does video that a `.webm` file cannot hold.
+    pub fn new(audio: bool, video: Option<Codec>) -> Self {
+        Self { audio, video }
+    }
+}
+
 /// Opens the files of one [`Recorder`](crate::Recorder), one after another.
 pub trait Storage {
     /// An open file. It needs no buffer: it gets about one `write` a second, each followed by a
@@ -29,7 +46,7 @@ pub struct Part {
     pub duration: Duration,
     /// Its size in bytes.
     pub bytes: u64,
-    /// The codec of its sound, if it has any.
+    /// The codec of its sound, if it has such a track.
     pub audio: Option<Codec>,
     /// The codec of its pictures, if it has any.
     pub video: Option<Codec>,
