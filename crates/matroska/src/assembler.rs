@@ -1,7 +1,7 @@
 //! Joins ordered video packets into frames, and queues those that are whole and can be decoded.
 
 use trestle_wire::Malformed;
-use trestle_wire::payload::{Codec, Role, Unit};
+use trestle_wire::payload::{Codec, Kind, Role, Unit};
 
 use crate::block::Block;
 use crate::chain::Chain;
@@ -45,7 +45,7 @@ impl Assembler {
             follows_loss: false,
             chain: Chain::default(),
             key_frames: KeyFrames::default(),
-            queue: Queue::new(Codec::Vp8.clock_rate()),
+            queue: Queue::new(Kind::Video),
         }
     }
 

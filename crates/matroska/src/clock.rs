@@ -6,10 +6,12 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
+use trestle_wire::payload::{Codec, Kind};
+
 /// From capture to arrival. It is negative where a sender's reports run ahead of its media.
 const PLAUSIBLE_DELAY: RangeInclusive<f64> = -2.0..=5.0;
 
-/// A frame that comes this much sooner than seems possible has a timestamp that jumped ahead.
+/// A frame that comes this much sooner than the quickest before it has a timestamp that jumped ahead.
 const MAX_EARLINESS: f64 = 0.15;
 
 /// A frame that is this much later than the one before has a timestamp that stood still or jumped back.
@@ -95,13 +97,21 @@ impl Placement {
 #[derive(Debug)]
 pub(crate) struct Clock {
     rate: f64,
+    max_reordering: f64,
     reports: VecDeque<Stamp>,
     last: Option<Placement>,
 }
 
 impl Clock {
-    pub(crate) fn new(rate: u32) -> Self {
-        Self { rate: rate.into(), reports: VecDeque::new(), last: None }
+    pub(crate) fn new(kind: Kind) -> Self {
+        let (codec, max_reordering) =
+            if kind == Kind::Audio { (Codec::Opus, 0.0) } else { (Codec::Vp8, MAX_REORDERING) };
+        Self {
+            rate: codec.clock_rate().into(),
+            max_reordering,
+            reports: VecDeque::new(),
+            last: None,
+        }
     }
 
     pub(crate) fn report(&mut self, report: Stamp) {
@@ -116,14 +126,16 @@ impl Clock {
         self.last.map_or(0.0, |last| last.delay)
     }
 
-    /// Where the next frame belongs, by what is known so far.
-    pub(crate) fn place(&self, frame: Stamp) -> Placement {
+    /// Where the next frame belongs, by what is known so far. A `key_frame` may be the first of another
+    /// sender, whose path is shorter.
+    pub(crate) fn place(&self, frame: Stamp, key_frame: bool) -> Placement {
         let last = self.last.unwrap_or(Placement::first(frame));
         let step = self.seconds(last.captured, frame);
         let mut next = Placement { delay: frame.time - (last.time() + step), ..last };
-        let jumped = !(-MAX_REORDERING..MAX_PAUSE).contains(&step)
+        let least_delay = if key_frame { last.least_delay.min(0.0) } else { last.least_delay };
+        let jumped = !(-self.max_reordering..MAX_PAUSE).contains(&step)
             || !PLAUSIBLE_DELAY.contains(&next.delay)
-            || next.delay < last.least_delay.min(0.0) - MAX_EARLINESS
+            || next.delay < least_delay - MAX_EARLINESS
             || next.delay > last.delay + MAX_DELAY_STEP;
         if jumped {
             next.delay = last.least_delay;

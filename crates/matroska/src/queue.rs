@@ -2,8 +2,10 @@
 
 use std::collections::VecDeque;
 
+use trestle_wire::payload::Kind;
+
 use crate::block::Block;
-use crate::clock::{Clock, Stamp};
+use crate::clock::{Clock, Placement, Stamp};
 use crate::depacketizer::Description;
 use crate::reorder::{Arrival, Sink};
 
@@ -28,8 +30,8 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    pub(crate) fn new(clock_rate: u32) -> Self {
-        Self { clock: Clock::new(clock_rate), frames: VecDeque::new(), bytes: 0 }
+    pub(crate) fn new(kind: Kind) -> Self {
+        Self { clock: Clock::new(kind), frames: VecDeque::new(), bytes: 0 }
     }
 
     pub(crate) fn report(&mut self, report: Stamp) {
@@ -54,15 +56,19 @@ impl Queue {
 
     /// When the first frame was captured, if it was captured or has arrived by `horizon`.
     pub(crate) fn due(&self, horizon: f64) -> Option<f64> {
-        let stamp = self.frames.front()?.stamp;
-        Some(self.clock.place(stamp).time()).filter(|time| time.min(stamp.time) <= horizon)
+        let frame = self.frames.front()?;
+        Some(self.place(frame).time()).filter(|time| time.min(frame.stamp.time) <= horizon)
     }
 
     pub(crate) fn pop(&mut self) -> Option<Frame> {
         let frame = self.frames.pop_front()?;
         self.bytes -= frame.block.data().len();
-        self.clock.advance(self.clock.place(frame.stamp));
+        self.clock.advance(self.place(&frame));
         Some(frame)
+    }
+
+    fn place(&self, frame: &Frame) -> Placement {
+        self.clock.place(frame.stamp, frame.description.is_some())
     }
 }
 

@@ -53,7 +53,7 @@ impl<S: Storage> Recorder<S> {
         Self {
             state: State::Recording,
             audio_packets: Reorder::default(),
-            audio: Queue::new(Codec::Opus.clock_rate()),
+            audio: Queue::new(Kind::Audio),
             video_packets: Reorder::default(),
             video: Assembler::new(),
             writer: Writer::new(storage, expected),

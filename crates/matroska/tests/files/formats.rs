@@ -68,7 +68,8 @@ fn h265() {
 
 #[test]
 fn h263_of_rfc_2190() {
-    round_trip(Codec::H263, "h263 -mb_info 600", "+rfc2190");
+    // ffmpeg 5.1 garbles a mode B header that has a negative motion vector.
+    round_trip(Codec::H263, "h263 -mb_info 600 -motion_est zero -q:v 8", "+rfc2190");
 }
 
 #[test]
@@ -83,7 +84,7 @@ fn h261() {
 
 #[test]
 fn mpeg4() {
-    round_trip(Codec::Mpeg4, "mpeg4", "");
+    round_trip(Codec::Mpeg4, "mpeg4 -q:v 8", "");
 }
 
 #[test]

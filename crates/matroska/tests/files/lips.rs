@@ -76,19 +76,23 @@ fn worst_offset(seconds: u32, audio: &Track, video: &Track, reports_from: u32) -
             audio.send(&mut call, time, &Codec::Opus.silence(false).unwrap(), false, random);
         }
     }
-    let clips = ["16x16", "32x32"].map(|size| Clip::video(Codec::Vp8, size, 1, VP8));
+    let clips = ["16x16", "32x32"].map(|size| {
+        // A key frame each second, and every frame in one packet.
+        Clip::packed(Codec::Vp8, &format!("color=s={size}:r=25:d=1"), VP8, "")
+    });
     for (index, time) in video.instants(10, seconds) {
         let mut payload =
             clips[index as usize / 470 % 2].pieces[index as usize % 10].payload.clone();
         // Without a picture id, since the clip's would repeat.
         payload.splice(..4, [0x10]);
+        if (300.0..480.0).contains(&(time % 1100.0)) {
+            continue;
+        }
         if (1.0..1.1).contains(&(time % 2.0)) {
             marked.push(time);
             payload.resize(1 + MARKED_LEN, 0);
         }
-        if !(300.0..480.0).contains(&(time % 1100.0)) {
-            video.send(&mut call, time, &payload, false, random);
-        }
+        video.send(&mut call, time, &payload, false, random);
     }
     for time in (reports_from..seconds).map(|second| f64::from(second) + 0.6) {
         call.reports.push((Kind::Audio, time, audio.timestamp(time)));
@@ -103,7 +107,8 @@ fn worst_offset(seconds: u32, audio: &Track, video: &Track, reports_from: u32) -
     let shown = Vec::from_iter(frames.iter().filter(|it| it.1 == MARKED_LEN).map(|it| it.0));
     let start = part.start.seconds_since(EPOCH);
     let heard = errors(&beeps(&samples(&recording.input(0))), &beeped, start);
-    assert!(heard.len() * 100 > beeped.len() * 99 && shown.len() * 10 > marked.len() * 7);
+    assert!(heard.len() * 100 > beeped.len() * 99, "{} of {}", heard.len(), beeped.len());
+    assert!(shown.len() * 10 > marked.len() * 9, "{} of {}", shown.len(), marked.len());
     let offsets = errors(&shown, &marked, start).into_iter().filter_map(|(time, late)| {
         let beep = heard.get(heard.partition_point(|beep| beep.0 < time - 1.0))?;
         (beep.0 < time + 1.0).then_some(((beep.1 - late).abs(), time))

@@ -1,7 +1,7 @@
 //! Tracks that start late, stop or change.
 
 use trestle_matroska::Tracks;
-use trestle_wire::payload::{Codec, Resolution};
+use trestle_wire::payload::{Codec, Kind, Resolution};
 
 use crate::call::{Call, EPOCH, both};
 use crate::tools::*;
@@ -62,4 +62,17 @@ fn a_film_keeps_its_file_through_sizes_and_parameter_sets_until_the_codec_change
     assert_eq!(pictures(&recording.input(1)), [&vp8[0].pictures[..], &vp8[1].pictures].concat());
     assert_eq!([0, 1].map(|part| gstreamer_pictures(&recording.file(part))), [150, 50]);
     assert_eq!([0, 1].map(|part| beeps(&samples(&recording.input(part))).len()), [6, 2]);
+}
+
+#[test]
+fn a_film_stays_on_time_when_it_switches_between_a_slow_path_and_a_quick_one() {
+    let (clip, mut call) = (Clip::video(Codec::Vp8, "160x96", 2, VP8), Call::default());
+    call.show(&clip, 0.0).show(&clip, 2.4).show(&clip, 4.4);
+    for sent in call.packets.iter_mut().filter(|sent| !(2.39..4.39).contains(&sent.arrives)) {
+        sent.arrives += 0.4;
+    }
+    call.reports.push((Kind::Video, 0.5, 45_000u32.wrapping_sub(90_000)));
+    let recording = call.record(Tracks::default());
+    let keys = blocks(&recording.file(0), "v").into_iter().step_by(25).map(|block| block.0);
+    assert_eq!(Vec::from_iter(keys), [0.0, 1.0, 2.4, 3.4, 4.4, 5.4]);
 }

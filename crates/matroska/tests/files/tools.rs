@@ -7,17 +7,11 @@ use trestle_wire::rtp::Packet;
 
 /// The output of a command, which must succeed without complaint.
 pub(crate) fn run(line: &str) -> Vec<u8> {
-    let (output, complaints) = run_with_complaints(line);
-    assert_eq!(complaints, "", "{line}");
-    output
-}
-
-pub(crate) fn run_with_complaints(line: &str) -> (Vec<u8>, String) {
     let mut words = line.split_whitespace();
     let output = Command::new(words.next().unwrap()).args(words).output().unwrap();
     let complaints = String::from_utf8_lossy(&output.stderr).into_owned();
-    assert!(output.status.success(), "{line}: {complaints}");
-    (output.stdout, complaints)
+    assert!(output.status.success() && complaints.is_empty(), "{line}: {complaints}");
+    output.stdout
 }
 
 fn lines(output: Vec<u8>) -> Vec<String> {
@@ -123,14 +117,17 @@ impl Clip {
         let pictures = match codec {
             Codec::Opus => Vec::new(),
             // The decoder of H.261 always says that the first frame is no key frame.
-            _ => pictures(&format!("-v fatal -i {}", original.display())),
+            Codec::H261 => pictures(&format!("-v fatal -i {}", original.display())),
+            _ => pictures(&format!("-i {}", original.display())),
         };
         Self { codec, pieces: pieces.collect(), pictures }
     }
 
-    /// A tone of 100 ms, in packets of 20 ms.
+    /// A tone of 100 ms, in packets of 20 ms that are coded to follow silence.
     pub(crate) fn beep() -> Self {
-        let source = "sine=f=1000:r=48000:d=0.1";
-        Self::packed(Codec::Opus, source, "libopus -application lowdelay", "")
+        let source = "sine=f=1000:r=48000:d=0.1,adelay=100";
+        let mut clip = Self::packed(Codec::Opus, source, "libopus -application lowdelay", "");
+        clip.pieces.drain(..5);
+        clip
     }
 }
