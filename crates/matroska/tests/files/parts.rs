@@ -49,12 +49,13 @@ fn a_film_keeps_its_file_through_sizes_and_parameter_sets_until_the_codec_change
     let vp8 = ["160x96", "320x180"].map(|size| Clip::video(Codec::Vp8, size, 1, VP8));
     let mut call = Call::default();
     call.speak(0, 8).show(&small, 0.0).show(&large, 2.0).show(&small, 4.0);
-    let recording = call.show(&vp8[0], 6.0).show(&vp8[1], 7.0).record(both(Codec::H264));
+    // The cut falls between two audio packets, so that each beep is in one part.
+    let recording = call.show(&vp8[0], 5.99).show(&vp8[1], 7.0).record(both(Codec::H264));
 
     let [first, second] = recording.parts() else { panic!("{:?}", recording.parts()) };
     assert_eq!((first.extension, second.extension), ("mkv", "webm"));
     assert_eq!(first.resolution, Some(Resolution { width: 320, height: 180 }));
-    assert!((second.start.seconds_since(EPOCH) - 6.0).abs() < 0.001);
+    assert!((second.start.seconds_since(EPOCH) - 5.99).abs() < 0.001);
     assert!((first.duration.as_secs_f64() - 6.0).abs() < 0.03);
     let shown = [&small.pictures[..], &large.pictures, &small.pictures].concat();
     assert_eq!(pictures(&recording.input(0)), shown);
