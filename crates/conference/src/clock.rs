@@ -14,7 +14,8 @@ pub struct WallClock {
 }
 
 impl WallClock {
-    pub(crate) fn at(&self, instant: Instant) -> NtpTime {
+    /// The wall clock at an instant that is no earlier than its own.
+    pub fn at(&self, instant: Instant) -> NtpTime {
         self.time + instant.saturating_duration_since(self.instant)
     }
 

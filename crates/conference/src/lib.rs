@@ -39,6 +39,7 @@ mod settings;
 mod shards;
 mod slot;
 mod source;
+mod tap;
 mod terms;
 pub mod timers;
 mod token_bucket;
@@ -61,8 +62,10 @@ pub use prefetch::PrefetchBudget;
 pub use rate::Pressure;
 pub use settings::{Caps, RatePolicy, SenderLimits, Settings, SlotPreferences};
 pub use shards::{TRUNK_VERSION, translate_note};
+pub use tap::Tap;
 pub use terms::{EncodingTerms, LegTerms, LineTerms};
 pub use trestle_congestion::ReportEstimator;
+pub use trestle_mix::Notes;
 pub use trestle_wire::payload::{FecTerms, FormatTerms};
 
 // Earlier names. They are re-exports, since the variants of an enum cannot be imported through an alias.

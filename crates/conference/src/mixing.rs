@@ -50,8 +50,12 @@ impl Mixing {
         };
         let only = slot.seated().filter(|key| sources.get(*key).is_some_and(needs_transcoding));
         let wanted = slot.is_open() && (slot.is_mixed() || only.is_some());
-        let feed =
-            Feed { codec: terms.formats[0].codec, only, short: !terms.allows_packets_of(FRAME) };
+        let feed = Feed {
+            codec: terms.formats[0].codec,
+            only,
+            short: !terms.allows_packets_of(FRAME),
+            tone: leg.tone().filter(|_| slot.is_mixed()),
+        };
         (wanted && leg.reaches(slot) && !leg.has_stopped(slot)).then_some(feed)
     }
 
@@ -63,6 +67,7 @@ impl Mixing {
                 self.set_feed(SlotKey { leg: leg.key(), line }, feed, now);
             }
         }
+        leg.time_tone(now);
     }
 
     /// Notes that a slot's feed has changed, or that the slot has gone.
@@ -91,9 +96,11 @@ impl Mixing {
                 .map_or(Hears::AllBut(id_of(key.leg)), |source| Hears::Only(id_of(source))),
         };
         let short = self.slots.iter().filter(|(_, feed)| feed.short);
+        let tones = self.slots.iter().filter_map(|(key, feed)| Some((slot_id(*key), feed.tone?)));
         // In this order, so that a new listener's first packets are short already.
         let orders = [
             Order::ShortPackets(short.map(|(key, _)| slot_id(*key)).collect()),
+            Order::Tones(tones.collect()),
             Order::Listeners(self.slots.iter().map(listener).collect()),
         ];
         let told = orders.into_iter().all(|order| io.host.mix(own, order));

@@ -12,6 +12,7 @@ use crate::ranking::{Ranking, picture_rank};
 use crate::settings::{RatePolicy, Settings};
 use crate::slot::Slot;
 use crate::source::{Source, Sources};
+use crate::tap::Tap;
 
 /// The source for each m-line of a leg.
 type Seats = [Option<SourceKey>];
@@ -117,10 +118,19 @@ impl<'a> Seating<'a> {
         self.ranking.of_kind(kind).iter().copied().filter(move |key| self.sources[*key].is_live())
     }
 
+    /// Whether the leg is shown nothing but what it has pinned.
+    fn takes_only_pins(self) -> bool {
+        matches!(self.leg.tap(), Some(Tap::Sources { .. }))
+    }
+
     /// The m-line of the leg's one audio slot, if that should have a mix. For one other voice there is no need.
     pub(crate) fn mixed_line(self) -> Option<usize> {
         let mut slots = self.leg.slots_of_kind(Kind::Audio);
-        let (line, slot) = slots.next().filter(|_| self.can_mix && slots.next().is_none())?;
+        let (line, slot) = slots.next().filter(|_| self.can_mix && !self.takes_only_pins())?;
+        if self.leg.tone().is_some() || self.leg.tap().is_some() {
+            return Some(line);
+        }
+        slots.next().is_none().then_some(())?;
         // Voices that have paused count too, so that a slot does not go to and fro with them.
         let voices = self.ranking.of_kind(Kind::Audio).iter().map(|voice| &self.sources[*voice]);
         let others =
@@ -132,6 +142,10 @@ impl<'a> Seating<'a> {
     /// and none that is left out ranks above one of those.
     pub(crate) fn is_settled(self, kind: Kind) -> bool {
         let slots = || self.leg.slots_of_kind(kind).map(|(_, slot)| slot);
+        if self.takes_only_pins() {
+            let seated = |slot| self.occupant(slot).map(|source| self.sources[source].id());
+            return slots().all(|slot| seated(slot) == slot.preferences().pin.as_deref());
+        }
         let mixed = slots().any(Slot::is_mixed);
         if kind == Kind::Audio && (mixed || self.mixed_line().is_some()) {
             return mixed && self.mixed_line().is_some();
@@ -168,8 +182,11 @@ impl<'a> Seating<'a> {
     /// The source for each m-line, but for the one that is `mixed`.
     pub(crate) fn choose(self, mixed: Option<usize>) -> Vec<Option<SourceKey>> {
         let mut seats = vec![None; self.leg.line_count()];
-        for (line, slot) in self.leg.slots() {
+        for (line, slot) in self.leg.slots().filter(|(line, _)| mixed != Some(*line)) {
             seats[line] = self.pinned(slot);
+        }
+        if self.takes_only_pins() {
+            return seats;
         }
         for (kind, for_slides) in [(Kind::Video, true), (Kind::Video, false), (Kind::Audio, false)]
         {
@@ -181,7 +198,9 @@ impl<'a> Seating<'a> {
                 self.fill(kind, &slots, &mut seats);
             }
         }
-        self.pair_voices_with_faces(&mut seats);
+        if mixed.is_none() {
+            self.pair_voices_with_faces(&mut seats);
+        }
         seats
     }
 

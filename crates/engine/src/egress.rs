@@ -10,6 +10,7 @@ use crate::keys::ShardKey;
 use crate::mailbox::{MailSender, Message};
 use crate::metrics::{Traffic, WorkerMetrics};
 use crate::socket::{Destination, SendBatch};
+use crate::tap::Taps;
 use crate::tcp::Connections;
 use crate::trunk::TrunkSender;
 use crate::webrtc_port::SendSockets;
@@ -31,6 +32,7 @@ pub(crate) struct Egress {
     batch: SendBatch,
     port: SendSockets,
     tcp: Connections,
+    taps: Taps,
     mail: MailSender,
     trunks: TrunkSender,
     metrics: WorkerMetrics,
@@ -44,7 +46,7 @@ impl Egress {
         trunks: TrunkSender,
         metrics: WorkerMetrics,
     ) -> Self {
-        Self { batch, port, tcp: Connections::default(), mail, trunks, metrics }
+        Self { batch, port, tcp: Connections::default(), taps: Taps::default(), mail, trunks, metrics }
     }
 
     #[inline]
@@ -54,6 +56,11 @@ impl Egress {
 
     pub(crate) fn connections(&mut self) -> &mut Connections {
         &mut self.tcp
+    }
+
+    #[inline]
+    pub(crate) fn taps(&mut self) -> &mut Taps {
+        &mut self.taps
     }
 
     /// Sends what waits. The batch holds raw descriptors, so call this before closing any socket.
@@ -67,6 +74,7 @@ impl Egress {
         });
         self.metrics.flushed(flushed);
         self.tcp.flush();
+        self.taps.flush();
     }
 
     /// Flushes the mail alone. Returns whether a full mailbox or TCP connection calls for a retry.

@@ -11,6 +11,7 @@ use crate::keys::ShardKey;
 use crate::legs::{Legs, Route};
 use crate::metrics::Traffic;
 use crate::mixer::MixerHandle;
+use crate::tap::Content;
 
 /// The parts of a worker that a conference sends through, lent for one call.
 pub(crate) struct WorkerHost<'a> {
@@ -40,6 +41,13 @@ impl<'a> WorkerHost<'a> {
             }
             Some(Route::Udp(destination, sealer)) => {
                 self.egress.send_udp(destination, info, |bytes| write(bytes, sealer));
+            }
+            Some(Route::Tap(tap)) => {
+                let content = match channel {
+                    Channel::Rtp => Content::Rtp,
+                    Channel::Rtcp => Content::Rtcp { session: path.session },
+                };
+                self.egress.taps().send(tap, content, |bytes| write(bytes, None));
             }
             None => {}
         }

@@ -6,7 +6,7 @@
 //!
 //! A packet is read from a `socket`, assigned to a leg (`webrtc_port`), decrypted (`legs`) and handed
 //! to its conference (`shards`). What the conference sends is encrypted (`host`) straight into the
-//! send batch, or queued for another worker (`mailbox`), another node ([`trunk`]) or the `mixer`;
+//! send batch, or queued for another worker (`mailbox`), another node ([`trunk`]), a `tap` or the `mixer`;
 //! `egress` flushes all of these together. None of that takes a lock or allocates.
 
 mod egress;
@@ -24,6 +24,7 @@ mod port_range;
 mod refusals;
 mod shards;
 pub mod socket;
+mod tap;
 mod tcp;
 pub mod trunk;
 mod wakeup;
@@ -36,5 +37,6 @@ pub use legs::{Handshake, Latched, LegMedia, NewLeg, PlainLine};
 pub use metrics::Registry;
 pub use port_pool::{PortError, PortLease, PortPair, PortPool};
 pub use port_range::PortRange;
+pub use tap::{TapBatch, TapEvent, TapQueue};
 pub use webrtc_port::{WebRtcPort, ice_credentials_for, worker_of_check};
 pub use worker::{Notice, PacketMemory, Worker};

@@ -22,7 +22,7 @@ use trestle_wire::Bitrate;
 use trestle_wire::payload::Codec;
 
 pub use mixer::Mixer;
-pub use tone::tones;
+pub use tone::{Notes, tones};
 
 /// The length of each packet of a mix.
 pub const FRAME: Duration = Duration::from_millis(20);
@@ -113,6 +113,8 @@ pub enum Order {
     },
     /// These are now all the slots that get each frame as two portions of [`SHORT_PACKET`].
     ShortPackets(Vec<Id>),
+    /// These are now all the slots that hear notes over their mix. One that has new notes hears them once.
+    Tones(Vec<(Id, Notes)>),
 }
 
 /// One packet's payload, and all who get it.

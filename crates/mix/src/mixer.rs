@@ -9,9 +9,10 @@ use trestle_wire::payload::Codec;
 use crate::codec::{Encoder, sampling_rate};
 use crate::limiter::Limiter;
 use crate::resample::Resampler;
+use crate::tone::Player;
 use crate::voice::{QUIET, Voice};
 use crate::{
-    FRAME_SAMPLES, Hears, Id, Listener, MAX_SPEAKERS, Order, Output, Packet, Portion, RATE,
+    FRAME_SAMPLES, Hears, Id, Listener, MAX_SPEAKERS, Notes, Order, Output, Packet, Portion, RATE,
     level_of,
 };
 
@@ -39,7 +40,15 @@ enum Programme {
     Own(Hears),
 }
 
+/// Slots whose notes began with the same order hear the same, and so can share an encoder.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Tone {
+    notes: Notes,
+    order: u64,
+}
+
 struct Channel {
+    tone: Option<(Tone, Player)>,
     programme: Programme,
     codec: Codec,
     /// It encodes each frame in two halves.
@@ -58,6 +67,8 @@ pub struct Mixer {
     listeners: Vec<Listener>,
     /// The slots that get short packets.
     short: BTreeSet<Id>,
+    tones: BTreeMap<Id, Tone>,
+    tone_orders: u64,
     speakers: ArrayVec<Id, MAX_SPEAKERS>,
     /// The legs that are among the speakers or lately were, and when they last were.
     speaking: Vec<(Id, Instant)>,
@@ -78,6 +89,16 @@ impl Mixer {
                 let short = BTreeSet::from_iter(slots);
                 self.outdated |= self.short != short;
                 self.short = short;
+            }
+            Order::Tones(slots) => {
+                self.tone_orders += 1;
+                let tone = |(slot, notes)| {
+                    let playing = self.tones.get(&slot).filter(|tone| tone.notes == notes);
+                    (slot, playing.copied().unwrap_or(Tone { notes, order: self.tone_orders }))
+                };
+                let tones = BTreeMap::from_iter(slots.into_iter().map(tone));
+                self.outdated |= self.tones != tones;
+                self.tones = tones;
             }
             Order::Packet(packet) => self.hear(packet, None),
             Order::Numbered { sequence_number, packet } => self.hear(packet, Some(sequence_number)),
@@ -164,13 +185,14 @@ impl Mixer {
                 }
                 own => Programme::Own(own),
             };
-            let short = self.short.contains(&slot);
+            let (short, tone) = (self.short.contains(&slot), self.tones.get(&slot).copied());
             let fits = |channel: &&mut Channel| {
-                channel.programme == programme && channel.codec == codec && channel.short == short
+                (channel.programme, channel.codec, channel.short) == (programme, codec, short)
+                    && channel.tone.as_ref().map(|(tone, _)| *tone) == tone
             };
             match self.channels.iter_mut().find(fits) {
                 Some(channel) => channel.slots.push(slot),
-                None => self.channels.extend(Channel::new(programme, codec, short, slot)),
+                None => self.channels.extend(Channel::new(programme, codec, short, tone, slot)),
             }
         }
         self.channels.retain(|channel| !channel.slots.is_empty());
@@ -188,7 +210,7 @@ impl Programme {
 }
 
 impl Channel {
-    fn new(programme: Programme, codec: Codec, short: bool, slot: Id) -> Option<Self> {
+    fn new(programme: Programme, codec: Codec, short: bool, tone: Option<Tone>, slot: Id) -> Option<Self> {
         let resampler = match sampling_rate(codec) {
             RATE => None,
             rate => Some((Resampler::new(RATE, rate)?, Vec::new())),
@@ -197,6 +219,7 @@ impl Channel {
             programme,
             codec,
             short,
+            tone: tone.map(|tone| (tone, Player::new(tone.notes))),
             slots: vec![slot],
             limiter: Limiter::new(),
             resampler,
@@ -220,6 +243,9 @@ impl Channel {
                 let heard = voice.claim < QUIET.into() && !voice.playout.is_paused();
                 audible.extend((heard || ids.len() == 1).then_some(id));
             }
+        }
+        if let Some((_, player)) = &mut self.tone {
+            player.add_to(&mut sum);
         }
         self.limiter.apply(&mut sum);
         let level = level_of(&sum);

@@ -9,7 +9,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use trestle_conference::Address;
 use trestle_engine::{Engine, Stopped, Worker};
 
-use crate::cluster::{Cluster, ShardList};
+use crate::cluster::{Cluster, RecordingNotice, ShardList};
 
 type ShardsByTrunk = BTreeMap<u64, Vec<Address>>;
 
@@ -67,11 +67,21 @@ pub(crate) struct Cascade {
     conference: Incarnation,
     announced: Vec<Address>,
     connected: ShardsByTrunk,
+    recording: RecordingNotice,
+    /// The other nodes have yet to hear of that.
+    is_recording_news: bool,
 }
 
 impl Cascade {
     pub(crate) fn new(conference: Incarnation) -> Self {
-        Self { conference, announced: Vec::new(), connected: ShardsByTrunk::new() }
+        let (announced, connected, recording) = <_>::default();
+        Self { conference, announced, connected, recording, is_recording_news: false }
+    }
+
+    /// Says what the next [`Self::update`] is to announce with the shards.
+    pub(crate) fn set_recording(&mut self, notice: RecordingNotice) {
+        self.is_recording_news |= notice != self.recording;
+        self.recording = notice;
     }
 
     /// `None` while the conference has no legs on this node.
@@ -82,7 +92,7 @@ impl Cascade {
     fn shard_list(&self) -> ShardList {
         let Incarnation { id: conference, born } = self.conference.clone();
         let shards = self.announced.iter().map(|shard| (shard.worker, shard.room)).collect();
-        ShardList { conference, born, shards }
+        ShardList { conference, born, shards, recording: self.recording.clone() }
     }
 
     /// Brings both sides up to date. `local` shards take part only if the conference `has_legs` here.
@@ -97,10 +107,11 @@ impl Cascade {
         let active = if has_legs { local } else { &[] };
         let wanted = remote.lock().get(&self.conference).filter(|_| !active.is_empty()).cloned();
         let wanted = wanted.unwrap_or_default();
-        if active == self.announced && wanted == self.connected {
+        let is_news = std::mem::take(&mut self.is_recording_news) || active != self.announced;
+        if !is_news && wanted == self.connected {
             return Ok(());
         }
-        if active != self.announced {
+        if is_news {
             self.announced = active.to_vec();
             cluster.announce_shards(None, &self.shard_list());
         }

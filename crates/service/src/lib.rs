@@ -27,6 +27,7 @@ mod persistence;
 mod placement;
 mod publisher;
 pub mod random;
+mod recording;
 mod roster;
 pub mod shares;
 mod signalling;
@@ -37,17 +38,18 @@ mod webhooks;
 
 #[doc(hidden)]
 pub use bridge::fuzzing;
-pub use bridge::{AudioPort, Bridge, Call, Entry, Invitation, RestoredCall};
+pub use bridge::{Attendance, AudioPort, Bridge, Call, Entry, Invitation, Recorded, RestoredCall};
 pub use clock::unix_time;
 
 pub use config::{Config, Limits};
 pub use directory::{Conference, Summary};
 pub use error::{Error, WriteError};
 pub use events::{
-    CallProgress, CallState, Event, LegSeat, Member, Newcomer, Published, WaitingState,
+    CallProgress, CallState, Event, LegSeat, Member, Newcomer, Published, RecordingState, WaitingState,
 };
 pub use negotiation::{Offer, OfferOptions, ice_candidates};
 pub use persistence::{StoreSummary, inspect_store, unimported_warning};
+pub use recording::{Sender, SentSource, StopReason};
 pub use roster::{Applicant, LegLocation, ListedLeg, Mute};
 pub use signalling::Signal;
 

@@ -123,6 +123,11 @@ impl Shards {
         self.0.iter().map(|shard| shard.address).collect()
     }
 
+    /// The one with the most legs.
+    pub(crate) fn busiest(&self) -> Option<Address> {
+        self.0.iter().max_by_key(|shard| shard.legs).map(|shard| shard.address)
+    }
+
     fn on(&self, worker: usize) -> Option<&Shard> {
         self.0.iter().find(|shard| shard.address.worker == worker)
     }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use trestle_wire::payload::Kind;
+use trestle_mix::Notes;
+use trestle_wire::payload::{Codec, Kind};
 
 use super::{Conference, NotFound};
 use crate::allocation::Plan;
@@ -14,6 +15,7 @@ use crate::leg::Line;
 use crate::settings::{Caps, SlotPreferences};
 use crate::slot::Decision;
 use crate::source::{Sender, Source};
+use crate::tap::Tap;
 use crate::terms::{LegTerms, LineTerms};
 
 impl Conference {
@@ -27,6 +29,43 @@ impl Conference {
         now: Instant,
     ) -> LegKey {
         self.legs.add(id, name, handle, now)
+    }
+
+    /// Makes a leg that has just joined a tap, or changes what a tap receives.
+    pub fn tap(&mut self, key: LegKey, tap: Tap, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get(key) else { return };
+        let is_new = leg.tap().is_none();
+        if is_new {
+            self.renegotiate(key, Tap::terms(), io);
+        }
+        self.legs[key].set_tap(tap);
+        self.seat(key, io.now);
+        for session in (0..Tap::LINES.len() as u8).filter(|_| is_new) {
+            self.path_up(key, session, io);
+        }
+        self.allocate(key, io);
+    }
+
+    /// The codec that a tap's video is most likely to begin in. `None` if there is no source for it.
+    pub fn video_codec_for(&self, tap: &Tap) -> Option<Codec> {
+        let all = self.sources.iter().map(|(_, source)| source);
+        let mut videos = all.filter(|source| source.kind() == Kind::Video && !source.is_fallback());
+        let source = match tap {
+            Tap::Sources { video, .. } => videos.find(|it| Some(it.id()) == video.as_deref()),
+            Tap::Meeting => {
+                let ranked = self.ranking.of_kind(Kind::Video).iter().map(|key| &self.sources[*key]);
+                ranked.filter(|source| source.is_live()).chain(videos).next()
+            }
+        };
+        Some(source?.format().codec)
+    }
+
+    /// Has a leg hear some notes over the others' voices, as soon as it can. It takes a mixer.
+    pub fn play_tone(&mut self, key: LegKey, notes: Notes, io: &mut Io<'_>) {
+        let Some(leg) = self.legs.get_mut(key) else { return };
+        leg.set_tone(notes);
+        self.seat(key, io.now);
+        self.allocate(key, io);
     }
 
     /// Removes a leg, and sends it an RTCP BYE.
@@ -285,7 +324,7 @@ impl Conference {
     }
 
     /// Gives each of a leg's slots its source. Returns whether anything changed.
-    fn seat(&mut self, leg: LegKey, now: Instant) -> bool {
+    pub(super) fn seat(&mut self, leg: LegKey, now: Instant) -> bool {
         let seating = self.seating(&self.legs[leg]);
         let (mixed, mut changed) = (seating.mixed_line(), false);
         for (line, chosen) in seating.choose(mixed).into_iter().enumerate() {

@@ -198,10 +198,16 @@ impl Conference {
             return self.leave(key, exit, io);
         }
         self.legs[key].expire_limits(io.now);
+        if self.legs[key].end_tone(io.now) {
+            self.seat(key, io.now);
+            self.allocate(key, io);
+        }
         if self.legs[key].is_allocation_due(io.now) {
             self.allocate(key, io);
         }
-        if let Some(span) = self.legs[key].take_check(io.now) {
+        if self.legs[key].tap().is_none()
+            && let Some(span) = self.legs[key].take_check(io.now)
+        {
             if self.await_fallbacks(key, io.now) {
                 self.allocate(key, io);
             }

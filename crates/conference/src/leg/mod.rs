@@ -11,11 +11,13 @@ mod rtcp_out;
 mod sending;
 mod session;
 mod signalling;
+mod tone;
 
 use std::time::{Duration, Instant};
 
 use trestle_congestion::Downlink;
 use trestle_feedback::Rtt;
+use trestle_mix::Notes;
 use trestle_stream::ClockOffset;
 use trestle_wire::payload::Kind;
 use trestle_wire::rtp::{Extension, Packet};
@@ -27,14 +29,16 @@ use memory::LineMemory;
 pub(crate) use session::Listening;
 use session::Session;
 use signalling::Signalling;
+use tone::Tone;
 
 use crate::call_record::{CallRecord, Tally};
 use crate::ceiling::Ceiling;
 use crate::events::{Exit, MissedSource, SourceState};
 use crate::keys::{LegKey, SourceKey, StreamKey};
-use crate::settings::{Caps, Settings};
+use crate::settings::{Caps, Settings, SlotPreferences};
 use crate::slot::Slot;
 use crate::source::{Source, Sources};
+use crate::tap::Tap;
 use crate::timers::earliest;
 use crate::token_bucket::TokenBucket;
 use crate::view::{FeedbackView, LegView, LinkView, milliseconds, rounded};
@@ -79,6 +83,8 @@ pub(crate) struct Leg {
     locked_kinds: Vec<Kind>,
     tally: Box<Tally>,
     signalling: Option<Box<Signalling>>,
+    tap: Option<Box<Tap>>,
+    tone: Option<Tone>,
 }
 
 /// One accepted m-line. It keeps its slot while the peer is not receiving, so that the numbers run
@@ -118,6 +124,8 @@ impl Leg {
             locked_kinds: Vec::new(),
             tally: Tally::new(now).into(),
             signalling: None,
+            tap: None,
+            tone: None,
         }
     }
 
@@ -150,6 +158,43 @@ impl Leg {
     #[inline]
     pub(crate) fn signalling_mut(&mut self) -> Option<&mut Signalling> {
         self.signalling.as_deref_mut()
+    }
+
+    /// What it receives, if it is a tap.
+    pub(crate) fn tap(&self) -> Option<&Tap> {
+        self.tap.as_deref()
+    }
+
+    /// Makes it a tap, or changes what it receives as one.
+    pub(crate) fn set_tap(&mut self, tap: Tap) {
+        for (line, pin) in tap.pins().into_iter().enumerate() {
+            if let Some(slot) = self.slot_mut(line) {
+                slot.set_preferences(SlotPreferences { pin, ..<_>::default() });
+            }
+        }
+        self.tap = Some(tap.into());
+    }
+
+    /// What it is to hear over its mix.
+    pub(crate) fn tone(&self) -> Option<Notes> {
+        self.tone.map(Tone::notes)
+    }
+
+    pub(crate) fn set_tone(&mut self, notes: Notes) {
+        self.tone = Some(Tone::new(notes));
+    }
+
+    /// Call it when its feeds may have changed.
+    pub(crate) fn time_tone(&mut self, now: Instant) {
+        let is_heard = |line: &Line| line.slot.feed().is_some_and(|feed| feed.tone.is_some());
+        if let Some(tone) = &mut self.tone {
+            tone.set_playing(self.lines.iter().flatten().any(is_heard), now);
+        }
+    }
+
+    /// Returns whether its tone has just ended.
+    pub(crate) fn end_tone(&mut self, now: Instant) -> bool {
+        self.tone.take_if(|tone| tone.end().is_some_and(|at| at <= now)).is_some()
     }
 
     /// Why its video was declined, if it asked for some and has none.
@@ -312,6 +357,7 @@ impl Leg {
             self.end(settings).map(|(at, _)| at),
             self.liveness.limits_end(),
             self.next_allocation,
+            self.tone.and_then(Tone::end),
             needs_checks.then_some(self.checked + CHECK_INTERVAL),
             self.rtcp_due(sources),
         ])

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use arrayvec::ArrayVec;
-use trestle_mix::{FRAME, MAX_SPEAKERS, Portion, SHORT_PACKET, USUAL_DELAY};
+use trestle_mix::{FRAME, MAX_SPEAKERS, Notes, Portion, SHORT_PACKET, USUAL_DELAY};
 use trestle_stream::{Handover, Sending};
 use trestle_wire::payload::{Codec, FormatTerms};
 use trestle_wire::rtp::MAX_CSRCS;
@@ -20,6 +20,8 @@ pub(crate) struct Feed {
     pub(crate) only: Option<SourceKey>,
     /// The peer's `a=maxptime` is under a frame, so it gets each in two packets.
     pub(crate) short: bool,
+    /// What is played over it.
+    pub(crate) tone: Option<Notes>,
 }
 
 impl Feed {

@@ -31,8 +31,9 @@ impl Awaited {
     /// A key frame that was already being held when the wait began will do.
     pub(super) fn start(&self, sources: &Sources) -> Option<Start> {
         let (source, _, stream) = sources.find(self.stream)?;
-        // Audio can start anywhere, so it starts where its speaker did.
+        // Audio can start anywhere, so it starts where its speaker did, but never within a mute.
         let onset = source.activity().began(self.since);
+        let onset = onset.zip(source.live_since()).map(|(onset, unmuted)| onset.max(unmuted));
         if let Some(number) = onset.and_then(|at| stream.cache().first_since(at)) {
             return Some(Start { number, seen: self.since });
         }

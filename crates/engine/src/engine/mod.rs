@@ -20,6 +20,7 @@ use crate::mailbox::Mailboxes;
 use crate::metrics::{EngineMetrics, Registry};
 use crate::mixer::MixerHandle;
 use crate::socket::{Poller, SendBatch};
+use crate::tap::TapQueue;
 use crate::trunk::TrunkHub;
 use crate::webrtc_port::{Demux, PairOwners, WebRtcPort};
 use crate::worker::{Common, Inputs, Notice, Worker};
@@ -70,6 +71,7 @@ pub struct Engine {
     workers: Vec<WorkerHandle>,
     trunks: TrunkHub,
     metrics: EngineMetrics,
+    clock: WallClock,
 }
 
 impl Engine {
@@ -107,7 +109,7 @@ impl Engine {
             let worker = Worker::new(index, common.clone(), inputs, egress, mixer, load);
             workers.push(WorkerHandle::spawn(index, worker, waker, overload)?);
         }
-        Ok((Self { workers, trunks, metrics }, Notices(receiver)))
+        Ok((Self { workers, trunks, metrics, clock }, Notices(receiver)))
     }
 
     /// Runs `command` on a worker's thread, between two turns of media. By the time that this
@@ -167,6 +169,11 @@ impl Engine {
     /// Counts one more WebRTC leg as yet to connect.
     pub fn begin_handshake(&self) -> Handshake {
         Handshake::begin(self.metrics.handshakes())
+    }
+
+    /// A queue for taps, which holds at most so many bytes.
+    pub fn tap_queue(&self, max_bytes: usize) -> TapQueue {
+        TapQueue::new(max_bytes, self.clock)
     }
 
     /// Where the trunks to other nodes attach.

@@ -20,6 +20,7 @@ pub(crate) use webrtc::WebRtcLeg;
 use crate::keys::{LegRef, ShardKey};
 use crate::port_pool::PortPair;
 use crate::socket::Destination;
+use crate::tap::TapKey;
 
 /// What offer and answer have agreed, as far as a worker needs it.
 #[non_exhaustive]
@@ -84,12 +85,14 @@ impl NewLeg {
 pub(crate) enum LegTransport {
     Plain(PlainLeg),
     WebRtc(Box<WebRtcLeg>),
+    Tap(TapKey),
 }
 
 /// Where the next packet of a session goes, and what encrypts it.
 pub(crate) enum Route<'a> {
     Ice(&'a Pair, &'a mut Sealer),
     Udp(Destination, Option<&'a mut Sealer>),
+    Tap(TapKey),
 }
 
 struct Leg {
@@ -142,7 +145,7 @@ impl Legs {
     pub(crate) fn plain(&mut self, index: usize) -> Option<&mut PlainLeg> {
         match &mut self.0.get_mut(index)?.transport {
             LegTransport::Plain(leg) => Some(leg),
-            LegTransport::WebRtc(_) => None,
+            _ => None,
         }
     }
 
@@ -160,8 +163,12 @@ impl Legs {
     pub(crate) fn webrtc(&mut self, index: usize) -> Option<&mut WebRtcLeg> {
         match &mut self.0.get_mut(index)?.transport {
             LegTransport::WebRtc(leg) => Some(leg),
-            LegTransport::Plain(_) => None,
+            _ => None,
         }
+    }
+
+    pub(crate) fn tap(&self, index: usize) -> Option<TapKey> {
+        if let LegTransport::Tap(tap) = self.0.get(index)?.transport { Some(tap) } else { None }
     }
 
     /// `None` while the peer has no address or no keys.
@@ -172,6 +179,7 @@ impl Legs {
             LegTransport::Plain(leg) => {
                 leg.session(path.session)?.route(channel).map(|(to, sealer)| Route::Udp(to, sealer))
             }
+            LegTransport::Tap(tap) => Some(Route::Tap(*tap)),
         }
     }
 
@@ -181,6 +189,7 @@ impl Legs {
         Some(match &mut self.0.get_mut(path.link)?.transport {
             LegTransport::WebRtc(leg) => leg.next_transport_number(),
             LegTransport::Plain(leg) => leg.session(path.session)?.next_transport_number(),
+            LegTransport::Tap(_) => return None,
         })
     }
 }

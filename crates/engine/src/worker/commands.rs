@@ -4,12 +4,13 @@ use std::io;
 use std::net::TcpStream;
 use std::time::Instant;
 
-use trestle_conference::{Address, Bookmark, Conference, Exit, Io, LegKey, Settings};
+use trestle_conference::{Address, Bookmark, Conference, Exit, Io, LegKey, Settings, Tap};
 use trestle_wire::sdp::IceCredentials;
 
 use super::Worker;
 use crate::keys::{LegRef, ShardKey};
-use crate::legs::{Latched, LegMedia, NewLeg, PlainLeg};
+use crate::legs::{Latched, LegMedia, LegTransport, NewLeg, PlainLeg};
+use crate::tap::TapQueue;
 
 /// The memory that the packets of one leg take on its worker.
 #[derive(Debug)]
@@ -89,6 +90,16 @@ impl Worker {
                 conference.leave(leg, Exit::NeverConnected, io)
             });
         })
+    }
+
+    /// Adds a tap to a shard, whose packets go to `queue` with this `tag`. `None` if the shard is closed.
+    pub fn tap(&mut self, shard: Address, tap: Tap, queue: TapQueue, tag: u32) -> Option<LegRef> {
+        let (id, index) = (format!("tap-{tag}"), self.legs.next_index());
+        let key =
+            self.with_shard(shard, |conference, io| conference.join(id.clone(), None, index, io.now))?;
+        let leg = LegRef { worker: self.index, shard: ShardKey::of(shard), key, index };
+        self.legs.insert(id, leg, LegTransport::Tap(self.egress.taps().open(queue, tag)));
+        self.with_leg(leg, |conference, leg, io| conference.tap(leg, tap, io)).map(|()| leg)
     }
 
     /// Applies a new offer. Returns whether the leg is still there. After an error it is unchanged.

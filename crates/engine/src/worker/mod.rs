@@ -176,6 +176,13 @@ impl Worker {
         | Event::Sources { link: index, .. }
         | Event::Slot { link: index, .. }
         | Event::Speaker { link: index, .. }) = event;
+        // The control plane has no leg for a tap.
+        if self.legs.tap(index).is_some() {
+            if matches!(event, Event::Left { .. }) {
+                self.close_leg(index);
+            }
+            return;
+        }
         let leg = self.legs.id(index).to_owned();
         let conference = self.shards.conference_id(shard).to_owned();
         let Event::Left { exit, .. } = event else {
@@ -194,6 +201,9 @@ impl Worker {
     fn close_leg(&mut self, index: usize) {
         self.close_transport(index);
         self.egress.flush();
+        if let Some(tap) = self.legs.tap(index) {
+            self.egress.taps().close(tap);
+        }
         self.legs.remove(index);
     }
 

@@ -184,6 +184,7 @@ impl Bridge {
         self.metrics.legs_joined.inc();
         let (conference, leg) = (state.id(), member.leg);
         tracing::info!(target: log::OFFERS, conference, leg, worker, restored, "leg joined");
+        self.warn_of_recording(state, &leg).await?;
         self.update_cascade(state).await
     }
 

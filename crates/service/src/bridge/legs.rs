@@ -199,12 +199,13 @@ impl Bridge {
         leg: &str,
     ) -> Result<mpsc::Receiver<Arc<Published>>, Error> {
         let found = self.conference(conference)?;
-        let ConferenceState { definition, roster, listeners, waiting, .. } =
+        let ConferenceState { definition, roster, listeners, waiting, recording, .. } =
             &mut *found.lock().await?;
         let own = roster.leg(leg)?;
         let waiting = (own.member().role == Role::Host).then(|| waiting.all());
         let first = roster
             .snapshot_for(own, definition.settings().house_rules.locked, waiting)
+            .with_recording(recording.told())
             .publish(conference);
         Ok(listeners.open(leg, own.sight(), first, self.limits.event_backlog))
     }
@@ -229,6 +230,9 @@ impl Bridge {
     ) -> Result<(), Error> {
         let conference = self.conference(conference)?;
         let state = &mut *conference.lock_unchecked().await;
+        if matches!(change, LegChange::Sources { .. }) {
+            state.recording.wake();
+        }
         let ConferenceState { roster, listeners, definition, .. } = state;
         for event in roster.apply(leg, change) {
             self.publisher.publish_about(roster.leg(leg)?, definition.id(), listeners, &event);

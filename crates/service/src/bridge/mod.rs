@@ -2,7 +2,8 @@
 //! change and who is told.
 //!
 //! This file starts and stops the bridge. `conferences`, `access`, `joining`, `waiting`, `offers`, `legs` and
-//! `meeting` serve requests, `call` serves SIP, and `replication` applies what other nodes have done.
+//! `meeting` serve requests, `call` serves SIP, `recording` serves a recorder, and `replication` applies what
+//! other nodes have done.
 
 mod access;
 mod call;
@@ -13,6 +14,7 @@ mod joining;
 mod legs;
 mod meeting;
 mod offers;
+mod recording;
 mod replication;
 #[cfg(test)]
 mod tests;
@@ -29,6 +31,7 @@ use trestle_engine::{Engine, Notice, Notices, Registry, WebRtcPort};
 
 pub use call::{AudioPort, Call, Entry, RestoredCall};
 pub use meeting::Invitation;
+pub use recording::{Attendance, Recorded};
 
 use crate::capacity::Capacity;
 use crate::cascade::RemoteShards;
@@ -42,6 +45,7 @@ use crate::metrics::Metrics;
 use crate::negotiation::{Negotiator, ice_candidates};
 use crate::placement::Placement;
 use crate::publisher::Publisher;
+use crate::recording::RemoteRecordings;
 use crate::roster::Leg;
 use crate::store::Store;
 use crate::webhooks::Webhooks;
@@ -68,6 +72,7 @@ pub struct Bridge {
     store: Store,
     cluster: Option<Arc<Cluster>>,
     remote_shards: RemoteShards,
+    remote_recordings: RemoteRecordings,
     drain: Drain,
     metrics: Metrics,
     registry: Registry,
@@ -112,6 +117,7 @@ impl Bridge {
             store,
             cluster,
             remote_shards: RemoteShards::default(),
+            remote_recordings: RemoteRecordings::default(),
             drain: Drain::new(limits.drain_timeout, &registry),
             metrics: Metrics::new(&registry),
             registry,

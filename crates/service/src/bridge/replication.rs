@@ -8,6 +8,7 @@ use trestle_conference::Exit;
 use super::Bridge;
 use super::meeting::{MUTE_ALL, deliver_chat};
 use crate::clock::unix_time;
+use crate::cascade::Incarnation;
 use crate::cluster::{
     CallServer, Cluster, LegEntry, LegEvent, Node, Part, RemoteLeg, Replica, SharedConference,
     TrunkEvent, rank_nodes,
@@ -15,6 +16,7 @@ use crate::cluster::{
 use crate::directory::{Conference, ConferenceState, Definition};
 use crate::error::Error;
 use crate::events::{Event, Published, Reason, Recipients};
+use crate::recording::StopReason;
 use crate::store::Change;
 use crate::tokens::{Claims, TokenRecord};
 
@@ -166,8 +168,13 @@ impl Bridge {
 
     /// Call this whenever a conference's shards or legs have changed, on any node.
     pub(super) async fn update_cascade(&self, state: &mut ConferenceState) -> Result<(), Error> {
+        state.recording.wake();
+        self.tell_of_recording(state, StopReason::ConferenceEnded.label()).await?;
         let Some(cluster) = &self.cluster else { return Ok(()) };
-        let (shards, has_legs) = (state.shards.addresses(), state.roster.local_count() > 0);
+        let shards = state.shards.addresses();
+        let notice = state.recording.notice(&shards);
+        let has_legs = state.roster.local_count() > 0 || notice.running.is_some();
+        state.cascade.set_recording(notice);
         let part = match self.remote_shards.has(state.definition.incarnation()) {
             _ if !has_legs => Part::NoneHere,
             true => Part::HereAndElsewhere,
@@ -332,6 +339,7 @@ impl Replica for Bridge {
         if let Ok(conference) = self.conference(conference) {
             let state = &mut *conference.lock_unchecked().await;
             state.roster.load_remote(legs);
+            state.recording.wake();
             self.end_replaced_legs(state).await;
         }
     }
@@ -345,6 +353,7 @@ impl Replica for Bridge {
         let Ok(found) = self.conference(conference) else { return Vec::new() };
         let state = &mut *found.lock_unchecked().await;
         let changes = state.roster.replace_remote(node, legs);
+        state.recording.wake();
         self.end_replaced_legs(state).await;
         let listeners = &mut state.listeners;
         let mut tell = |leg: &str, presence, event: Arc<Published>| {
@@ -388,6 +397,9 @@ impl Replica for Bridge {
             _ => {}
         }
         let Some(presence) = state.roster.apply_remote(node, &event) else { return };
+        if matches!(&*event.kind, "joined" | "changed" | "left") {
+            state.recording.wake();
+        }
         let for_admins = event.is_for_admins();
         let LegEvent { conference, leg, kind, json, entry } = event;
         if kind == "joined" && entry.is_some_and(|entry| entry.replaces) {
@@ -401,20 +413,28 @@ impl Replica for Bridge {
     }
 
     async fn on_trunk_event(&self, trunk: u64, event: TrunkEvent) {
+        let mut stop_reason = StopReason::NodeLost.label().to_owned();
         let affected = match event {
             TrunkEvent::Up => return self.announce_all_shards(trunk).await,
             TrunkEvent::Shards(list) => {
                 let conference = list.conference.clone();
+                let recorded = Incarnation { id: conference.clone(), born: list.born.clone() };
+                self.remote_recordings.update(trunk, recorded, list.recording.running.clone());
+                stop_reason = list.recording.stop_reason.clone().unwrap_or(stop_reason);
                 self.remote_shards.update(trunk, list);
                 vec![conference]
             }
-            TrunkEvent::Down => self.remote_shards.remove_trunk(trunk),
+            TrunkEvent::Down => {
+                self.remote_recordings.remove_trunk(trunk);
+                self.remote_shards.remove_trunk(trunk)
+            }
         };
         for id in affected {
             if let Ok(conference) = self.conference(&id) {
                 let state = &mut *conference.lock_unchecked().await;
                 state.roster.note_occupied();
-                // It fails only if a worker has stopped, and then so does the bridge.
+                // These fail only if a worker has stopped, and then so does the bridge.
+                _ = self.tell_of_recording(state, &stop_reason).await;
                 _ = self.update_cascade(state).await;
             }
         }

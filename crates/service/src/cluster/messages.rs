@@ -87,4 +87,16 @@ pub(crate) struct ShardList {
     pub(crate) born: String,
     /// Each as its worker and its key there.
     pub(crate) shards: Vec<(usize, u64)>,
+    #[serde(default)]
+    pub(crate) recording: RecordingNotice,
+}
+
+/// What a node says of its own recording of a conference.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct RecordingNotice {
+    /// The id of the one that runs.
+    pub(crate) running: Option<String>,
+    /// Or else why the last has stopped.
+    pub(crate) stop_reason: Option<String>,
 }

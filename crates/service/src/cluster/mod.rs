@@ -42,7 +42,7 @@ pub use calls::{CallServer, Forwarded, Port};
 pub(crate) use deletions::Deletions;
 pub(crate) use following::Part;
 pub use import::Import;
-pub(crate) use messages::{LegEntry, LegEvent, RemoteLeg, ShardList};
+pub(crate) use messages::{LegEntry, LegEvent, RecordingNotice, RemoteLeg, ShardList};
 pub(crate) use metrics::ClusterMetrics;
 pub use node::Node;
 pub(crate) use replica::{Replica, TrunkEvent};

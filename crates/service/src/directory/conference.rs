@@ -11,6 +11,7 @@ use crate::cascade::Cascade;
 use crate::error::Error;
 use crate::events::Listeners;
 use crate::placement::Shards;
+use crate::recording::Recording;
 use crate::roster::Roster;
 use crate::tokens::{Issued, TokenKeys};
 use crate::waiting_room::WaitingRoom;
@@ -41,6 +42,7 @@ pub(crate) struct ConferenceState {
     /// Empty until the conference is opened, and again once it has ended.
     pub(crate) shards: Shards,
     pub(crate) cascade: Cascade,
+    pub(crate) recording: Recording,
 }
 
 impl ConferenceState {
@@ -80,6 +82,7 @@ impl Conference {
             waiting: WaitingRoom::new(),
             places: ConferencePlaces::new(max_legs),
             shards: Shards::default(),
+            recording: Recording::default(),
             cascade: Cascade::new(definition.incarnation().clone()),
             definition,
         };

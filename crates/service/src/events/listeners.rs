@@ -87,6 +87,13 @@ impl Listeners {
         }
     }
 
+    /// To the audience too, and to those who only send.
+    pub(crate) fn send_to_everyone(&mut self, event: &Arc<Published>) {
+        for group in &mut self.by_sight {
+            group.retain(|_, listener| listener.sender.try_send(event.clone()).is_ok());
+        }
+    }
+
     /// Tells those who are not in the audience its size, if that has changed.
     pub(crate) fn tell_audience(&mut self, conference: &str, count: usize) {
         if std::mem::replace(&mut self.audience, count) != count {

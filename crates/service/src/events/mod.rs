@@ -129,6 +129,16 @@ impl CallProgress {
     }
 }
 
+/// What has become of a recording.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub enum RecordingState {
+    Started,
+    Stopped,
+}
+
 /// Each also has `conference`, the id of the one that it is about.
 #[derive(Debug, Serialize, ToSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -151,6 +161,8 @@ pub enum Event {
         speaker: Option<String>,
         /// How many legs have the role `audience`.
         audience: usize,
+        /// The id of the recording that runs.
+        recording: Option<String>,
         locked: bool,
         /// For a host: who waits to be admitted.
         #[serde(skip_serializing_if = "Option::is_none")]
@@ -220,6 +232,13 @@ pub enum Event {
     },
     /// To admins and hosts: a call that was dialled has a new state.
     Call(CallProgress),
+    /// To everyone, the audience too: a recording has started or stopped.
+    Recording {
+        id: String,
+        state: RecordingState,
+        /// Why it stopped, as in a recording's `reason`, or `node_lost`.
+        reason: Option<String>,
+    },
     /// The leg has become the dominant speaker, by this source.
     Speaker {
         leg: String,
@@ -247,6 +266,23 @@ impl Recipients<'_> {
 impl Event {
     pub(crate) fn left(leg: &str, reason: impl Into<Reason>, record: Option<CallRecord>) -> Self {
         Self::Left { leg: leg.to_owned(), reason: reason.into().label(), record }
+    }
+
+    pub(crate) fn recording_started(id: &str) -> Self {
+        Self::Recording { id: id.to_owned(), state: RecordingState::Started, reason: None }
+    }
+
+    pub(crate) fn recording_stopped(id: &str, reason: &str) -> Self {
+        let reason = Some(reason.to_owned());
+        Self::Recording { id: id.to_owned(), state: RecordingState::Stopped, reason }
+    }
+
+    /// Completes a [`Self::State`].
+    pub(crate) fn with_recording(mut self, id: Option<&str>) -> Self {
+        if let Self::State { recording, .. } = &mut self {
+            *recording = id.map(str::to_owned);
+        }
+        self
     }
 
     pub(crate) fn publish(&self, conference: &str) -> Arc<Published> {

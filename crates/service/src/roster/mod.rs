@@ -9,10 +9,12 @@ pub(crate) mod mute;
 mod remote;
 mod views;
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 
 use serde_json::value::to_raw_value;
+use serde_json::{Value, json};
 use trestle_conference::Settings;
 use trestle_conference::events::Event as LegChange;
 use trestle_conference::negotiate::Receivers;
@@ -302,7 +304,19 @@ impl Roster {
             audience: if sees_senders { self.audience_count() } else { 0 },
             locked,
             waiting,
+            recording: None,
         }
+    }
+
+    /// What participants are told of each leg that may send, on any node, in the order of joining.
+    pub(crate) fn sending_members(&self) -> Vec<Cow<'_, Value>> {
+        let local = self.listed.iter().map(|id| &self.local[id]);
+        let local = local.filter(|leg| leg.presence() == Presence::Sender);
+        let remote = self.remote.listed().filter(|entry| entry.presence == Presence::Sender);
+        let mut all = Vec::from_iter(remote.map(|it| (it.order, Cow::Borrowed(&it.member))));
+        all.extend(local.map(|leg| (leg.order(), Cow::Owned(json!(leg.member())))));
+        all.sort_by_key(|(order, _)| *order);
+        all.into_iter().map(|(_, member)| member).collect()
     }
 
     /// Records a change that a worker reports, other than leaving. Returns the events to publish.
