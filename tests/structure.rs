@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 /// Each may use only those before it, and none of the libraries beside it.
-const LAYERS: [(&str, &[&str]); 12] = [
+const LAYERS: [(&str, &[&str]); 13] = [
     ("wire", SANS_IO),
     ("transport", SANS_IO),
     ("mix", SANS_IO),
@@ -16,6 +16,7 @@ const LAYERS: [(&str, &[&str]); 12] = [
     ("engine", &["tokio", "hyper", "axum", "ureq"]),
     ("service", &["axum", "clap"]),
     ("sip", &["axum", "clap"]),
+    ("record", &["axum", "clap"]),
     ("trestle", &[]),
 ];
 const SANS_IO: &[&str] = &["tokio", "socket2", "libc"];

@@ -46,7 +46,15 @@ impl Egress {
         trunks: TrunkSender,
         metrics: WorkerMetrics,
     ) -> Self {
-        Self { batch, port, tcp: Connections::default(), taps: Taps::default(), mail, trunks, metrics }
+        Self {
+            batch,
+            port,
+            tcp: Connections::default(),
+            taps: Taps::default(),
+            mail,
+            trunks,
+            metrics,
+        }
     }
 
     #[inline]

@@ -210,7 +210,13 @@ impl Programme {
 }
 
 impl Channel {
-    fn new(programme: Programme, codec: Codec, short: bool, tone: Option<Tone>, slot: Id) -> Option<Self> {
+    fn new(
+        programme: Programme,
+        codec: Codec,
+        short: bool,
+        tone: Option<Tone>,
+        slot: Id,
+    ) -> Option<Self> {
         let resampler = match sampling_rate(codec) {
             RATE => None,
             rate => Some((Resampler::new(RATE, rate)?, Vec::new())),

@@ -45,7 +45,8 @@ pub use config::{Config, Limits};
 pub use directory::{Conference, Summary};
 pub use error::{Error, WriteError};
 pub use events::{
-    CallProgress, CallState, Event, LegSeat, Member, Newcomer, Published, RecordingState, WaitingState,
+    CallProgress, CallState, Event, LegSeat, Member, Newcomer, Published, RecordingState,
+    WaitingState,
 };
 pub use negotiation::{Offer, OfferOptions, ice_candidates};
 pub use persistence::{StoreSummary, inspect_store, unimported_warning};

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use tokio::signal::unix::{SignalKind, signal};
 use trestle_engine::socket;
+use trestle_record::Recordings;
 use trestle_service::Bridge;
 use trestle_service::cluster::CallServer;
 use trestle_sip::Sip;
@@ -46,7 +47,8 @@ async fn run(config: Config) -> Result<()> {
     let mut sip_config = config.sip.clone();
     sip_config.certificate = tls.clone().map(|tls| Arc::new(move || tls.clone()) as _);
     let sip = Sip::start(sip_config, bridge.clone()).await?;
-    let site = Site::new(url.clone(), sip.clone(), &config);
+    let recordings = Recordings::open(&config.recording, bridge.clone()).await?;
+    let site = Site::new(url.clone(), sip.clone(), recordings.clone(), &config);
     let admin_routes = http::admin(bridge.clone(), site.clone());
     let routes = http::participants(bridge.clone(), site.clone());
     bridge.join_cluster(CallServer::new(admin_routes.clone(), routes.clone())).await?;
@@ -86,6 +88,7 @@ async fn run(config: Config) -> Result<()> {
         _ = interrupt.recv() => {}
     }
     tracing::info!("stopping");
+    recordings.close().await;
     bridge.close().await;
     sip.close().await;
     Ok(())

@@ -53,7 +53,8 @@ impl Conference {
         let source = match tap {
             Tap::Sources { video, .. } => videos.find(|it| Some(it.id()) == video.as_deref()),
             Tap::Meeting => {
-                let ranked = self.ranking.of_kind(Kind::Video).iter().map(|key| &self.sources[*key]);
+                let ranked =
+                    self.ranking.of_kind(Kind::Video).iter().map(|key| &self.sources[*key]);
                 ranked.filter(|source| source.is_live()).chain(videos).next()
             }
         };

@@ -95,8 +95,8 @@ impl Worker {
     /// Adds a tap to a shard, whose packets go to `queue` with this `tag`. `None` if the shard is closed.
     pub fn tap(&mut self, shard: Address, tap: Tap, queue: TapQueue, tag: u32) -> Option<LegRef> {
         let (id, index) = (format!("tap-{tag}"), self.legs.next_index());
-        let key =
-            self.with_shard(shard, |conference, io| conference.join(id.clone(), None, index, io.now))?;
+        let key = self
+            .with_shard(shard, |conference, io| conference.join(id.clone(), None, index, io.now))?;
         let leg = LegRef { worker: self.index, shard: ShardKey::of(shard), key, index };
         self.legs.insert(id, leg, LegTransport::Tap(self.egress.taps().open(queue, tag)));
         self.with_leg(leg, |conference, leg, io| conference.tap(leg, tap, io)).map(|()| leg)

@@ -202,7 +202,9 @@ impl Bridge {
     async fn play_to_caller(&self, leg: &Leg, notes: Notes) -> Result<(), Error> {
         if leg.sip().is_some() {
             let leg = leg.reference();
-            self.engine.with_leg(leg, move |shard, leg, io| shard.play_tone(leg, notes, io)).await?;
+            self.engine
+                .with_leg(leg, move |shard, leg, io| shard.play_tone(leg, notes, io))
+                .await?;
         }
         Ok(())
     }

@@ -7,8 +7,8 @@ use trestle_conference::Exit;
 
 use super::Bridge;
 use super::meeting::{MUTE_ALL, deliver_chat};
-use crate::clock::unix_time;
 use crate::cascade::Incarnation;
+use crate::clock::unix_time;
 use crate::cluster::{
     CallServer, Cluster, LegEntry, LegEvent, Node, Part, RemoteLeg, Replica, SharedConference,
     TrunkEvent, rank_nodes,

@@ -13,7 +13,6 @@ type ByConference = HashMap<Incarnation, BTreeMap<u64, String>>;
 pub(crate) struct RemoteRecordings(Mutex<ByConference>);
 
 impl RemoteRecordings {
-
     /// Of several, the one that goes on. Ids sort by when their recordings began.
     pub(crate) fn first(&self, conference: &Incarnation) -> Option<String> {
         self.lock().get(conference)?.values().min().cloned()

@@ -8,8 +8,19 @@ use ureq::http::Uri;
 
 /// The types that can be asked for. The last comes with every change of layout on every leg.
 const USUAL_EVENTS: &[&str] = &[
-    "created", "ended", "joined", "changed", "muted", "unmuted", "left", "speaker", "reoffer",
-    "call", "lock", "waiting", "recording",
+    "created",
+    "ended",
+    "joined",
+    "changed",
+    "muted",
+    "unmuted",
+    "left",
+    "speaker",
+    "reoffer",
+    "call",
+    "lock",
+    "waiting",
+    "recording",
 ];
 
 /// These are posted only if they are asked for: the first for its volume, and the second for privacy.

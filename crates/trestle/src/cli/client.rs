@@ -1,6 +1,6 @@
 //! Calls the admin API of a running bridge.
 
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::time::Duration;
 
@@ -74,6 +74,12 @@ impl Client {
             response.headers().get(header::LOCATION).and_then(|value| value.to_str().ok());
         let leg = location.and_then(|path| path.rsplit('/').next()).map(str::to_owned);
         Ok((response.into_body(), leg))
+    }
+
+    /// The body of a response, of any size.
+    pub(super) fn download(&self, path: &str) -> Result<impl Read + use<>> {
+        let response = self.open(Method::GET, path, "application/json", String::new())?;
+        Ok(response.into_body().into_reader())
     }
 
     /// Hands the data of each server-sent event to `each`, until the stream ends.

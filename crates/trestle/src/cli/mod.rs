@@ -10,6 +10,7 @@ mod import;
 mod leg;
 mod paths;
 mod plain_peer;
+mod recording;
 mod rehearsal;
 mod table;
 mod token;
@@ -52,6 +53,9 @@ enum Command {
     /// Dials out by SIP
     #[command(subcommand)]
     Call(call::Command),
+    /// Starts, stops, lists, fetches and deletes recordings
+    #[command(subcommand)]
+    Recording(recording::Command),
     /// Makes and revokes join tokens and links
     #[command(subcommand)]
     Token(token::Command),
@@ -107,6 +111,7 @@ pub fn run() -> ExitCode {
         Command::Serve(options) => Config::load(location, *options).and_then(crate::serve::serve),
         Command::Conference(command) => client(location).and_then(|client| command.run(&client)),
         Command::Call(command) => client(location).and_then(|client| command.run(&client)),
+        Command::Recording(command) => client(location).and_then(|client| command.run(&client)),
         Command::Token(command) => client(location).and_then(|client| command.run(&client)),
         Command::Waiting(command) => client(location).and_then(|client| command.run(&client)),
         Command::Console(command) => client(location).and_then(|client| command.run(&client)),

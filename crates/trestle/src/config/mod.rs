@@ -3,6 +3,7 @@
 mod file;
 mod limits;
 mod options;
+mod recording;
 mod sip;
 mod tls;
 pub(crate) mod values;
@@ -76,6 +77,7 @@ impl Admin {
 pub(crate) struct Config {
     pub(crate) bridge: trestle_service::Config,
     pub(crate) sip: trestle_sip::Config,
+    pub(crate) recording: trestle_record::Config,
     pub(crate) admin: Admin,
     pub(crate) http: SocketAddr,
     pub(crate) http_limits: HttpLimits,
@@ -125,6 +127,7 @@ impl Config {
         let demo = flags.demo.or(file.demo).unwrap_or(false);
         let config = Self {
             sip: flags.sip.merge(file.sip, secret("sip_password", &whole), &bridge, demo)?,
+            recording: flags.recording.merge(file.recording)?,
             admin,
             bridge,
             file_with_secrets,

@@ -7,6 +7,7 @@ use clap::Args;
 use ipnet::IpNet;
 use trestle_engine::PortRange;
 
+use super::recording::RecordingOptions;
 use super::sip::SipOptions;
 use super::tls::TlsOptions;
 use super::values::{self, Choice, List};
@@ -146,6 +147,8 @@ pub(crate) struct Options {
     pub(super) tls: TlsOptions,
     #[command(flatten)]
     pub(super) sip: SipOptions,
+    #[command(flatten)]
+    pub(super) recording: RecordingOptions,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -5,6 +5,7 @@ mod calls;
 mod conferences;
 mod connections;
 mod cors;
+mod download;
 mod drain;
 mod events;
 mod extract;
@@ -18,6 +19,7 @@ mod paging;
 mod participants;
 mod prefix;
 mod problem;
+mod recordings;
 mod relay;
 mod secrets;
 mod sender_limits;
@@ -35,6 +37,7 @@ use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Extension, Router};
+use trestle_record::Recordings;
 use trestle_service::Bridge;
 use trestle_service::cluster::Port;
 use trestle_sip::Sip;
@@ -62,12 +65,18 @@ pub(crate) struct Site {
     proxies: TrustedProxies,
     limits: HttpLimits,
     sip: Arc<Sip>,
+    recordings: Arc<Recordings>,
     console_codes: Secrets,
     console_sessions: Secrets,
 }
 
 impl Site {
-    pub(crate) fn new(url: String, sip: Arc<Sip>, config: &Config) -> Arc<Self> {
+    pub(crate) fn new(
+        url: String,
+        sip: Arc<Sip>,
+        recordings: Arc<Recordings>,
+        config: &Config,
+    ) -> Arc<Self> {
         let (ice_servers, proxies) = (config.ice_servers.clone(), config.proxies.clone());
         Arc::new(Self {
             url,
@@ -75,6 +84,7 @@ impl Site {
             proxies,
             limits: config.http_limits,
             sip,
+            recordings,
             console_codes: Secrets::new(CODE_LIFETIME),
             console_sessions: Secrets::new(sign_in::SESSION_LIFETIME),
         })
@@ -112,6 +122,10 @@ fn admin_routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(offers::answer))
         .routes(routes!(calls::dial))
         .routes(routes!(calls::show, calls::hang_up))
+        .routes(routes!(recordings::start, recordings::list))
+        .routes(routes!(recordings::show, recordings::delete))
+        .routes(routes!(recordings::stop))
+        .routes(routes!(recordings::file))
         .routes(routes!(tokens::create, tokens::list, tokens::revoke_all))
         .routes(routes!(tokens::revoke))
         .routes(routes!(waiting::list))

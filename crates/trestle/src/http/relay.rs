@@ -96,7 +96,7 @@ pub(super) async fn to_owner(
     }
 }
 
-fn as_it_came(mut parts: Parts) -> Parts {
+pub(super) fn as_it_came(mut parts: Parts) -> Parts {
     parts.uri = parts.extensions.remove::<OriginalUri>().map_or(parts.uri, |original| original.0);
     parts
 }

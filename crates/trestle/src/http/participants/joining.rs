@@ -68,6 +68,8 @@ pub(super) struct Info {
     chat: bool,
     /// Whether it is a host's, and there is anything that hosts may dial.
     can_dial: bool,
+    /// The token is a host's, and the bridge has a `recording_dir`.
+    can_record: bool,
 }
 
 /// What a page needs to know before it makes its offer.
@@ -83,6 +85,7 @@ pub(super) async fn info(
     let Rights { publish, subscribe } = claims.rights();
     let settings = bridge.conference(&conference)?.summary().await?.settings;
     Ok(Json(Info {
+        can_record: claims.role == Role::Host && site.recordings.is_on(),
         video_codecs: settings.video_codecs.names(),
         locked: settings.house_rules.locked,
         chat: claims.may_chat(settings.house_rules),

@@ -9,6 +9,7 @@ mod host;
 mod joining;
 mod leg;
 mod meeting;
+mod recordings;
 
 use std::sync::Arc;
 
@@ -29,6 +30,8 @@ pub(super) fn routes() -> OpenApiRouter<Arc<Bridge>> {
         .routes(routes!(host::lower_hand))
         .routes(routes!(host::dial))
         .routes(routes!(host::hang_up))
+        .routes(routes!(recordings::start_recording))
+        .routes(routes!(recordings::stop_recording))
         .routes(routes!(host::remove))
         .routes(routes!(host::mute));
     for endpoint in [Endpoint::Whip, Endpoint::Whep, Endpoint::Join] {
