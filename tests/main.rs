@@ -26,6 +26,7 @@ mod no_picture;
 mod offers;
 mod participants;
 mod plain_legs;
+mod recording;
 mod releases;
 mod room_systems;
 mod sdes;

@@ -7,6 +7,7 @@ mod dialling;
 mod flows;
 mod phone;
 mod proxy;
+mod recording;
 mod restart;
 mod stream;
 

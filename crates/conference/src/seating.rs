@@ -127,7 +127,9 @@ impl<'a> Seating<'a> {
     pub(crate) fn mixed_line(self) -> Option<usize> {
         let mut slots = self.leg.slots_of_kind(Kind::Audio);
         let (line, slot) = slots.next().filter(|_| self.can_mix && !self.takes_only_pins())?;
-        if self.leg.tone().is_some() || self.leg.tap().is_some() {
+        // A tap has even one voice mixed, so that its sound is one stream whoever comes and goes.
+        let has_voices = !self.ranking.of_kind(Kind::Audio).is_empty();
+        if self.leg.tone().is_some() || (self.leg.tap().is_some() && has_voices) {
             return Some(line);
         }
         slots.next().is_none().then_some(())?;

@@ -23,13 +23,16 @@ use crate::report::outcome::Outcome;
 use crate::report::{fixed, text};
 use crate::run::{self, Options};
 use crate::scenario::Video;
-use crate::server::admin::WORKER_BUSY;
+use crate::server::admin::{RECORDED_BYTES, WORKER_BUSY};
 use crate::server::negotiate::Network;
 use crate::server::process::{start_bridge, trestle_program};
 use crate::server::{Joined, Server};
 use lab::Lab;
 use rows::{Path, Row, Subject};
 use targets::Target;
+
+/// Bytes a second, well under what each sender sends. A recording that has stopped would flatter the bridge.
+const LEAST_RECORDED_RATE: f64 = 30_000.0;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -143,6 +146,21 @@ fn measure(row: &Row, lab: &Lab, trestle: &FilePath, options: Options) -> Result
     let (outcome, [worker_busy_seconds]) = match row.subject {
         Subject::Floor(mode) => (load(&floor::Floor::start(lab, mode)?)?, [Vec::new()]),
         Subject::Janus { one_loop } => (load(&janus::Janus::start(lab, one_loop)?)?, [Vec::new()]),
+        Subject::Recorder => {
+            let folder = tempfile::tempdir()?;
+            let flags = ["--workers", "1", "--recording-dir", &folder.path().to_string_lossy()];
+            let mut bridge =
+                start_bridge(lab.server(trestle, false), Ipv4Addr::LOCALHOST.into(), &flags)?;
+            bridge.records = true;
+            let (outcome, [written]) = (load(&bridge)?, bridge.metrics([RECORDED_BYTES])?);
+            let least =
+                rows::RECORDED as f64 * f64::from(row.scenario.seconds) * LEAST_RECORDED_RATE;
+            ensure!(
+                interrupted() || written.iter().sum::<f64>() > least,
+                "too little was recorded; is the disk full?"
+            );
+            (outcome, bridge.metrics([WORKER_BUSY])?)
+        }
         Subject::Trestle { gso, workers, path } => {
             let far = path != Path::Loopback;
             lab.set_offload(path != Path::Veth { offload: false })?;

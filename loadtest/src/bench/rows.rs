@@ -6,14 +6,25 @@ use crate::scenario::{Group, Role, Scenario, Video};
 /// The audience at which the servers are compared.
 const COMPARED: usize = 200;
 
+/// The senders whose recording is compared with viewers.
+pub(super) const RECORDED: usize = 20;
+
 /// How fast a brief row fills. A join takes the bridge about a millisecond, so it keeps up.
 const BRISK_JOINS_PER_SECOND: u32 = 500;
 
 #[derive(Clone, Copy)]
 pub(super) enum Subject {
     Floor(Mode),
-    Janus { one_loop: bool },
-    Trestle { gso: bool, workers: u8, path: Path },
+    Janus {
+        one_loop: bool,
+    },
+    /// Trestle with one worker, recording each conference into a temporary folder.
+    Recorder,
+    Trestle {
+        gso: bool,
+        workers: u8,
+        path: Path,
+    },
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -89,6 +100,15 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
         Scenario { seconds: 45, ..scenario(1, groups) }
     };
 
+    // The listener has the mix made in all three rows. The meeting's file takes the same one.
+    let watched = |watchers| {
+        let (count, listener) = (RECORDED, Group { count: 1, audio_slots: 1, ..Group::default() });
+        let senders = Group { count, audio: true, ..speaker() };
+        let each =
+            Group { count: watchers, audio_slots: count, video_slots: count, ..Group::default() };
+        scenario(1, vec![senders, listener, each])
+    };
+
     let on = |path| Subject::Trestle { gso: true, workers: 1, path };
     let trestle = on(Path::Loopback);
     let no_gso = Subject::Trestle { gso: false, workers: 1, path: Path::Loopback };
@@ -124,6 +144,9 @@ pub(super) fn all(seconds: u32) -> Vec<Row> {
             scenario(1, vec![Group { count: 50, audio_slots: 1, ..talker() }]),
         ),
         row("meetings", "15 of 6, simulcast, 180p tiles", trestle, scenario(15, vec![in_meeting])),
+        row("watched-once", "20 senders, 1 viewer of each", trestle, watched(1)),
+        row("watched-thrice", "20 senders, 3 viewers of each", trestle, watched(3)),
+        row("recorded", "20 senders, 1 viewer of each, recorded", Subject::Recorder, watched(1)),
         row("joins-100", "audio, with churn", trestle, joins(100)),
         row("joins-1000", "audio, with churn", trestle, joins(1000)),
         row("audience-100", "events, with churn", trestle, readers(Role::Audience, 100)),

@@ -4,6 +4,7 @@
 use serde::Serialize;
 
 use super::Measured;
+use super::rows::RECORDED;
 use crate::report::figures::{Figures, Phase};
 use crate::report::fixed;
 use crate::report::outcome::Check;
@@ -79,6 +80,11 @@ pub(super) fn check(rows: &[Measured]) -> Vec<Target> {
             rows.readers("members-100", "members-1000"),
         )
         .map(|target| Target { caption: Some("100 members and 1,000"), ..target }),
+        printed(
+            "CPU for recording a participant, beside two viewers of it",
+            "Recording a participant costs no more than two viewers, the mix aside",
+            rows.recording(),
+        ),
         required("Under 150 kB for each receiving leg", rows.memory()),
         printed(
             "One conference on two workers",
@@ -182,6 +188,14 @@ impl Rows<'_> {
             "{small_cpu:.2} ms and {small_bytes:.0} bytes of events, then {cpu:.2} and {bytes:.0}, for a join and a leave"
         );
         Some((met, text))
+    }
+
+    /// The meeting's file is counted too, as a share of each participant's.
+    fn recording(&self) -> Finding {
+        let cpu = |name| Some(self.get(name)?.outcome.summary.bridge_cpu_percent);
+        let added = |name| Some((cpu(name)? - cpu("watched-once")?) / RECORDED as f64);
+        let (recording, viewers) = (added("recorded")?, added("watched-thrice")?);
+        Some((recording <= viewers, format!("{recording:.3}% of a core against {viewers:.3}%")))
     }
 
     fn memory(&self) -> Finding {

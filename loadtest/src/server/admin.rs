@@ -19,6 +19,8 @@ use crate::scenario::{Group, MAX_SECONDS, Role};
 
 pub(crate) const WORKER_BUSY: &str = "trestle_worker_busy_seconds_total";
 
+pub(crate) const RECORDED_BYTES: &str = "trestle_recording_written_bytes_total";
+
 pub(crate) struct Bridge {
     agent: ureq::Agent,
     /// Legs take turns at these nodes.
@@ -30,6 +32,8 @@ pub(crate) struct Bridge {
     links: Mutex<HashMap<(String, Role), JoinLink>>,
     /// Where it posts its events, if the tester has set that up.
     pub(crate) webhook: Option<WebhookReceiver>,
+    /// Whether each conference is recorded from its start.
+    pub(crate) records: bool,
     /// Where the tester started the bridge, it can read the process's own clock.
     pub(super) process: Option<Process>,
 }
@@ -54,6 +58,7 @@ impl Bridge {
             network,
             links: Mutex::default(),
             webhook: None,
+            records: false,
             process: None,
         })
     }
@@ -150,7 +155,9 @@ impl Bridge {
 
 impl Server for Bridge {
     fn create(&self, conference: &str) -> Result<()> {
-        self.json(Method::POST, "/v1/conferences", json!({ "id": conference }))
+        self.json(Method::POST, "/v1/conferences", json!({ "id": conference }))?;
+        let recordings = format!("/v1/conferences/{conference}/recordings");
+        if self.records { self.json(Method::POST, &recordings, json!({})) } else { Ok(()) }
     }
 
     fn join(&self, conference: &str, group: &Group) -> Result<Option<Joined>> {

@@ -14,7 +14,7 @@ const VP8_LINE: usize = 2;
 const H264_SSRC: Ssrc = Ssrc(2002);
 
 /// A 720p camera with three layers of VP8, and fallbacks in H.264 and VP8. Only the last obeys its targets.
-fn page(sim: &mut Sim, main_attributes: &str) -> Id {
+pub(super) fn page(sim: &mut Sim, main_attributes: &str) -> Id {
     let line = |mid: usize, number: u8, codec: &str| {
         format!(
             "m=video 9 UDP/TLS/RTP/SAVPF {number}\na=rtpmap:{number} {codec}/90000\na=mid:{mid}\na=sendonly\n\

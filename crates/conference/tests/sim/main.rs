@@ -40,6 +40,7 @@ mod shards;
 mod shedding;
 mod simulcast;
 mod speakers;
+mod taps;
 mod trade_off;
 mod trials;
 mod trunk;
@@ -76,6 +77,7 @@ mod spread {
     mod seating;
     mod simulcast;
     mod speakers;
+    mod taps;
     mod trade_off;
 }
 
@@ -111,5 +113,6 @@ mod cascaded {
     mod seating;
     mod simulcast;
     mod speakers;
+    mod taps;
     mod trade_off;
 }

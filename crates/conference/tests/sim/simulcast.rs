@@ -10,7 +10,7 @@ const RIDS: &str =
     "a=extmap:10 urn:ietf:params:rtp-hdrext:sdes:rtp-stream-id, a=simulcast:send f;h;~q";
 
 /// A sender of 720, 360 and 180 lines, whose whole encodings take about 1250, 450 and 170 kbit/s.
-fn simulcast_sender(sim: &mut Sim, feedback: &str) -> Id {
+pub(super) fn simulcast_sender(sim: &mut Sim, feedback: &str) -> Id {
     let sender = sim.silent_sender(&format!("{RIDS}, {feedback}"));
     for (rid, height, packet_len) in [("f", 720, 1000), ("h", 360, 330), ("q", 180, 100)] {
         let mut camera = Camera::new(&mut sim.rng);

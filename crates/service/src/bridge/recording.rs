@@ -152,7 +152,7 @@ impl Bridge {
         }
         // Without Redis it would not learn who is on other nodes, and an earlier node would not tell them.
         self.cluster().map_or(Ok(()), |cluster| cluster.check_online())?;
-        self.require_protocol(4, "recording")
+        self.require_protocol(3, "recording")
     }
 
     /// On any node.

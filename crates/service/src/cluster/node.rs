@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 const ID_DIGITS: usize = 12;
 
 /// What this release knows of. 2 has roles, `max_legs`, tickets and the channels of conferences.
-pub(super) const PROTOCOL: u32 = 4;
+pub(super) const PROTOCOL: u32 = 3;
 
 fn first_protocol() -> u32 {
     1

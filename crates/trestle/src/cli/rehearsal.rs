@@ -60,6 +60,11 @@ pub(super) fn run(config: &Config, warnings: &mut Vec<String>) -> Result<()> {
             format!("state_dir is {}, where this user cannot write", directory.display())
         })?;
     }
+    if let Some(directory) = &config.recording.dir {
+        try_write(directory).with_context(|| {
+            format!("recording_dir is {}, where this user cannot write", directory.display())
+        })?;
+    }
     Ok(())
 }
 

@@ -33,7 +33,7 @@ use trestle_conference::negotiate::Rights;
 use trestle_conference::view::{LegView, SlotView, SourceView};
 use trestle_conference::{
     Address, Caps, Conference, Exit, Host, Io, Metric, NoPicture, Note, OutPacket, Path,
-    PrefetchBudget, RatePolicy, Settings, SlotPreferences, WallClock, negotiate,
+    PrefetchBudget, RatePolicy, Settings, SlotPreferences, Tap, WallClock, negotiate,
 };
 pub(crate) use trestle_conference::{DropReason, FeedbackKind};
 use trestle_mix::{FRAME, Mixer, Order};
@@ -353,6 +353,12 @@ impl Sim {
 
     fn admit(&mut self, media: &str) -> Id {
         let agreement = negotiate::answer(&offer(media), None, Rights::ALL, &mut self.rng).unwrap();
+        let id = self.add_peer(agreement);
+        self.apply_terms(id);
+        id
+    }
+
+    fn add_peer(&mut self, agreement: negotiate::Agreement) -> Id {
         let id = Id(self.peers.len());
         if id.0 % self.spread == self.shards.len() {
             self.open_shard();
@@ -360,7 +366,16 @@ impl Sim {
         let leg =
             self.shards[id.0 % self.spread].join(format!("leg{}", id.0), None, id.0, self.now);
         self.peers.push(Peer::new(leg, agreement));
-        self.apply_terms(id);
+        id
+    }
+
+    /// Adds a tap. Its audio comes in session 0, and its video in session 1.
+    pub(crate) fn tap(&mut self, tap: Tap) -> Id {
+        let unused = negotiate::answer(&offer(&opus("recvonly")), None, Rights::ALL, &mut self.rng);
+        let id = self.add_peer(unused.unwrap());
+        self[id].assembles = false;
+        let leg = self[id].leg;
+        self.call(id, |conference, io| conference.tap(leg, tap, io));
         id
     }
 

@@ -36,7 +36,7 @@ use super::server;
 /// Six renewals long, so that a busy moment does not lose it.
 pub(super) const LEASE: Duration = Duration::from_secs(3);
 
-const FORMAT: u32 = 4;
+const FORMAT: u32 = 3;
 const FORMAT_KEY: &str = "trestle:format";
 const CONFERENCES: &str = "trestle:conferences";
 
