@@ -198,6 +198,16 @@ tests:
         eval_time: 5m
         exp_samples: [{labels: '{alertname="TrestleRedisAway", instance="bad"}', value: 1}]
 
+  - name: a recording that fails, and one that is stopped
+    interval: 1m
+    input_series:
+      - {series: 'trestle_recordings_stopped_total{instance="bad", reason="disk_full"}', values: 0 0 1x3}
+      - {series: 'trestle_recordings_stopped_total{instance="good", reason="requested"}', values: 0 0 1x3}
+    promql_expr_test:
+      - expr: count without (alertstate, severity, reason) (ALERTS{alertstate="firing", alertname="TrestleRecordingFailed"})
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="TrestleRecordingFailed", instance="bad"}', value: 1}]
+
   - name: a node has no trunk to itself
     interval: 1m
     input_series:

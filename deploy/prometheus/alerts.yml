@@ -94,6 +94,12 @@ groups:
         annotations:
           summary: State was not saved, and a restart would lose it. Check the disk of state_dir.
 
+      - alert: TrestleRecordingFailed
+        expr: increase(trestle_recordings_stopped_total{reason=~"quota|disk_full|slow_disk|error"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A recording was cut short. Check the disk of recording_dir, and recording_quota.
+
       - alert: TrestleConferenceFailed
         expr: increase(trestle_conference_failures_total[15m]) > 0
         labels: {severity: warning}
