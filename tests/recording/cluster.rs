@@ -61,3 +61,20 @@ fn one_node_records_all_and_every_node_tells_of_it_and_serves_it() {
         eventually("its node is back", || (reason(c) == "crash").then_some(()));
     });
 }
+
+#[test]
+fn nothing_is_recorded_while_a_node_would_not_tell_its_participants() {
+    in_namespace(|| {
+        let (redis, directory) = (Redis::start(), tempfile::tempdir().unwrap());
+        let own = node(1, &[("TRESTLE_RECORDING_DIR", directory.path().to_str().unwrap())]);
+        own.json("POST", "/v1/conferences", json!({"id": "a"})).expect(201);
+        let mut old = own.get("/v1/nodes")[0].take();
+        (old["id"], old["fingerprint"]) = (json!("0"), json!("0"));
+        (old["protocol"], old["trunk"]) = (json!(2), json!(null));
+        redis.command(&["set", "trestle:node:0", &old.to_string()]);
+        redis.ask("sadd trestle:nodes 0");
+        own.await_metric("cluster_nodes", |nodes| nodes == 2.0);
+        own.json("POST", RECORDINGS, json!({})).problem(409, "earlier release");
+        assert_eq!(std::fs::read_dir(directory.path()).unwrap().count(), 0);
+    });
+}

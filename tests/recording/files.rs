@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 use std::f64::consts::TAU;
+use std::net::UdpSocket;
+use std::time::{Duration, Instant};
 
 use super::*;
 
@@ -51,6 +53,23 @@ fn lag_of_sound(file: &Path) -> f64 {
     lags[lags.len() / 2]
 }
 
+/// Passes datagrams on to a port of the bridge's in bursts, as a bad network does. Returns its own port.
+fn jitter_towards(port: u16, gap: Duration) -> u16 {
+    let socket = UdpSocket::bind(("127.0.0.1", free_port())).unwrap();
+    let (own, start) = (socket.local_addr().unwrap().port(), Instant::now());
+    socket.set_nonblocking(true).unwrap();
+    std::thread::spawn(move || {
+        while start.elapsed() < PATIENCE {
+            std::thread::sleep(gap);
+            let mut buffer = [0; 1500];
+            while let Ok(len) = socket.recv(&mut buffer) {
+                _ = socket.send_to(&buffer[..len], ("127.0.0.1", port));
+            }
+        }
+    });
+    own
+}
+
 fn phone(bridge: &Bridge, query: &str, hertz: u32) -> (String, Process) {
     let (leg, ports) =
         add_leg(bridge, query, &format!("m=audio {} RTP/AVP 0\r\na=sendonly\r\n", free_port()));
@@ -79,7 +98,9 @@ fn those_present_and_those_who_come_have_a_file_each_and_are_all_in_the_film() {
     let send = |stream, number, port: u16| {
         format!("-map 0:{stream} -c copy -payload_type {number} -f rtp rtp://127.0.0.1:{port}")
     };
-    let outputs = [send("v", 96, ports[0]), send("a", 111, ports[1])].join(" ");
+    let jittery = jitter_towards(ports[1], Duration::from_millis(170));
+    let (picture, voice) = (send("v", 96, ports[0]), send("a", 111, jittery));
+    let outputs = format!("{picture} {voice}?rtcpport={}", ports[1] + 1);
     let _late = bridge.shell(&format!("ffmpeg -v error -re -i clip.webm {outputs} >/dev/null"));
     await_files(&bridge, &format!("{RECORDINGS}/{id}"), 3, 4500);
     let recording: Value =
@@ -124,8 +145,7 @@ fn those_present_and_those_who_come_have_a_file_each_and_are_all_in_the_film() {
         })
     });
     assert_eq!(voices, [["yes", "yes", "no"], ["yes", "no", "no"], ["no", "yes", "no"]]);
-    // How long a sound is in the mixer depends on how busy this machine is.
-    assert!(lags[1].abs() <= 0.04 && picture_times(&film).len() >= 100);
+    assert!(lags.iter().all(|lag| lag.abs() <= 0.04) && picture_times(&film).len() >= 100);
 }
 
 #[test]

@@ -5,8 +5,11 @@
 use std::time::{Duration, Instant};
 
 use slotmap::{Key, KeyData};
-use trestle_mix::{FRAME, Hears, Id, Level, Listener, Order, Output, Packet};
+use trestle_mix::{
+    FRAME, Hears, Id, Level, Listener, Order, Output, Packet, Position, USUAL_DELAY,
+};
 use trestle_stream::Arrival;
+use trestle_wire::NtpTime;
 use trestle_wire::payload::Kind;
 
 use crate::host::Io;
@@ -154,6 +157,23 @@ pub(crate) fn stated_level(packet: &Arrival<'_>) -> Option<Level> {
 /// The levels that the mixer has measured.
 pub(crate) fn measured_levels(output: &Output) -> impl Iterator<Item = (SourceKey, Level)> {
     output.levels.iter().map(|(id, level)| (source_key(*id), *level))
+}
+
+/// The voice of a position, and the seconds by which it is later in the frame that was due `at` than the mix's
+/// sender reports say. `time` is `now`.
+pub(crate) fn lag_of<'a>(
+    position: &Position,
+    at: Instant,
+    sources: &'a Sources,
+    time: NtpTime,
+    now: Instant,
+) -> Option<(&'a Source, f64)> {
+    let voice = sources.get(source_key(position.voice))?;
+    let stream = voice.streams().next()?;
+    let ticks = voice.clock().timestamp_at(stream, time, now).wrapping_sub(position.timestamp);
+    let age = f64::from(ticks as i32) / f64::from(stream.format().codec.clock_rate());
+    let stated_age = now.saturating_duration_since(at) + USUAL_DELAY - FRAME;
+    Some((voice, age - stated_age.as_secs_f64()))
 }
 
 /// Sends what the mixer has made to the slots that it is for.

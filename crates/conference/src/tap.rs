@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use trestle_wire::Ssrc;
 use trestle_wire::payload::{Codec, FormatTerms, Kind};
+use trestle_wire::rtcp::SenderInfo;
 use trestle_wire::sdp::Direction;
 
 use crate::terms::{LegTerms, LineTerms};
@@ -45,6 +46,30 @@ impl Tap {
     pub(crate) fn terms() -> LegTerms {
         let lines = (0..).zip(Self::LINES).map(|(index, kind)| Some(Arc::new(line(index, kind))));
         LegTerms { lines: lines.collect(), supervised: true, ..LegTerms::default() }
+    }
+}
+
+/// How late the voice of the speaker on show is in the meeting's mix, in seconds. It has waited in a jitter
+/// buffer, and the picture has not.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct MixLag(f64);
+
+impl MixLag {
+    /// Of each frame, so that it settles in a fifth of a second.
+    const WEIGHT: f64 = 0.1;
+
+    /// More than the mixer waits. Its sender's timestamps are wrong.
+    const IMPLAUSIBLE: f64 = 0.7;
+
+    pub(crate) fn observe(&mut self, lag: f64) {
+        if lag.abs() < Self::IMPLAUSIBLE {
+            self.0 += (lag - self.0) * Self::WEIGHT;
+        }
+    }
+
+    /// Delays the picture by as much, in a sender report for it. Moving the sound instead could be heard.
+    pub(crate) fn delay_picture(self, info: SenderInfo) -> SenderInfo {
+        SenderInfo { ntp: info.ntp.shifted(self.0), ..info }
     }
 }
 

@@ -20,6 +20,12 @@ const QUEUE: usize = 256;
 const FULL_BYTES: usize = 1 << 20;
 const FULL_MESSAGES: usize = 8192;
 
+/// What a mixer has made of one frame's time.
+pub(crate) struct Mixed {
+    pub(crate) output: trestle_mix::Output,
+    pub(crate) positions: trestle_mix::Positions,
+}
+
 /// The ranges are of the bytes of the message's batch.
 pub(crate) enum Message {
     /// The kernel gave the sender a datagram for one of the recipient's legs.
@@ -27,7 +33,7 @@ pub(crate) enum Message {
     /// A leg of the sender has taken over this ICE candidate pair.
     RevokePair(Pair),
     /// From the recipient's mixer.
-    Mix { shard: ShardKey, output: Box<trestle_mix::Output> },
+    Mix { shard: ShardKey, mixed: Box<Mixed> },
     /// From another shard of the conference on this node.
     Note { shard: ShardKey, note: Note, payload: Range<usize> },
     /// From a shard of the conference on another node.

@@ -12,7 +12,7 @@ use trestle_mix::{FRAME, Mixer, Order};
 
 use crate::keys::ShardKey;
 use crate::log;
-use crate::mailbox::{MailSender, Message};
+use crate::mailbox::{MailSender, Message, Mixed};
 use crate::metrics::MixerMetrics;
 
 /// Orders that may wait: two frames of more voices than a core can decode.
@@ -118,7 +118,8 @@ impl MixerThread {
             encoders += output.encoders();
             self.metrics.concealed.inc_by(output.concealed.into());
             if !output.portions.is_empty() || !output.levels.is_empty() {
-                let message = |_| Message::Mix { shard, output: output.into() };
+                let mixed = Box::new(Mixed { output, positions: mixer.positions() });
+                let message = |_| Message::Mix { shard, mixed };
                 self.mail.try_send_bytes(self.worker, &[], message);
             }
             if flushed.elapsed() >= FLUSH_INTERVAL {

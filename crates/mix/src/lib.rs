@@ -138,6 +138,19 @@ impl Portion {
     }
 }
 
+/// How far a voice has been played.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Position {
+    /// Which.
+    pub voice: Id,
+    /// Its own RTP timestamp, at the end of the frame that was last mixed.
+    pub timestamp: u32,
+}
+
+/// Those of the voices in a mix, loudest first.
+pub type Positions = ArrayVec<Position, MAX_SPEAKERS>;
+
 /// What a mixer makes of one frame's time.
 #[derive(Debug, Clone)]
 pub struct Output {

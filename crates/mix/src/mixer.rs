@@ -12,8 +12,8 @@ use crate::resample::Resampler;
 use crate::tone::Player;
 use crate::voice::{QUIET, Voice};
 use crate::{
-    FRAME_SAMPLES, Hears, Id, Listener, MAX_SPEAKERS, Notes, Order, Output, Packet, Portion, RATE,
-    level_of,
+    FRAME_SAMPLES, Hears, Id, Listener, MAX_SPEAKERS, Notes, Order, Output, Packet, Portion,
+    Position, Positions, RATE, level_of,
 };
 
 /// A voice that has sent nothing for this long is forgotten.
@@ -149,6 +149,14 @@ impl Mixer {
             levels,
             concealed,
         }
+    }
+
+    /// Where the speakers of the last frame stand. Each jitter buffer has a delay of its own.
+    pub fn positions(&self) -> Positions {
+        let position = |&voice: &Id| {
+            Some(Position { voice, timestamp: self.voices.get(&voice)?.playout.timestamp()? })
+        };
+        self.speakers.iter().filter_map(position).collect()
     }
 
     fn choose_speakers(&mut self, now: Instant) {

@@ -54,6 +54,7 @@ struct Waiting {
     /// In samples from the voice's first packet.
     start: i64,
     samples: usize,
+    timestamp: u32,
     level: Option<Level>,
     payload: Vec<u8>,
 }
@@ -70,6 +71,8 @@ pub(crate) struct Playout {
     end: Option<i64>,
     /// Where the last real audio ended.
     real_end: i64,
+    /// The place and the RTP timestamp of the packet that it was of.
+    decoded: (i64, u32),
     /// The least and the most that packets have taken, in seconds from any one offset: in this period
     /// and the last. A period began at the instant.
     transit: [(f64, f64); 2],
@@ -91,6 +94,7 @@ impl Playout {
             ready: Vec::new(),
             end: None,
             real_end: i64::MIN,
+            decoded: (0, first.timestamp),
             transit: [(0.0, 0.0); 2],
             period: first.arrived,
             hurry: false,
@@ -149,8 +153,8 @@ impl Playout {
         }
         // Its time has been filled in, and nothing real has been played since: play on from it.
         self.end = self.end.map(|end| end.min(start));
-        self.packets
-            .insert(at, Waiting { start, samples, level: packet.level, payload: packet.payload });
+        let Packet { timestamp, level, payload, .. } = packet;
+        self.packets.insert(at, Waiting { start, samples, timestamp, level, payload });
     }
 
     fn is_full(&self) -> bool {
@@ -205,6 +209,14 @@ impl Playout {
         self.end.is_none()
     }
 
+    /// The RTP timestamp of the next sample to be played. `None` in a pause.
+    pub(crate) fn timestamp(&self) -> Option<u32> {
+        let (start, timestamp) = self.decoded;
+        let samples = self.end? - self.ready.len() as i64 - start;
+        let ticks = samples as f64 / self.rate * f64::from(self.codec.clock_rate());
+        Some(timestamp.wrapping_add(ticks as i64 as u32))
+    }
+
     /// Makes the next packet's samples ready, if it is here and nothing is missing before it.
     fn decode_next(&mut self, heard: bool) -> bool {
         let follows =
@@ -217,6 +229,7 @@ impl Playout {
         if heard || packet.level.is_none_or(|level| level < INAUDIBLE) {
             self.decoder.decode(&packet.payload, &mut self.ready[from..]);
         }
+        self.decoded = (packet.start, packet.timestamp);
         self.real_end = packet.start + packet.samples as i64;
         self.end = Some(self.real_end);
         true

@@ -38,6 +38,8 @@ impl Conference {
         if is_new {
             self.renegotiate(key, Tap::terms(), io);
         }
+        self.meeting_taps.retain(|other| *other != key && self.legs.get(*other).is_some());
+        self.meeting_taps.extend((tap == Tap::Meeting).then_some(key));
         self.legs[key].set_tap(tap);
         self.seat(key, io.now);
         for session in (0..Tap::LINES.len() as u8).filter(|_| is_new) {

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use trestle_mix::{Level, Output, USUAL_DELAY};
+use trestle_mix::{Level, Output, Position, USUAL_DELAY};
 use trestle_stream::{Arrival, Insertion, Origin};
 use trestle_wire::payload::Kind;
 use trestle_wire::rtp::Packet;
@@ -232,6 +232,17 @@ impl Conference {
             if self.shards.exports(key) {
                 self.shards.relay_level(key, level, io);
                 self.on_level(key, level, USUAL_DELAY, io);
+            }
+        }
+    }
+
+    /// Takes where the speakers stood after the frame that was due `at`, to keep the meeting's taps in lip sync.
+    pub fn note_positions(&mut self, positions: &[Position], at: Instant, now: Instant) {
+        for key in &self.meeting_taps {
+            let Some(tap) = self.legs.get_mut(*key) else { continue };
+            let lag = |it| mixing::lag_of(it, at, &self.sources, self.clock.at(now), now);
+            for (voice, lag) in positions.iter().filter_map(lag) {
+                tap.observe_lag(voice, lag, &self.sources);
             }
         }
     }

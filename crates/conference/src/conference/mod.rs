@@ -58,6 +58,8 @@ pub struct Conference {
     ranking: Ranking,
     reseating: Reseating,
     mixing: Mixing,
+    /// The legs that are taps of the whole meeting, and perhaps some that were.
+    meeting_taps: Vec<LegKey>,
     shards: Shards,
     events: EventQueue,
 }
@@ -75,6 +77,7 @@ impl Conference {
             ranking: Ranking::default(),
             reseating: Reseating::default(),
             mixing: Mixing::default(),
+            meeting_taps: Vec::new(),
             shards: Shards::new(clock),
             events: EventQueue::default(),
         }

@@ -38,7 +38,7 @@ use crate::keys::{LegKey, SourceKey, StreamKey};
 use crate::settings::{Caps, Settings, SlotPreferences};
 use crate::slot::Slot;
 use crate::source::{Source, Sources};
-use crate::tap::Tap;
+use crate::tap::{MixLag, Tap};
 use crate::timers::earliest;
 use crate::token_bucket::TokenBucket;
 use crate::view::{FeedbackView, LegView, LinkView, milliseconds, rounded};
@@ -83,7 +83,7 @@ pub(crate) struct Leg {
     locked_kinds: Vec<Kind>,
     tally: Box<Tally>,
     signalling: Option<Box<Signalling>>,
-    tap: Option<Box<Tap>>,
+    tap: Option<Box<(Tap, MixLag)>>,
     tone: Option<Tone>,
 }
 
@@ -162,7 +162,18 @@ impl Leg {
 
     /// What it receives, if it is a tap.
     pub(crate) fn tap(&self) -> Option<&Tap> {
-        self.tap.as_deref()
+        self.tap.as_deref().map(|(tap, _)| tap)
+    }
+
+    /// Takes the lag of a `voice` in a tap's mix, if it goes with the picture.
+    pub(crate) fn observe_lag(&mut self, voice: &Source, lag: f64, sources: &Sources) {
+        let shown = self.video_slots().find_map(|(_, slot)| sources.get(slot.showing()?));
+        let goes_with = |picture: &Source| {
+            picture.sender() == voice.sender() && picture.terms().slides == voice.terms().slides
+        };
+        if let Some((_, own)) = self.tap.as_deref_mut().filter(|_| shown.is_some_and(goes_with)) {
+            own.observe(lag);
+        }
     }
 
     /// Makes it a tap, or changes what it receives as one.
@@ -172,7 +183,7 @@ impl Leg {
                 slot.set_preferences(SlotPreferences { pin, ..<_>::default() });
             }
         }
-        self.tap = Some(tap.into());
+        self.tap = Some((tap, MixLag::default()).into());
     }
 
     /// What it is to hear over its mix.

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use trestle_wire::NtpTime;
+use trestle_wire::payload::Kind;
 use trestle_wire::rtcp::{Feedback, Packet};
 
 use super::Leg;
@@ -144,8 +145,11 @@ impl Leg {
         let mut blocks = blocks.chunks(MAX_COUNT).map(<[_]>::to_vec);
         let mut packets = Vec::new();
         for slot in self.lines_of(session).map(|line| &line.slot) {
-            let (ssrc, sender_info) =
+            let (ssrc, mut sender_info) =
                 (slot.terms().ssrc, slot.output().sender_info(sources, time, now));
+            if let Some((_, lag)) = self.tap.as_deref().filter(|_| slot.kind() == Kind::Video) {
+                sender_info = sender_info.map(|info| lag.delay_picture(info));
+            }
             if ssrc == reporter || sender_info.is_some() {
                 let own = if ssrc == reporter { blocks.next() } else { None };
                 packets.push(Packet::Report { ssrc, sender_info, blocks: own.unwrap_or_default() });

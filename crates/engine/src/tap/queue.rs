@@ -105,7 +105,7 @@ mod tests {
             batch.push(1, Content::Rtp, |bytes| bytes.extend([byte; 1000]));
             assert!(queue.try_append(&mut batch, now));
         };
-        [1, 2, 3].map(send);
+        (1..=3).for_each(send);
         assert!(queue.has_overflowed());
         queue.take(&mut batch);
         let packet = |bytes| (1, TapEvent::Rtp { bytes, sent: NtpTime(7) });

@@ -174,9 +174,10 @@ impl Worker {
         match message {
             Message::Datagram { pair, bytes } => self.receive_passed(pair, &batch[bytes], now),
             Message::RevokePair(pair) => self.revoke_pair(pair),
-            Message::Mix { shard, output } => {
+            Message::Mix { shard, mixed } => {
                 self.call(shard, Instant::now(), |conference, io| {
-                    conference.receive_mix(&output, io)
+                    conference.receive_mix(&mixed.output, io);
+                    conference.note_positions(&mixed.positions, mixed.output.at, io.now);
                 });
             }
             Message::Note { shard, note, payload }
