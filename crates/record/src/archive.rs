@@ -1,6 +1,6 @@
 //! All the recordings on the disk, as `DIR/CONFERENCE/RECORDING/`. Everything here blocks.
 //!
-//! A folder without a manifest is not the bridge's, and is neither counted nor deleted.
+//! A folder without a manifest, or in another place than that names, is not the bridge's, and is neither counted nor deleted.
 
 use std::fs::{self, File};
 use std::io;
@@ -20,6 +20,9 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 /// Well within the 255 bytes that a file name may have. Conferences whose names are cut to the same share a
 /// folder, and their manifests tell them apart.
 const LONGEST_FOLDER_NAME: usize = 200;
+
+/// A host can start and stop recordings that take no bytes of the quota, and every sweep reads them all.
+pub(crate) const MAX_OF_A_CONFERENCE: usize = 5000;
 
 /// A file of a recording, for reading.
 #[derive(Debug)]
@@ -60,6 +63,10 @@ impl Archive {
     pub(crate) fn folder(&self, conference: &str, id: &str) -> Result<Folder, Error> {
         let path = is_plain_name(id).then(|| self.dir_of(conference).join(id));
         path.map(Folder::at).ok_or_else(|| Error::NoRecording(id.to_owned()))
+    }
+
+    pub(crate) fn has_room_for(&self, conference: &str) -> bool {
+        entries(&self.dir_of(conference)).count() < MAX_OF_A_CONFERENCE
     }
 
     pub(crate) fn list(&self, conference: &str) -> Vec<Recording> {
@@ -106,6 +113,9 @@ impl Archive {
         for folder in entries(&self.dir).flat_map(|dir| entries(&dir)).map(Folder::at) {
             let Some(Found { recording, has_crashed }) = folder.read() else { continue };
             let Recording { conference, id, stopped_at, .. } = &recording;
+            if !self.folder(conference, id).is_ok_and(|own| own == folder) {
+                continue;
+            }
             let age = stopped_at.map(|at| since_epoch(now).saturating_sub(Duration::from_secs(at)));
             let is_old = age.zip(self.max_age).is_some_and(|(age, most)| age > most);
             if is_old && self.delete(conference, id).is_ok() {
@@ -169,6 +179,8 @@ mod tests {
         folder.close(&stopped, Some(lock)).unwrap();
         let abandoned = begin(&archive, "b").0;
         fs::create_dir_all(dir.path().join("a/notes")).unwrap();
+        let kept = begin(&archive, "a").0.id;
+        fs::rename(dir.path().join("a").join(kept), dir.path().join("a/kept")).unwrap();
 
         let crashed = archive.sweep(now + DAY / 2);
         assert_eq!(Vec::from_iter(crashed.iter().map(|it| &it.id)), [&abandoned.id]);
@@ -177,6 +189,9 @@ mod tests {
 
         archive.sweep(now + 2 * DAY);
         assert_eq!((archive.list("a"), archive.list("b")), (vec![running], vec![]));
-        assert!(dir.path().join("a/notes").exists() && !dir.path().join("b").exists());
+        assert!(
+            ["a/notes", "a/kept"].iter().all(|it| dir.path().join(it).exists())
+                && !dir.path().join("b").exists()
+        );
     }
 }

@@ -19,6 +19,9 @@ pub enum Error {
     /// It cannot be deleted yet.
     #[error("the recording is still being written; stop it first")]
     Running,
+    /// The conference has as many as it may.
+    #[error("the conference has {} recordings; delete some", crate::archive::MAX_OF_A_CONFERENCE)]
+    TooMany,
     /// The quota is used up.
     #[error("the recordings have used up the recording_quota; delete some, or raise it")]
     Quota,

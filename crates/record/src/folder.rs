@@ -3,7 +3,7 @@
 //! The kernel frees the lock when its process ends. So a manifest that says `recording` beside no lock is of
 //! a crash, and nodes that share a directory can tell that from each other's recordings.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
@@ -30,7 +30,7 @@ pub(crate) fn create_dirs(path: &Path) -> io::Result<()> {
 /// Held while a recording is written.
 pub(crate) struct Lock(File);
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Folder(PathBuf);
 
 impl Folder {
@@ -63,18 +63,21 @@ impl Folder {
         fs::rename(self.0.join(NEXT_MANIFEST), self.0.join(MANIFEST))
     }
 
-    /// Saves the last manifest.
+    /// Saves the last manifest, once the files that it calls complete would outlast a power cut.
     pub(crate) fn close(&self, recording: &Recording, lock: Option<Lock>) -> io::Result<()> {
         lock.iter().try_for_each(|Lock(file)| file.set_len(0))?;
+        let sync = |path: PathBuf| File::open(path)?.sync_all();
+        let mut complete = recording.files.iter().filter(|file| file.complete);
+        let synced = complete.try_for_each(|file| self.file(&file.name).map_or(Ok(()), sync));
         self.save(recording)?;
         _ = fs::remove_file(self.0.join(LOCK));
-        Ok(())
+        synced.and(sync(self.0.clone()))
     }
 
-    /// Its recording, with the sizes that the files now have. `None` if it has no manifest.
+    /// Its recording, with the sizes that the files now have. `None` if it has no manifest, or has been renamed.
     pub(crate) fn read(&self) -> Option<Found> {
-        let mut recording = self.manifest()?;
-        let is_abandoned = recording.state == State::Recording && !self.is_locked();
+        let mut recording = self.manifest().filter(|it| self.0.ends_with(&it.id))?;
+        let is_abandoned = recording.state == State::Recording && self.is_unlocked();
         if is_abandoned {
             // It may have been closed in the meantime.
             recording = self.manifest()?;
@@ -95,9 +98,12 @@ impl Folder {
         serde_json::from_slice(&fs::read(self.0.join(MANIFEST)).ok()?).ok()
     }
 
-    fn is_locked(&self) -> bool {
-        let lock = File::open(self.0.join(LOCK));
-        lock.is_ok_and(|lock| matches!(lock.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    /// An error is no proof of that.
+    fn is_unlocked(&self) -> bool {
+        match File::open(self.0.join(LOCK)) {
+            Ok(lock) => lock.try_lock_shared().is_ok(),
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        }
     }
 
     /// Brings the open files of a manifest up to date. Returns when any was last written.

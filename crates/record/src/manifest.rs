@@ -82,6 +82,9 @@ pub struct Recording {
     pub stopped_at: Option<u64>,
     /// Of all its files.
     pub bytes: u64,
+    /// It has reached a limit on files, and so lacks somebody's file, or a file its picture.
+    #[serde(default)]
+    pub truncated: bool,
     /// In the order in which they begin.
     pub files: Vec<RecordedFile>,
 }
@@ -109,6 +112,7 @@ impl Recording {
             started_at: since_epoch(start).as_secs(),
             stopped_at: None,
             bytes: 0,
+            truncated: false,
             files: Vec::new(),
         }
     }
@@ -116,6 +120,15 @@ impl Recording {
     pub(crate) fn set_files(&mut self, mut files: Vec<RecordedFile>) {
         files.sort_by_key(|file| file.offset_ms);
         (self.bytes, self.files) = (files.iter().map(|file| file.bytes).sum(), files);
+    }
+
+    /// Returns whether that is new.
+    pub(crate) fn mark_truncated(&mut self) -> bool {
+        let is_new = !std::mem::replace(&mut self.truncated, true);
+        if is_new {
+            tracing::warn!(target: crate::LOG, recording = self.id, "a recording has reached a limit on files");
+        }
+        is_new
     }
 
     /// The first reason holds.

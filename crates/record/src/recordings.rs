@@ -70,16 +70,18 @@ impl Recordings {
         let (archive, running) = (archive.transpose()?.map(Arc::new), Mutex::default());
         let disk_calls = Arc::new(Semaphore::new(DISK_CALLS));
         let recordings = Arc::new(Self { bridge, archive, running, disk_calls, metrics });
-        if recordings.is_on() {
-            recordings.sweep().await;
+        if let Some(archive) = recordings.archive.clone() {
             let interval = config.max_age.map_or(SWEEP_INTERVAL, |age| age.min(SWEEP_INTERVAL));
-            let sweeper = recordings.clone();
+            let (sweeper, (swept, mut first)) = (recordings.clone(), watch::channel(()));
             tokio::spawn(async move {
                 loop {
+                    sweeper.sweep(archive.clone()).await;
+                    swept.send_replace(());
                     tokio::time::sleep(interval).await;
-                    sweeper.sweep().await;
                 }
             });
+            // Calls need not wait for a slow disk.
+            _ = tokio::time::timeout(DISK_TIMEOUT, first.changed()).await;
         }
         Ok(recordings)
     }
@@ -101,6 +103,7 @@ impl Recordings {
         let (id, folder) = (recording.id.clone(), archive.folder(conference, &recording.id)?);
         let (first, new) = (recording.clone(), folder.clone());
         let lock = self.on_disk(move |archive| match archive.space().shortage()? {
+            None if !archive.has_room_for(&first.conference) => Err(Error::TooMany),
             None => Ok(new.create(&first)?),
             Some(StopReason::Quota) => Err(Error::Quota),
             Some(_) => Err(Error::DiskFull),
@@ -209,8 +212,8 @@ impl Recordings {
         }
     }
 
-    async fn sweep(&self) {
-        let crashed = self.on_disk(|archive| Ok(archive.sweep(SystemTime::now()))).await;
+    async fn sweep(&self, archive: Arc<Archive>) {
+        let crashed = spawn_blocking(move || archive.sweep(SystemTime::now())).await;
         for Recording { conference, id, .. } in crashed.unwrap_or_default() {
             tracing::warn!(target: LOG, conference, recording = id, "a crash has ended a recording");
             self.metrics.count_stopped(StopReason::Crash);

@@ -32,6 +32,9 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// Every join takes a file, and each is in the manifest. Past this many, newcomers are only in the meeting's.
 const MAX_FILES: usize = 10_000;
 
+/// All are on one worker, and each has a file open. Past this many, senders are only in the meeting's.
+const MAX_TAPS: usize = 200;
+
 /// The others count from 1, as their files do.
 const MEETING_TAG: u32 = 0;
 
@@ -172,7 +175,10 @@ impl Session {
             }
             return;
         }
-        if sender.is_some() && self.manifest.borrow().files.len() >= MAX_FILES {
+        if sender.is_some()
+            && (self.taps.len() >= MAX_TAPS || self.manifest.borrow().files.len() >= MAX_FILES)
+        {
+            self.manifest.send_if_modified(Recording::mark_truncated);
             return;
         }
         self.last_tag += u32::from(sender.is_some());

@@ -12,6 +12,9 @@ use crate::metrics::Metrics;
 /// The default reserve is a tenth of the file system, and at most this. The store and the logs take far less.
 const LARGEST_DEFAULT_RESERVE: u64 = 1_000_000_000;
 
+/// The store makes a file for each transaction.
+const SPARE_INODES: nix::libc::fsfilcnt_t = 1000;
+
 #[derive(Clone)]
 pub(crate) struct Space {
     dir: PathBuf,
@@ -50,7 +53,8 @@ impl Space {
         let [size, free] = [disk.blocks(), disk.blocks_available()]
             .map(|blocks| (blocks as u64).saturating_mul(disk.fragment_size() as u64));
         let reserve = self.reserve.unwrap_or(LARGEST_DEFAULT_RESERVE.min(size / 10));
-        // Some network file systems state no size.
-        Ok((size > 0 && free <= reserve).then_some(StopReason::DiskFull))
+        // Some file systems state no size, or no inodes.
+        let lacks_inodes = disk.files_available() < (disk.files() / 10).min(SPARE_INODES);
+        Ok((lacks_inodes || (size > 0 && free <= reserve)).then_some(StopReason::DiskFull))
     }
 }

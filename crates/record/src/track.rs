@@ -12,8 +12,10 @@ use trestle_wire::{NtpTime, rtcp, rtp};
 use crate::folder::Folder;
 use crate::manifest::{RecordedFile, Subject};
 
-/// Each change of codec takes a part. Past this many, a track goes on with its sound alone.
-const MAX_PARTS: usize = 1000;
+/// Each change of codec takes a part. Past this many, a track goes on with its sound alone. The meeting's
+/// codec may change with every speaker.
+const MAX_PARTS: usize = 100;
+const MAX_MEETING_PARTS: usize = 5000;
 
 /// What the manifest says of all the files of a track.
 #[derive(Debug, Clone)]
@@ -80,7 +82,7 @@ impl Track {
                 let Some(codec) = Tap::codec(packet.header.payload_type) else { return };
                 match codec.kind() {
                     Kind::Audio => self.recorder.audio(&packet, sent),
-                    Kind::Video if self.part_count() >= MAX_PARTS => {}
+                    Kind::Video if self.has_all_its_parts() => {}
                     Kind::Video => self.recorder.video(&packet, codec, sent),
                 }
             }
@@ -91,6 +93,11 @@ impl Track {
             }),
             _ => {}
         }
+    }
+
+    pub(crate) fn has_all_its_parts(&self) -> bool {
+        self.part_count()
+            >= if self.label.subject == Subject::Meeting { MAX_MEETING_PARTS } else { MAX_PARTS }
     }
 
     pub(crate) fn part_count(&self) -> usize {

@@ -192,6 +192,9 @@ impl Writer {
         let open = self.tracks.values().flat_map(|track| track.files(self.job.start));
         let files = self.closed.iter().cloned().chain(open).collect();
         self.job.manifest.send_modify(|manifest| manifest.set_files(files));
+        if self.tracks.values().any(Track::has_all_its_parts) {
+            self.job.manifest.send_if_modified(Recording::mark_truncated);
+        }
         self.published = Instant::now();
     }
 

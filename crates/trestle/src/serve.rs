@@ -19,16 +19,17 @@ use crate::{addresses, admin_token, http, logging, tls};
 /// The HTTP plane does little, and must leave the cores to the media workers.
 const HTTP_THREADS: usize = 2;
 
+/// For threads that wait for a disk or for DNS. One that hangs must not keep the process from ending.
+const LAST_WAIT: std::time::Duration = std::time::Duration::from_secs(2);
+
 pub(crate) fn serve(config: Config) -> Result<()> {
     logging::start(&config)?;
     socket::raise_descriptor_limit();
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    runtime
-        .worker_threads(HTTP_THREADS)
-        .thread_name("http")
-        .enable_all()
-        .build()?
-        .block_on(run(config))
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.worker_threads(HTTP_THREADS).thread_name("http").enable_all().build()?;
+    let result = runtime.block_on(run(config));
+    runtime.shutdown_timeout(LAST_WAIT);
+    result
 }
 
 async fn run(config: Config) -> Result<()> {

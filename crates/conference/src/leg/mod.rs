@@ -181,6 +181,7 @@ impl Leg {
         for (line, pin) in tap.pins().into_iter().enumerate() {
             if let Some(slot) = self.slot_mut(line) {
                 slot.set_preferences(SlotPreferences { pin, ..<_>::default() });
+                slot.output_mut().forbid_replay();
             }
         }
         self.tap = Some((tap, MixLag::default()).into());

@@ -28,6 +28,15 @@ fn serials(frames: &[Frame]) -> Vec<u32> {
 }
 
 #[test]
+fn a_recording_gets_nothing_from_before_it_began() {
+    let mut sim = prefetching();
+    lecturer(&mut sim, "");
+    let (tap, viewer) = (sim.tap(trestle_conference::Tap::Meeting), sim.receiver(""));
+    sim.run(secs(1));
+    assert_eq!([tap, viewer].map(|leg| sim[leg].rtp.is_empty()), [true, false]);
+}
+
+#[test]
 fn a_viewer_gets_every_frame_since_the_key_frame_and_is_live_within_three_seconds() {
     let mut sim = prefetching();
     let sender = lecturer(&mut sim, "");

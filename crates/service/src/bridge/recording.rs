@@ -150,6 +150,11 @@ impl Bridge {
             let why = "the bridge is draining; try another, or try again later";
             return Err(Error::Exhausted(why.into()));
         }
+        if self.placement.worker_for_leg(&state.shards).is_none() {
+            return Err(Error::Exhausted(
+                "the bridge is past its capacity; try again later".into(),
+            ));
+        }
         // Without Redis it would not learn who is on other nodes, and an earlier node would not tell them.
         self.cluster().map_or(Ok(()), |cluster| cluster.check_online())?;
         self.require_protocol(3, "recording")

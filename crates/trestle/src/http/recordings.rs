@@ -30,7 +30,7 @@ impl From<Error> for Problem {
         let status = match error {
             Error::Bridge(error) => return error.into(),
             Error::NoRecording(_) | Error::NoFile(_) => StatusCode::NOT_FOUND,
-            Error::Off | Error::Running => StatusCode::CONFLICT,
+            Error::Off | Error::Running | Error::TooMany => StatusCode::CONFLICT,
             Error::SlowDisk => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::INSUFFICIENT_STORAGE,
         };

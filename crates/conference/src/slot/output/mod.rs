@@ -50,6 +50,7 @@ pub(crate) struct Output {
     /// When its last replay began, while that may be tried once more.
     replayed_at: Option<Instant>,
     is_refused: bool,
+    is_live_only: bool,
 }
 
 /// What it is doing.
@@ -68,6 +69,7 @@ impl Output {
             mix: None,
             replayed_at: None,
             is_refused: false,
+            is_live_only: false,
         }
     }
 
@@ -306,7 +308,7 @@ impl Output {
         let replays = start.is_none()
             && to.may_replay
             && self.is_receiver_ready(to, now)
-            && Self::can_replay(to.stream, sources, egress);
+            && self.can_replay(to.stream, sources, egress);
         let same_source = self.flowing().is_some_and(|old| old.source() == to.stream.source());
         if let Some(old) = self.route_mut().filter(|_| start.is_some() || replays) {
             old.set_cap(None, 0, now);

@@ -23,12 +23,23 @@ impl Output {
         self.is_refused = is_refused;
     }
 
+    /// For a recording, which must have nothing from before people were told of it, and no fast motion.
+    pub(crate) fn forbid_replay(&mut self) {
+        self.is_live_only = true;
+    }
+
     pub(super) fn is_receiver_ready(&self, to: Awaited, now: Instant) -> bool {
         !self.terms().webrtc || self.outlet.last_sent().is_some() || now >= to.since + BROWSER_START
     }
 
-    pub(super) fn can_replay(stream: StreamKey, sources: &Sources, egress: &Egress<'_>) -> bool {
-        let live = sources.find(stream).filter(|(source, ..)| source.is_live());
+    pub(super) fn can_replay(
+        &self,
+        stream: StreamKey,
+        sources: &Sources,
+        egress: &Egress<'_>,
+    ) -> bool {
+        let live =
+            sources.find(stream).filter(|(source, ..)| source.is_live() && !self.is_live_only);
         let backlog = live.and_then(|(.., stream)| stream.backlog());
         let lag = backlog.map(|backlog| Lag::of(backlog, egress.now, egress.now));
         lag.is_some_and(|lag| lag.length(egress.downlink, egress.now).is_some())
@@ -37,7 +48,7 @@ impl Output {
     /// Starts again from the backlog if there is one, for a receiver that has missed its key frame.
     pub(crate) fn replay_again(&mut self, sources: &Sources, egress: &mut Egress<'_>) {
         if let Some((stream, cap)) = self.settled_at().zip(self.cap())
-            && Self::can_replay(stream, sources, egress)
+            && self.can_replay(stream, sources, egress)
         {
             let to = Awaited { stream, cap, since: egress.now, may_replay: true };
             self.state = State::Switching { from: self.state.take().0, to };
