@@ -15,6 +15,11 @@ export class BridgeError extends Error {
   }
 }
 
+/** @param {unknown} error @param {number} status */
+export function hasStatus(error, status) {
+  return error instanceof BridgeError && error.status === status;
+}
+
 /** Whether trying again cannot help. @param {unknown} error */
 export function isFinal(error) {
   return error instanceof BridgeError && error.status < 500 && ![408, 429].includes(error.status);
@@ -85,20 +90,26 @@ export class Http {
 
   /** @param {string} method @param {string} path @param {object} [body] */
   async json(method, path, body) {
+    return (await this.send(method, path, body)).json();
+  }
+
+  /** As `json`, for an answer that may be empty. @param {string} method @param {string} path @param {object} [body] */
+  send(method, path, body) {
     const init = body && {
       headers: { 'Content-Type': 'application/json' },
       body: JSON.stringify(body),
     };
-    return (await this.request(method, path, init)).json();
+    return this.request(method, path, init);
   }
 
   /**
    * Yields the data of each server-sent event. `EventSource` cannot send the token.
    * @param {string} path
    * @param {AbortSignal} signal
+   * @param {string} [method]
    */
-  async *events(path, signal) {
-    const { body } = await this.request('GET', path, { signal });
+  async *events(path, signal, method = 'GET') {
+    const { body } = await this.request(method, path, { signal });
     if (!body) return;
     const reader = body.pipeThrough(new TextDecoderStream()).getReader();
     let rest = '';

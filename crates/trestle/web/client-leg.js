@@ -17,6 +17,14 @@ import { Settings } from './client-settings.js';
 
 /** @import { Http } from './client-http.js' */
 /** @import { Input } from './client-media.js' */
+/** @import { BridgeEvent } from './client-roster.js' */
+
+/**
+ * @typedef {object} Listener
+ * @property {() => void} onChange Called when the roster or the connection's state changes.
+ * @property {(event: BridgeEvent) => void} onEvent Called before that, once the roster has taken an event.
+ * @property {(error: unknown) => void} onRefusal Called when the bridge or the browser refuses a setting.
+ */
 
 /** Long enough to fall back to TCP or TURN. */
 const CONNECT_TIMEOUT_MS = 12_000;
@@ -37,6 +45,7 @@ export class Leg {
   roster = new Roster();
   #http;
   #onChange;
+  #onEvent;
   #resource = '';
   #answer = '';
   /** @type {Map<Input, RTCRtpTransceiver> | null} */
@@ -53,12 +62,13 @@ export class Leg {
   /**
    * @param {Http} http
    * @param {{iceServers: RTCIceServer[], publish: boolean, audioSlots: number, videoSlots: number, codecs: string[]}} shape
-   * @param {() => void} onChange Called when the roster or the connection's state changes.
-   * @param {(error: unknown) => void} onRefusal Called when the bridge or the browser refuses a setting.
+   * @param {Listener} listener
    */
-  constructor(http, { iceServers, publish, audioSlots, videoSlots, codecs }, onChange, onRefusal) {
+  constructor(http, { iceServers, publish, audioSlots, videoSlots, codecs }, listener) {
+    const { onChange, onEvent, onRefusal } = listener;
     this.#http = http;
     this.#onChange = onChange;
+    this.#onEvent = onEvent;
     this.connection = new RTCPeerConnection({ iceServers, bundlePolicy: 'max-bundle' });
     this.connection.addEventListener('connectionstatechange', onChange);
     this.#sources = publish ? addSources(this.connection) : null;
@@ -75,7 +85,7 @@ export class Leg {
         this.#fallbacks.push(new Fallback(transceiver, main, input === 'screen', onError));
       }
     }
-this.settings = new Settings(
+    this.settings = new Settings(
       (path, fields) => http.json('PATCH', `${this.#resource}/${path}`, fields),
       onRefusal,
       this.#life.signal,
@@ -111,6 +121,11 @@ this.settings = new Settings(
     return this.#http.json('GET', `${this.#resource}/leg`);
   }
 
+  /** Asks something of a part of its resource. @param {string} method @param {string} part @param {object} [body] */
+  request(method, part, body) {
+    return this.#http.send(method, `${this.#resource}/${part}`, body);
+  }
+
   /** Offers, and takes the answer. @param {string} path @param {string} ticket Empty for a new person. */
   async open(path, ticket) {
     await this.connection.setLocalDescription();
@@ -120,7 +135,7 @@ this.settings = new Settings(
     if (screen !== undefined) body = markSlides(body, screen);
     for (const { transceiver, main } of this.#fallbacks)
       body = withAttribute(body, lineIndex(body, transceiver.mid), `x-fallback-for:${main.mid}`);
-const response = await this.#http.request('POST', path, {
+    const response = await this.#http.request('POST', path, {
       headers: { 'Content-Type': 'application/sdp', ...(ticket && { 'Trestle-Ticket': ticket }) },
       body,
     });
@@ -250,6 +265,7 @@ const response = await this.#http.request('POST', path, {
           this.roster.apply(event);
           this.#steerFallbacks();
           if (event.type === 'state' || event.leg === this.id) this.#mutes.compare();
+          this.#onEvent(event);
           this.#onChange();
         }
       } catch (error) {

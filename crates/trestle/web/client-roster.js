@@ -1,5 +1,7 @@
 // Who is in the call and who sits in which slot, as the bridge's events tell it.
 
+/** @import { Dialled, Newcomer, RecordingChange } from './client-meeting.js' */
+
 /**
  * @typedef {object} Source
  * @property {string} id
@@ -14,6 +16,8 @@
  * @property {string | null} name Chosen by a stranger: show it as text.
  * @property {Source[]} sources
  * @property {'host' | 'audience'} [role] Absent for a member.
+ * @property {boolean} [sip] It is a SIP call.
+ * @property {number} [hand] When it raised its hand, in ms since 1970. Absent while that is down.
  * @property {{source: string, reason: string}[]} [cannot_see] Live video that it cannot be shown.
  *
  * @typedef {object} Target What to encode on the m-line of a fallback. Null means no limit.
@@ -33,13 +37,28 @@
  * @property {string | null} showing The source whose frames flow now. It lags during a switch.
  * @property {'empty' | 'waiting' | 'switching' | 'forwarding' | 'paused'} state
  *
- * @typedef {{type: 'state', legs: Member[], slots: Seat[], speaker: string | null, audience?: number, encode?: Target[]}
+ * @typedef {object} Snapshot What opens a stream of events.
+ * @property {Member[]} legs
+ * @property {Seat[]} slots
+ * @property {string | null} speaker
+ * @property {number} [audience]
+ * @property {Target[]} [encode]
+ * @property {boolean} [locked]
+ * @property {string | null} [recording]
+ * @property {Newcomer[]} [waiting]
+ *
+ * @typedef {{type: 'state'} & Snapshot
  *   | {type: 'encode', leg: string} & Target
  *   | {type: 'audience', count: number}
  *   | {type: 'joined' | 'changed'} & Member
  *   | {type: 'muted' | 'unmuted' | 'speaker', leg: string, source: string}
  *   | {type: 'left', leg: string, reason: string}
  *   | {type: 'move'}
+ *   | {type: 'chat', leg: string, name: string | null, text: string, at: number}
+ *   | {type: 'lock', locked: boolean}
+ *   | {type: 'waiting', state: 'waiting' | 'admitted' | 'declined' | 'gone'} & Newcomer
+ *   | {type: 'recording'} & RecordingChange
+ *   | {type: 'call'} & Dialled
  *   | {type: 'slot'} & Seat} BridgeEvent
  */
 
@@ -77,8 +96,13 @@ export class Roster {
         break;
       case 'joined':
       case 'changed': {
-        const { leg, name, sources, role, cannot_see } = event;
-        const optional = { ...(role && { role }), ...(cannot_see && { cannot_see }) };
+        const { leg, name, sources, role, sip, hand, cannot_see } = event;
+        const optional = {
+          ...(role && { role }),
+          ...(sip && { sip }),
+          ...(hand && { hand }),
+          ...(cannot_see && { cannot_see }),
+        };
         this.members.set(leg, { leg, name, sources, ...optional });
         break;
       }
@@ -109,7 +133,7 @@ export class Roster {
     return this.members.get(leg)?.cannot_see?.find(({ source }) => source === id)?.reason ?? null;
   }
 
-get videoSeats() {
+  get videoSeats() {
     return [...this.seats.values()].filter((seat) => seat.kind === 'video');
   }
 

@@ -1,19 +1,20 @@
-// The dialog in which devices are chosen.
+// The dialog in which devices are chosen, among the other settings.
 
 import { find, recall } from './dom.js';
+import { notify } from './notices.js';
 
 /** @import { Capture } from './capture.js' */
 /** @import { Speakers } from './speakers.js' */
 
-/** @param {Capture} capture @param {Speakers} speakers @param {(text: string) => void} notify */
-export function setUpDeviceDialog(capture, speakers, notify) {
+/** @param {Capture} capture @param {Speakers} speakers @param {() => void} onToggle Called as it opens and closes. */
+export function setUpDeviceDialog(capture, speakers, onToggle) {
   const dialog = find('#devices', HTMLDialogElement);
   const [camera, microphone, speaker] = ['camera', 'microphone', 'speaker'].map((device) =>
     find(`#${device}-choice`, HTMLSelectElement),
   );
 
   async function refresh() {
-    const devices = (await navigator.mediaDevices.enumerateDevices()).filter(
+    const devices = ((await navigator.mediaDevices?.enumerateDevices()) ?? []).filter(
       (device) => device.deviceId,
     );
     const ofKind = (/** @type {MediaDeviceKind} */ kind) =>
@@ -32,7 +33,9 @@ export function setUpDeviceDialog(capture, speakers, notify) {
   find('#choose').addEventListener('click', async () => {
     await refresh();
     dialog.showModal();
+    onToggle();
   });
+  dialog.addEventListener('close', onToggle);
   navigator.mediaDevices?.addEventListener('devicechange', refresh);
   camera.addEventListener('change', () => capture.choose('camera', camera.value));
   microphone.addEventListener('change', () => capture.choose('microphone', microphone.value));

@@ -1,9 +1,10 @@
-// The tiles of a call: one for each member, and one more for each further video that a member sends.
+// The tiles of a call: one for each member who sends, and one more for each further video.
 
 import { editCaps } from './caps-dialog.js';
+import { find, order } from './dom.js';
 import { GAP, featuredSizes, tileSize, usefulHeight } from './layout.js';
 import { Tile } from './tile.js';
-import { NO_NAME, cannotSee } from './words.js';
+import { cannotSee, nameOf } from './words.js';
 
 /** @import { Call, Member, Source } from './trestle-client.js' */
 /** @import { TileView } from './tile.js' */
@@ -15,7 +16,10 @@ export class Grid {
   #tiles = new Map();
   /** The sources that have been live since they were last unmuted. @type {Set<string>} */
   #begun = new Set();
-#element;
+  #stage = find('#stage');
+  #strip = find('#strip');
+  #showsFigures = false;
+  #element;
   #call;
 
   /** @param {HTMLElement} element @param {Call} call */
@@ -27,12 +31,36 @@ export class Grid {
     this.#watchQuality();
   }
 
-  /** @param {TileView} own */
-  show(own) {
-    const views = new Map([
-      ['own', { ...own, speaker: !!this.#call.leg && this.#call.speaker === this.#call.leg }],
-      ...this.#call.members.flatMap((member) => this.#viewsOf(member)),
-    ]);
+  /** @param {boolean} shown Whether each tile says what it receives. */
+  showFigures(shown) {
+    this.#showsFigures = shown;
+    this.#element.classList.toggle('with-figures', shown);
+  }
+
+  /** @param {TileView | null} own Null if one only receives. @param {MediaStreamTrack | null} screen One's own share. */
+  show(own, screen) {
+    const { leg, speaker, members } = this.#call;
+    const hands = this.#call.hands.map((member) => member.leg);
+    /** @type {Map<string, TileView>} */
+    const views = new Map();
+    if (own)
+      views.set('own', {
+        ...own,
+        speaker: !!leg && speaker === leg,
+        hand: hands.indexOf(leg ?? '') + 1,
+      });
+    if (screen)
+      views.set('own screen', {
+        name: 'Your screen',
+        track: screen,
+        why: '',
+        silent: false,
+        slides: true,
+      });
+    for (const member of members.filter(({ sources }) => sources.length > 0))
+      for (const [key, view] of this.#viewsOf(member, hands.indexOf(member.leg) + 1))
+        views.set(key, view);
+    find('#nobody').hidden = views.size > 0 || this.#call.state !== 'connected';
     for (const [key, tile] of this.#tiles) {
       if (views.has(key)) continue;
       if (tile.element.contains(document.activeElement)) this.#element.focus();
@@ -44,9 +72,10 @@ export class Grid {
     this.#arrange();
   }
 
-  /** @param {Member} member @returns {[string, TileView][]} */
-  #viewsOf({ leg, name: given, sources }) {
-    const name = given || NO_NAME;
+  /** @param {Member} member @param {number} hand @returns {[string, TileView][]} */
+  #viewsOf(member, hand) {
+    const { leg, sources } = member;
+    const name = nameOf(member);
     const silent = !sources.some((source) => source.kind === 'audio' && !source.muted);
     const videos = sources.filter((source) => source.kind === 'video');
     const first = videos.find((source) => !source.slides);
@@ -62,13 +91,16 @@ export class Grid {
       },
     ];
     const speaker = this.#call.speaker === leg;
-    return [[leg, { name, silent, speaker, ...this.#picture(first) }], ...further.map(furtherView)];
+    return [
+      [leg, { name, silent, speaker, hand, ...this.#picture(first) }],
+      ...further.map(furtherView),
+    ];
   }
 
   /** @param {Source | undefined} source */
   #picture(source) {
     if (source?.muted) this.#begun.delete(source.id);
-if (!source || source.muted) return { track: null, why: source ? 'Camera off' : 'No camera' };
+    if (!source || source.muted) return { track: null, why: source ? 'Camera off' : 'No camera' };
     const { track, state, obstacle } = this.#call.video(source.id);
     if (source.live) this.#begun.add(source.id);
     let why = 'Waiting for video…';
@@ -105,14 +137,26 @@ if (!source || source.muted) return { track: null, why: source ? 'Camera off' : 
   /** Orders and sizes the tiles, and tells the bridge what each can use. */
   #arrange() {
     const tiles = [...this.#tiles.values()];
+    // One's own share is never featured: on a shared screen it would repeat itself without end.
     const featured =
-      tiles.find((tile) => tile.view.pinned) ?? tiles.find((tile) => tile.view.slides);
-    this.#order(featured ? [featured, ...tiles.filter((tile) => tile !== featured)] : tiles);
+      tiles.find(({ view }) => view.pinned) ?? tiles.find(({ view }) => view.slides && view.source);
+    const rest = tiles.filter((tile) => tile !== featured);
+    // A tile keeps the focus only if it moves into what is in view.
+    this.#stage.hidden = this.#strip.hidden = false;
+    order(this.#stage, featured ? [featured.element] : []);
+    order(
+      this.#strip,
+      rest.map(({ element }) => element),
+    );
+    this.#stage.hidden = !featured;
+    this.#strip.hidden = rest.length === 0;
 
     const area = { width: this.#element.clientWidth - 1, height: this.#element.clientHeight - 1 };
     if (area.width <= 0) return;
-    const sizes = featured && featuredSizes(area, tiles.length - 1);
+    const sizes = featured && featuredSizes(area, rest.length);
     const plain = sizes?.rest ?? tileSize(area, tiles.length);
+    this.#element.classList.toggle('beside', !!sizes?.beside);
+    this.#strip.style.width = `${(sizes?.strip ?? area).width}px`;
     for (const tile of tiles) {
       const size = sizes && tile === featured ? sizes.featured : plain;
       tile.resize(size);
@@ -125,20 +169,11 @@ if (!source || source.muted) return { track: null, why: source ? 'Camera off' : 
     }
   }
 
-  /** Moves the elements themselves, so that the Tab key follows what the eye sees. @param {Tile[]} tiles */
-  #order(tiles) {
-    const focused = document.activeElement;
-    tiles.forEach(({ element }, at) => {
-      const there = this.#element.children[at] ?? null;
-      if (there !== element) this.#element.insertBefore(element, there);
-    });
-    if (focused instanceof HTMLElement && focused !== document.activeElement) focused.focus();
-  }
-
   async #watchQuality() {
     while (this.#call.state !== 'ended') {
       // While the bridge is out of reach there are no figures, and the status line says why.
-      const qualities = document.hidden ? null : await this.#call.quality().catch(() => null);
+      const wanted = this.#showsFigures && !document.hidden;
+      const qualities = wanted ? await this.#call.quality().catch(() => null) : null;
       for (const tile of this.#tiles.values())
         tile.showQuality(qualities?.get(tile.view.source ?? ''));
       await new Promise((resolve) => setTimeout(resolve, QUALITY_INTERVAL_MS));

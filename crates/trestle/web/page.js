@@ -1,9 +1,12 @@
 // The call page: the lobby, the call and its end.
 
+import { CallView } from './call-view.js';
 import { Capture } from './capture.js';
 import { setUpDeviceDialog } from './device-dialog.js';
 import { find, recall, remember, setText } from './dom.js';
 import { Grid } from './grid.js';
+import { Meters } from './meters.js';
+import { notify } from './notices.js';
 import { Speakers } from './speakers.js';
 import { Tile } from './tile.js';
 import { Call } from './trestle-client.js';
@@ -36,6 +39,12 @@ const speakers = new Speakers(() =>
 const grid = new Grid(find('#grid'), call);
 const preview = new Tile();
 const nameField = find('#name', HTMLInputElement);
+const meters = new Meters();
+/** Null until the link has been checked. @type {CallView | null} */
+let view = null;
+let mayPublish = false;
+/** The conference was locked when the page opened, and has not let this person in before. */
+let expectsToWait = false;
 let canSend = false;
 let isAudience = false;
 let microphoneMuted = false;
@@ -63,12 +72,6 @@ function tabTicket(given) {
     // The browser may forbid storage.
     return '';
   }
-}
-
-/** @param {string} text Empty for none. */
-function notify(text) {
-  find('#notice').hidden = !text;
-  setText(find('#notice-text'), text);
 }
 
 /** @param {Input} input @param {MediaStreamTrack | null} track */
@@ -130,7 +133,12 @@ function tellWhoCannotSee() {
   unseen = text;
 }
 
+function isWaiting() {
+  return call.waiting || (expectsToWait && call.state === 'joining' && !call.leg);
+}
+
 function status() {
+  if (isWaiting()) return 'Waiting for a host…';
   if (call.state === 'joining') return 'Connecting…';
   if (call.state === 'reconnecting') return 'Connection lost. Reconnecting…';
   if (call.state !== 'connected') return '';
@@ -143,13 +151,16 @@ function status() {
 
 function render() {
   if (call.state === 'ended') return;
-  const inLobby = call.state === 'new';
+  const inLobby = call.state === 'new' || isWaiting();
   document.body.dataset.state = call.state;
   setText(find('#status'), status());
-  find('#lobby').hidden = !inLobby;
-  find('#grid').hidden = find('#leave').hidden = inLobby;
+  showScreen(inLobby);
+  view?.show(!inLobby);
+  find('#leave').hidden = inLobby;
   find('#controls').hidden = false;
-  find('#choose').hidden = !navigator.mediaDevices;
+  find('#lobby-meter').hidden = find('#settings-meter').hidden = !canSend;
+  const isMetered = inLobby || find('#devices', HTMLDialogElement).open;
+  meters.follow(isMetered ? capture.tracks.microphone : null);
   find('#microphone').hidden = find('#camera').hidden = !canSend;
   find('#screen').hidden = inLobby || !canSend || !navigator.mediaDevices.getDisplayMedia;
   for (const input of INPUTS) find(`#${input}`).setAttribute('aria-pressed', String(isOn(input)));
@@ -165,8 +176,28 @@ function render() {
     mirrored: true,
   };
   preview.show({ ...own, track: inLobby ? own.track : null });
-  if (!inLobby) grid.show(own);
+  if (inLobby) return speakers.play([]);
+  grid.show(mayPublish ? own : null, isOn('screen') ? capture.tracks.screen : null);
   speakers.play(call.audioTracks);
+}
+
+/** Shows the lobby's form, the wait or the tiles, and takes the focus along. @param {boolean} inLobby */
+function showScreen(inLobby) {
+  const [waiting, tiles] = [find('#waiting'), find('#grid')];
+  const startsToWait = waiting.hidden && isWaiting();
+  const enters = tiles.hidden && !inLobby;
+  find('#lobby').hidden = !inLobby;
+  find('#join-form').hidden = isWaiting();
+  waiting.hidden = !isWaiting();
+  tiles.hidden = inLobby;
+  if (startsToWait) find('#waiting-title').focus();
+  if (enters) tiles.focus();
+}
+
+/** @param {boolean} shown */
+function showFigures(shown) {
+  find('#show-figures').setAttribute('aria-checked', String(shown));
+  grid.showFigures(shown);
 }
 
 /** @param {unknown} ending */
@@ -175,6 +206,9 @@ function showEnd(ending) {
   for (const input of INPUTS) capture.stop(input);
   speakers.play([]);
   notify('');
+  meters.follow(null);
+  view?.show(false);
+  if (document.fullscreenElement) document.exitFullscreen();
   document.body.dataset.state = 'ended';
   document.querySelectorAll('dialog').forEach((dialog) => dialog.close());
   for (const part of ['#lobby', '#grid', '#controls']) find(part).hidden = true;
@@ -193,11 +227,16 @@ function join(event) {
   if (!nameField.readOnly) remember('name', name);
   // A failure ends the call, and is shown from there.
   call.join(name).catch(() => {});
-  find('#grid').focus();
 }
 
 /** @param {import('./trestle-client.js').Info} info */
-function showLobby({ conference, name, publish, role }) {
+function showLobby(info) {
+  const { conference, name, publish, role, locked } = info;
+  view = new CallView(call, info);
+  mayPublish = publish;
+  expectsToWait = !!locked && role !== 'host' && !call.ticket;
+  find('#lobby-locked').hidden = !expectsToWait;
+  setText(find('#join'), expectsToWait ? 'Ask to join' : 'Join');
   isAudience = role === 'audience';
   document.title = `${conference} · Trestle`;
   setText(find('#title'), conference);
@@ -211,11 +250,18 @@ function showLobby({ conference, name, publish, role }) {
   else if (publish) notify(INSECURE);
 }
 
-setUpDeviceDialog(capture, speakers, notify);
+setUpDeviceDialog(capture, speakers, render);
+showFigures(recall('figures') === 'shown');
+find('#show-figures').addEventListener('click', () => {
+  const shown = find('#show-figures').getAttribute('aria-checked') !== 'true';
+  remember('figures', shown ? 'shown' : '');
+  showFigures(shown);
+});
 for (const input of INPUTS) find(`#${input}`).addEventListener('click', () => toggle(input));
 nameField.addEventListener('input', render);
 find('#join-form').addEventListener('submit', join);
 find('#leave').addEventListener('click', () => call.leave());
+find('#withdraw').addEventListener('click', () => call.leave());
 find('#again').addEventListener('click', () => location.reload());
 find('#dismiss').addEventListener('click', () => {
   notify('');

@@ -1,6 +1,7 @@
 // One picture with its name, figures and buttons.
 
-import { find, setText } from './dom.js';
+import { showAvatar } from './avatar.js';
+import { find, setLabel, setText, stamp } from './dom.js';
 import { figures } from './words.js';
 
 /** @import { Limits, Quality } from './trestle-client.js' */
@@ -12,6 +13,7 @@ import { figures } from './words.js';
  * @property {string} why What is said while there is no picture.
  * @property {boolean} silent
  * @property {boolean} [speaker] It has the floor.
+ * @property {number} [hand] Its place among the raised hands, from 1. Else 0.
  * @property {boolean} [mirrored]
  * @property {boolean} [slides]
  * @property {string} [source] The remote video source, which can be pinned and capped.
@@ -26,12 +28,14 @@ export class Tile {
   #video;
 
   constructor() {
-    const { content } = find('#tile', HTMLTemplateElement);
-    this.element = find('.tile', HTMLElement, document.importNode(content, true));
+    this.element = stamp('#tile');
     this.pinButton = this.#part('.pin');
     this.qualityButton = this.#part('.quality');
     this.#video = find('video', HTMLVideoElement, this.element);
     this.#video.addEventListener('loadeddata', () => (this.#part('.blank').hidden = true));
+    this.#video.addEventListener('resize', () =>
+      this.element.classList.toggle('upright', this.#video.videoHeight > this.#video.videoWidth),
+    );
   }
 
   /** @param {TileView} view */
@@ -47,14 +51,16 @@ export class Tile {
     this.element.setAttribute('aria-label', speaks ? `${name}, speaking` : name);
     this.element.classList.toggle('speaker', speaks);
     this.element.classList.toggle('mirrored', !!view.mirrored);
-    this.element.style.setProperty('--hue', String(hue(name)));
+    this.element.classList.toggle('slides', !!view.slides);
+    this.element.classList.toggle('cameraless', !source);
     setText(this.#part('.name'), name);
-    setText(this.#part('.initial'), name.match(/[\p{L}\p{N}]/u)?.[0].toUpperCase() ?? '?');
+    showAvatar(this.#part('.initial'), name);
+    this.#part('.hand').hidden = !view.hand;
+    setText(this.#part('.place'), String(view.hand || ''));
     setText(this.#part('.why'), view.why);
     find('.silent', SVGElement, this.element).toggleAttribute('hidden', !view.silent);
     this.pinButton.hidden = this.qualityButton.hidden = !source;
-    this.pinButton.title = `Pin ${name}`;
-    this.pinButton.setAttribute('aria-label', this.pinButton.title);
+    setLabel(this.pinButton, `Pin ${name}`);
     this.pinButton.setAttribute('aria-pressed', String(!!view.pinned));
     this.qualityButton.title = `Limit video from ${name}`;
     this.qualityButton.classList.toggle('capped', Object.keys(this.caps).length > 0);
@@ -91,12 +97,4 @@ export class Tile {
   #part(selector) {
     return find(selector, HTMLElement, this.element);
   }
-}
-
-/** A colour that is the same on every screen, with or without "(you)". @param {string} name */
-function hue(name) {
-  return [...name.split(' (')[0]].reduce(
-    (sum, letter) => (sum * 31 + letter.charCodeAt(0)) % 360,
-    0,
-  );
 }

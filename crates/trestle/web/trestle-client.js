@@ -1,14 +1,22 @@
 // Joins a Trestle conference from a browser, and stays in it. It touches no DOM and opens no device:
 // tracks go in and tracks come out. docs/guides/application.md has an example.
 
-import { Http, isFinal, pause } from './client-http.js';
+import { awaitAdmission } from './client-admission.js';
+import { Hand } from './client-hand.js';
+import { Http, hasStatus, isFinal, pause } from './client-http.js';
 import { Leg } from './client-leg.js';
+import { Meeting } from './client-meeting.js';
 import { measure } from './client-stats.js';
 
+export { DeclinedError } from './client-admission.js';
 export { BridgeError } from './client-http.js';
+export { LevelMeter } from './client-meter.js';
 
 /**
  * @typedef {import('./client-media.js').Input} Input
+ * @typedef {import('./client-meeting.js').Dialled} Dialled
+ * @typedef {import('./client-meeting.js').Newcomer} Newcomer
+ * @typedef {import('./client-meeting.js').RecordingChange} RecordingChange
  * @typedef {import('./client-roster.js').Member} Member
  * @typedef {import('./client-roster.js').Source} Source
  * @typedef {import('./client-stats.js').Quality} Quality
@@ -28,7 +36,27 @@ export { BridgeError } from './client-http.js';
  * @property {boolean} subscribe
  * @property {RTCIceServer[]} ice_servers
  * @property {string[]} [video_codecs] The conference's, best first.
+ * @property {boolean} [locked] Newcomers wait until a host admits them.
+ * @property {boolean} [chat] It may chat.
+ * @property {boolean} [can_dial]
+ * @property {boolean} [can_record]
+ *
+ * @typedef {object} Message The `detail` of a `chat` event. Show its name and its text as text.
+ * @property {string} leg
+ * @property {string | null} name
+ * @property {string} text
+ * @property {number} at By the bridge's clock, in ms since 1970.
+ * @property {boolean} own
+ *
+ * @typedef {object} Invitation How others can come.
+ * @property {string | null} join_url A member's link. Null if this participant may not invite.
+ * @property {number | null} expires_at The link's end, in seconds since 1970.
+ * @property {string | null} sip The conference's SIP address.
+ * @property {string | null} passcode What a SIP caller must give.
  */
+
+/** The status with which a locked conference answers a newcomer. */
+const LOCKED = 423;
 
 const FIRST_BACK_OFF_MS = 500;
 const MAX_BACK_OFF_MS = 10_000;
@@ -45,10 +73,11 @@ export class NoPathError extends Error {
 }
 
 /**
- * One stay in a conference. Tracks, mutes, limits and the pin outlive a rejoin.
+ * One stay in a conference. Tracks, mutes, limits, the pin and a raised hand outlive a rejoin.
  *
  * Fires `change` when anything that can be read from it may have changed, and `error` (an
- * `ErrorEvent`) when the bridge refuses a mute, a pin or a limit.
+ * `ErrorEvent`) when the bridge refuses a mute, a pin, a limit or a hand. `chat` and `recording` are
+ * `CustomEvent`s, whose `detail` is a {@link Message} and a {@link RecordingChange}.
  */
 export class Call extends EventTarget {
   /** Why the call ended. @type {Ending | null} */
@@ -73,6 +102,12 @@ export class Call extends EventTarget {
   /** @type {string | null} */
   #pinned = null;
   #life = new AbortController();
+  #waiting = false;
+  #meeting = new Meeting();
+  #hand = new Hand((error) => {
+    this.#refused(error);
+    this.#changed();
+  }, this.#life.signal);
 
   /**
    * @param {string | URL} link A `join_url`: `https://HOST[/PREFIX]/join/CONFERENCE#token=TOKEN`.
@@ -94,6 +129,11 @@ export class Call extends EventTarget {
     return this.#phase === 'connected' && !this.#leg?.connected ? 'reconnecting' : this.#phase;
   }
 
+  /** Whether it waits for a host to admit it. Meanwhile `state` stays as it was. */
+  get waiting() {
+    return this.#waiting;
+  }
+
   /** The id of the own leg. A rejoin changes it. */
   get leg() {
     return this.#leg?.id || null;
@@ -104,6 +144,42 @@ export class Call extends EventTarget {
     return [...(this.#leg?.roster.members.values() ?? [])].filter(
       (member) => member.leg !== this.leg,
     );
+  }
+
+  /** Oneself, as the others' `members` have it. Null for an audience, and until the bridge has said. */
+  get self() {
+    return this.#leg?.roster.members.get(this.#leg.id) ?? null;
+  }
+
+  /** Those whose hand is up, oneself too, from the first who raised it. */
+  get hands() {
+    return [...(this.#leg?.roster.members.values() ?? [])]
+      .filter((member) => member.hand)
+      .sort((a, b) => Number(a.hand) - Number(b.hand));
+  }
+
+  get handRaised() {
+    return this.#hand.raised;
+  }
+
+  /** Whether newcomers must wait for a host. */
+  get conferenceLocked() {
+    return this.#meeting.locked;
+  }
+
+  /** The id of the recording that runs. Tell the user while there is one. */
+  get recording() {
+    return this.#meeting.recording;
+  }
+
+  /** For a host: those who wait to be admitted, in order of coming. */
+  get newcomers() {
+    return this.#meeting.newcomers;
+  }
+
+  /** For a host: the SIP calls that are being dialled, and the last few that were. */
+  get dialled() {
+    return this.#meeting.dialled;
   }
 
   /** How many have the role `audience`. They are not among `members`. */
@@ -162,14 +238,15 @@ export class Call extends EventTarget {
   }
 
   /**
-   * Resolves once media can flow. If it rejects, the call has ended.
+   * Resolves once media can flow, which in a locked conference is after a host has admitted it. If it
+   * rejects, the call has ended.
    * @param {string} [name]
    */
   async join(name = '') {
     if (this.#phase !== 'new') throw new Error('a Call joins once; make another');
     this.#enter('joining');
     try {
-      this.#stay(await this.#connect(name), name);
+      this.#stay(await this.#gainEntry(name), name);
     } catch (error) {
       this.#end(/** @type {Error} */ (error));
       throw error;
@@ -213,21 +290,84 @@ export class Call extends EventTarget {
     return this.#leg?.locked(input) ?? false;
   }
 
+  /** Sends a message to everyone. It comes back as a `chat` event. @param {string} text 1 to 2,000 characters. */
+  async chat(text) {
+    await this.#liveLeg().request('POST', 'chat', { text });
+  }
+
+  /** @param {boolean} raised */
+  raiseHand(raised) {
+    this.#hand.set(raised);
+    this.#changed();
+  }
+
+  /** Makes a link for others, which never has a host's rights. @returns {Promise<Invitation>} */
+  async invite() {
+    return (await this.#liveLeg().request('POST', 'invite')).json();
+  }
+
   /**
    * For a host: mutes another's source. With `locked`, also sets or lifts a lock on all of that leg's sources
    * of its kind.
    * @param {string} leg @param {string} source @param {{locked?: boolean}} [options]
    */
   async muteOther(leg, source, { locked } = {}) {
-    await this.#http.request('PATCH', `${this.#other(leg)}/sources/${encodeURIComponent(source)}`, {
-      headers: { 'Content-Type': 'application/json' },
-      body: JSON.stringify({ muted: true, mute_locked: locked }),
-    });
+    const change = { muted: true, mute_locked: locked };
+    await this.#asHost('PATCH', ['legs', leg, 'sources', source], change);
+  }
+
+  /** For a host: mutes the microphone of everyone who is no host. */
+  async muteAll() {
+    await this.#asHost('POST', ['mute']);
+  }
+
+  /** For a host: lowers another's hand. @param {string} leg */
+  async lowerHand(leg) {
+    await this.#asHost('DELETE', ['legs', leg, 'hand']);
   }
 
   /** For a host: ends another's leg, and keeps their ticket from joining again. @param {string} leg */
   async remove(leg) {
-    await this.#http.request('DELETE', this.#other(leg));
+    await this.#asHost('DELETE', ['legs', leg]);
+  }
+
+  /** For a host: makes newcomers wait, or admits all who do. @param {boolean} locked */
+  async lockConference(locked) {
+    await this.#asHost('PATCH', [], { locked });
+  }
+
+  /** For a host: lets one of `newcomers` in. @param {string} id */
+  async admit(id) {
+    await this.#asHost('POST', ['waiting', id]);
+  }
+
+  /** For a host: turns one of `newcomers` away. @param {string} id */
+  async decline(id) {
+    await this.#asHost('DELETE', ['waiting', id]);
+  }
+
+  /** For a host: calls a SIP address. Resolves to its id in `dialled`. @param {string} uri */
+  async dial(uri) {
+    /** @type {Dialled} */
+    const call = await (await this.#asHost('POST', ['calls'], { uri })).json();
+    this.#meeting.dialling(call);
+    this.#changed();
+    return call.id;
+  }
+
+  /** For a host: cancels one of `dialled`, or hangs it up. @param {string} id */
+  async hangUp(id) {
+    await this.#asHost('DELETE', ['calls', id]);
+  }
+
+  /** For a host: starts to record. @returns {Promise<string>} The recording's id. */
+  async startRecording() {
+    return (await (await this.#asHost('POST', ['recordings'], {})).json()).id;
+  }
+
+  /** For a host: stops the recording, if one runs. @param {string | null} [id] */
+  async stopRecording(id = this.recording) {
+    if (id) await this.#asHost('POST', ['recordings', id, 'stop']);
   }
 
   /** Keeps a video source in a slot, and serves it first. @param {string | null} source */
@@ -247,9 +387,15 @@ export class Call extends EventTarget {
     return this.#leg?.connected ? measure(this.#leg) : new Map();
   }
 
-  /** @param {string} leg */
-  #other(leg) {
-    return `/host/${this.#conference}/legs/${encodeURIComponent(leg)}`;
+  /** @param {string} method @param {string[]} segments @param {object} [body] */
+  #asHost(method, segments, body) {
+    const path = ['/host', this.#conference, ...segments.map(encodeURIComponent)].join('/');
+    return this.#http.send(method, path, body);
+  }
+
+  #liveLeg() {
+    if (!this.#leg?.id || this.#leg.ending) throw new Error('the call is not connected');
+    return this.#leg;
   }
 
   /** @param {Input} input */
@@ -259,24 +405,62 @@ export class Call extends EventTarget {
     this.#settle();
   }
 
+  /** Connects, and first waits for a host if the conference is locked. @param {string} name */
+  async #gainEntry(name) {
+    const { signal } = this.#life;
+    for (;;) {
+      try {
+        return await this.#connect(name);
+      } catch (error) {
+        // Someone who waits keeps on trying while the bridge is out of reach.
+        if (!hasStatus(error, LOCKED) && (!this.#waiting || isFinal(error))) throw error;
+      }
+      this.#wait(true);
+      const ticket = await awaitAdmission(this.#http, this.#door('wait', name), signal);
+      if (ticket) {
+        this.ticket = ticket;
+        this.#wait(false);
+      } else {
+        await pause(MAX_BACK_OFF_UNREACHED_MS, signal);
+      }
+      signal.throwIfAborted();
+    }
+  }
+
+  /** @param {boolean} waiting */
+  #wait(waiting) {
+    if (this.ending || waiting === this.#waiting) return;
+    this.#waiting = waiting;
+    this.#changed();
+  }
+
+  /** @param {'join' | 'wait'} route @param {string} name */
+  #door(route, name) {
+    return `/${route}/${this.#conference}${name && `?${new URLSearchParams({ name })}`}`;
+  }
+
   /** @param {string} name */
   async #connect(name) {
     const info = this.#info ?? (await this.info());
     this.#life.signal.throwIfAborted();
     const slots = info.subscribe ? this.#slots : { videoSlots: 0, audioSlots: 0 };
     const codecs = info.video_codecs ?? [];
-const leg = new Leg(
+    /** @type {Leg} */
+    const leg = new Leg(
       this.#http,
       { iceServers: info.ice_servers, publish: info.publish, ...slots, codecs },
-      () => this.#changed(),
-      (error) => this.dispatchEvent(new ErrorEvent('error', { error })),
+      {
+        onChange: () => this.#changed(),
+        onEvent: (event) => this.#hear(leg, event),
+        onRefusal: (error) => this.#refused(error),
+      },
     );
     this.#leg = leg;
     try {
       await Promise.all(INPUTS.map((input) => leg.send(input, this.#tracks.get(input) ?? null)));
-      const query = name && `?${new URLSearchParams({ name })}`;
-      await leg.open(`/join/${this.#conference}${query}`, this.ticket);
+      await leg.open(this.#door('join', name), this.ticket);
       this.ticket = leg.ticket;
+      this.#wait(false);
       this.#settle();
       if (!(await leg.connects())) throw new NoPathError('no media path to the bridge came up');
     } catch (error) {
@@ -303,13 +487,33 @@ const leg = new Leg(
       try {
         // TURN credentials expire, so they are fetched anew.
         this.#info = null;
-        await (await this.#connect(name)).maintain();
+        await (await this.#gainEntry(name)).maintain();
         backOff = FIRST_BACK_OFF_MS;
       } catch (error) {
         if (isFinal(error)) this.#end(/** @type {Error} */ (error));
         if (!this.#info) backOff = Math.min(backOff, MAX_BACK_OFF_UNREACHED_MS);
       }
     }
+  }
+
+  /** @param {Leg} leg @param {import('./client-roster.js').BridgeEvent} event */
+  #hear(leg, event) {
+    this.#meeting.apply(event);
+    this.#hand.follow(leg);
+    if (event.type === 'chat') {
+      const { name, text, at } = event;
+      /** @type {Message} */
+      const detail = { leg: event.leg, name, text, at, own: event.leg === leg.id };
+      this.dispatchEvent(new CustomEvent('chat', { detail }));
+    } else if (event.type === 'recording') {
+      const { id, state, reason } = event;
+      this.dispatchEvent(new CustomEvent('recording', { detail: { id, state, reason } }));
+    }
+  }
+
+  /** @param {unknown} error */
+  #refused(error) {
+    this.dispatchEvent(new ErrorEvent('error', { error }));
   }
 
   /** @param {Ending} ending */
@@ -319,6 +523,8 @@ const leg = new Leg(
     this.#life.abort();
     this.#leg?.close('left');
     this.#leg = null;
+    this.#waiting = false;
+    this.#meeting = new Meeting();
     this.#enter('ended');
   }
 

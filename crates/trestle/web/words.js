@@ -1,10 +1,13 @@
 // What the page says about errors, endings and figures.
 
-import { BridgeError, NoPathError } from './trestle-client.js';
+import { BridgeError, DeclinedError, NoPathError } from './trestle-client.js';
 
-/** @import { Input, Member, Quality } from './trestle-client.js' */
+/** @import { Dialled, Input, Member, Quality, RecordingChange } from './trestle-client.js' */
 
 export const NO_NAME = 'Guest';
+
+/** @param {{name: string | null}} someone */
+export const nameOf = ({ name }) => name || NO_NAME;
 
 export const INSECURE =
   'Browsers allow the camera and microphone only over HTTPS or on localhost, and this page is on neither. ' +
@@ -53,7 +56,10 @@ const OBSTACLES = {
     'This browser cannot play their codec’s profile',
     'their device cannot play this profile of the codec',
   ],
-  frame_size: ['Their picture is too large for this browser', 'the picture is too large for their device'],
+  frame_size: [
+    'Their picture is too large for this browser',
+    'the picture is too large for their device',
+  ],
   macroblock_rate: [
     'Their picture is too large and fast for this browser',
     'the picture is too large and fast for their device',
@@ -74,12 +80,56 @@ export function cannotSee(reason) {
 export function unseenBy(input, [{ member, reason }, ...more]) {
   const others = more.length > 0 ? ` and ${more.length} more` : '';
   const why = OBSTACLES[reason]?.[1] ?? 'their device cannot show it';
-  return `${member.name || NO_NAME}${others} cannot see your ${input}: ${why}.`;
+  return `${nameOf(member)}${others} cannot see your ${input}: ${why}.`;
 }
 
 /** @param {Input} input */
 export function declined(input) {
   return `Nobody can see your ${input}: this browser has no video codec that the conference takes. You can still be heard.`;
+}
+
+/** @param {string} what As in "mute Ada". @param {unknown} error */
+export function trouble(what, error) {
+  if (!(error instanceof BridgeError))
+    return `Could not ${what}. Check your connection and try again.`;
+  if (error.status === 429) return `Could not ${what} so soon. Wait a moment and try again.`;
+  return `Could not ${what}: ${error.message}.`;
+}
+
+/** @param {Dialled} call */
+export function progress({ state, status, reason }) {
+  if (state === 'failed')
+    return `Failed: ${reason ?? 'no reason was given'}${status ? ` (${status})` : ''}`;
+  const words = {
+    calling: 'Calling…',
+    ringing: 'Ringing…',
+    answered: 'Answered',
+    cancelled: 'Cancelled',
+  };
+  return words[state];
+}
+
+/** Why a recording has stopped though nobody asked. Otherwise empty. @param {RecordingChange} change */
+export function recordingFailure({ state, reason }) {
+  return state === 'stopped' && reason && reason !== 'requested'
+    ? `The recording has stopped: ${reason}.`
+    : '';
+}
+
+/** The time of day. @param {number} ms Since 1970. */
+export function clock(ms) {
+  return new Date(ms).toLocaleTimeString([], { timeStyle: 'short' });
+}
+
+/** @param {number} seconds Since 1970. */
+export function expiry(seconds) {
+  const end = new Date(seconds * 1000);
+  const isToday = end.toDateString() === new Date().toDateString();
+  const when = end.toLocaleString([], {
+    dateStyle: isToday ? undefined : 'medium',
+    timeStyle: 'short',
+  });
+  return `Anyone can join with it until ${when}, without a host’s rights.`;
 }
 
 /**
@@ -97,6 +147,12 @@ export function farewell(ending) {
   }
   if (ending === 'replaced')
     return { title: 'You have joined in another tab', text: '', again: true };
+  if (ending instanceof DeclinedError)
+    return {
+      title: 'You were not admitted',
+      text: 'A host has declined your request.',
+      again: true,
+    };
   if (ending instanceof NoPathError) {
     const text =
       'The bridge answered, but sound and video cannot reach it. A firewall may be blocking its media port.';
@@ -127,6 +183,8 @@ export function farewell(ending) {
         text: 'As many people have joined with it as it allows. Try again when one has left.',
         again: true,
       };
+    case 429:
+      return { title: 'Too many are trying to join', text: 'Try again in a moment.', again: true };
     case 503:
       return { title: 'The bridge has no room', text: 'Try again in a moment.', again: true };
     default:
