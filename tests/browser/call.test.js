@@ -42,6 +42,7 @@ test('three parties in Chromium and Firefox see and hear each other, and ffmpeg 
     );
     assert.equal(playing, 9);
     assert.equal((await tab.tiles()).length, 4);
+    await tab.showFigures();
     await tab.tile('Test card', ({ figures }) =>
       /^640×360 · [1-9]\d*\sfps · L0 · [\d.]+\s[kM]bit\/s$/.test(figures),
     );

@@ -61,6 +61,7 @@ test('in a call', async (t) => {
   });
 
   await t.test('a tile is capped by keyboard, and its figures follow', async () => {
+    await bo.showFigures();
     await bo.tile('Ada', ({ figures }) => /^640×360 .* L2/.test(figures));
     for (const [key, expected] of [
       ['End', /^320×180 .* L0/],
@@ -236,7 +237,9 @@ test('without a camera', async (t) => {
   await t.test('a link for watching offers no camera', async () => {
     const tab = await Tab.join(browser, await conference.link({ name: 'Viewer', publish: false }));
     assert.equal(await tab.text('#camera'), '');
-    await watches(tab, 'Viewer');
+    await tab.sees('Ada');
+    await ada.says('#status', /2 in the call/);
+    for (const each of [tab, ada]) assert.equal((await each.tiles()).length, 1);
   });
 });
 

@@ -46,7 +46,9 @@ export class CallView {
     find('#hand').setAttribute('aria-pressed', String(call.handRaised));
     find('#open-host').hidden = !inCall || this.#info.role !== 'host';
     find('#recorded').hidden = !call.recording;
-    find('#locked', SVGElement).toggleAttribute('hidden', !call.conferenceLocked);
+    // An audience is told of the lock only as it joins.
+    const showsLock = call.conferenceLocked && this.#info.role !== 'audience';
+    find('#locked', SVGElement).toggleAttribute('hidden', !showsLock);
     showBadge('people', call.hands.length, 'with a raised hand');
     this.#showPanels();
   }

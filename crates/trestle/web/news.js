@@ -24,7 +24,7 @@ export function announceChanges(call, isHost) {
     if (members && call.self) compare(members, now);
     members = call.self ? now : null;
 
-    if (call.conferenceLocked !== locked)
+    if (call.self && call.conferenceLocked !== locked)
       announce('', `The meeting is ${locked ? 'no longer locked' : 'locked'}.`, { shown: false });
     if (call.recording && !recording)
       announce('', 'This meeting is being recorded.', { shown: false });

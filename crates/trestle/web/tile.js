@@ -20,6 +20,9 @@ import { figures } from './words.js';
  * @property {boolean} [pinned]
  */
 
+/** A tile that is narrower than this crops a camera's sides. It lies under 16:9 by more than rounding. */
+const CROPPED_ASPECT = 1.7;
+
 export class Tile {
   /** @type {TileView} */
   view = { name: '', track: null, why: '', silent: false };
@@ -77,6 +80,7 @@ export class Tile {
   resize({ width, height }) {
     this.element.style.setProperty('--width', `${width}px`);
     this.element.style.setProperty('--height', `${height}px`);
+    this.element.classList.toggle('narrow', width < height * CROPPED_ASPECT);
   }
 
   remove() {

@@ -109,11 +109,19 @@ export function progress({ state, status, reason }) {
   return words[state];
 }
 
-/** Why a recording has stopped though nobody asked. Otherwise empty. @param {RecordingChange} change */
+/** For each reason for which a recording stops against a host's will. @type {Record<string, string>} */
+const RECORDING_FAULTS = {
+  quota: 'recordings have used up their quota',
+  disk_full: 'the bridge’s disk is full',
+  slow_disk: 'the bridge’s disk is too slow',
+  shutdown: 'the bridge was stopped',
+  error: 'the bridge could not write it',
+};
+
+/** What a host is told of a recording that has failed. Otherwise empty. @param {RecordingChange} change */
 export function recordingFailure({ state, reason }) {
-  return state === 'stopped' && reason && reason !== 'requested'
-    ? `The recording has stopped: ${reason}.`
-    : '';
+  const fault = state === 'stopped' && RECORDING_FAULTS[reason ?? ''];
+  return fault ? `The recording has stopped, because ${fault}.` : '';
 }
 
 /** The time of day. @param {number} ms Since 1970. */

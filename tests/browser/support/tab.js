@@ -60,6 +60,11 @@ export class Tab {
     await this.inState('connected');
   }
 
+  /** Turns on the figures of each tile. */
+  showFigures() {
+    return this.page.$eval('#show-figures[aria-checked=false]', (button) => button.click());
+  }
+
   /** As `until`, but an uncaught error in the page fails the test. */
   until(what, probe, timeoutMs) {
     const checked = () => {
