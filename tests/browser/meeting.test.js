@@ -62,6 +62,15 @@ function keepAnnouncements() {
   });
 }
 
+/** Runs there too, and makes the page's own call `window.call`. */
+function exposeCall() {
+  const { addEventListener } = EventTarget.prototype;
+  EventTarget.prototype.addEventListener = function (type, ...rest) {
+    if (type === 'chat') window.call ??= this;
+    addEventListener.call(this, type, ...rest);
+  };
+}
+
 /** Waits until the list of people is as expected. Each row is its name, its traits and its signs. */
 async function lists(tab, expected) {
   const read = (rows) =>
@@ -324,7 +333,7 @@ async function meet(t, { hosts, guests, checked }) {
 }
 
 test('a meeting', async (t) => {
-  const [inChromium, inFirefox] = await Promise.all([chromium(t), firefox(t)]);
+  const [inChromium, inFirefox] = await Promise.all([chromium(t), firefox(t, { speaker: true })]);
   const checked = inChromium;
   await t.test('with a host in Chromium and a guest in Firefox', (inner) =>
     meet(inner, { hosts: inChromium, guests: inFirefox, checked }),
@@ -336,7 +345,9 @@ test('a meeting', async (t) => {
   await t.test('with others who have no page', async (inner) => {
     const conference = await startConference(inner, { sip: true });
     const link = (grant) => conference.link({ height: 90, slots: 1, ...grant });
-    const ada = await Tab.join(inChromium, await link({ name: 'Ada', role: 'host' }));
+    const ada = await Tab.join(inChromium, await link({ name: 'Ada', role: 'host' }), {
+      prepare: exposeCall,
+    });
     const addLeg = (name, port, direction) =>
       conference.request(
         'POST',
@@ -368,6 +379,16 @@ test('a meeting', async (t) => {
         await assertAccessible(ada);
         await ada.page.evaluate(() => window.quitter.leave());
         await ada.says('#newcomers-title', /\(1\)/);
+
+        await conference.stop('SIGKILL');
+        await conference.start();
+        const waiting = async () =>
+          (await conference.request('GET', `${conference.path}/waiting`)).json();
+        await until(
+          'it waits again, and the host is back',
+          async () => (await waiting()).length === 1 && (await conference.legs()).length === 1,
+        );
+        await ada.inState('connected');
         await conference.request('PATCH', conference.path, { locked: false });
         await ada.until('it is in', async () => (await state('viewer')) === 'connected');
         await ada.says('#audience', /1 watching/);
@@ -392,6 +413,21 @@ test('a meeting', async (t) => {
         await assertAccessible(ada);
       },
     );
+
+    await inner.test('a flood of chat leaves the last 500 messages', async () => {
+      // The bridge's own limit would make this take minutes.
+      const kept = await ada.page.evaluate(() => {
+        for (let at = 1; at <= 520; at++) {
+          const detail = { leg: 'other', name: null, text: `${at}`, at, own: false };
+          window.call.dispatchEvent(new CustomEvent('chat', { detail }));
+        }
+        const texts = (selector) =>
+          [...document.querySelectorAll(selector)].map((it) => it.textContent);
+        return { log: texts('#messages .text'), news: texts('#news p') };
+      });
+      assert.deepEqual([kept.log.length, kept.log[0], kept.log.at(-1)], [500, '21', '520']);
+      assert.deepEqual(kept.news, ['Guest: 518', 'Guest: 519', 'Guest: 520']);
+    });
 
     await inner.test("one's own share has a preview", async () => {
       await press(ada, '#screen');

@@ -89,7 +89,7 @@ export class Chat {
     this.#sending = this.#sending
       .then(() => this.#call.chat(text))
       .catch((error) => {
-        this.#draft.value = [text, this.#draft.value].filter(Boolean).join('\n');
+        this.#draft.value = [this.#draft.value, text].filter(Boolean).join('\n');
         setText(find('#chat-trouble'), trouble('send that', error));
       });
   }

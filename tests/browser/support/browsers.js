@@ -66,10 +66,12 @@ if (hums) args.push(`--use-file-for-fake-audio-capture=${toneFile({ seconds: 10 
   return launch(t, { executablePath: wrap(program, far), args, pipe: true });
 }
 
-export function firefox(t) {
+/** Without a `speaker`, which is a mock, Firefox runs no `AudioContext`. */
+export function firefox(t, { speaker = false } = {}) {
   const extraPrefsFirefox = {
     'media.navigator.streams.fake': true,
     'media.navigator.permission.disabled': true,
+    'media.cubeb.force_mock_context': speaker,
   };
   return launch(t, {
     browser: 'firefox',
