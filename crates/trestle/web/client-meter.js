@@ -21,6 +21,8 @@ export class LevelMeter {
 
   /** The RMS level just now, from 0 at -60 dBFS or less to 1 at full scale. */
   get level() {
+    // A browser may hold a context back until the page captures, or until the first gesture.
+    if (this.#context.state === 'suspended') this.#context.resume().catch(() => {});
     this.#analyser.getFloatTimeDomainData(this.#samples);
     const power = this.#samples.reduce((sum, sample) => sum + sample ** 2, 0) / WINDOW_SAMPLES;
     return Math.min(1, Math.max(0, 1 - (10 * Math.log10(power)) / FLOOR_DBFS));

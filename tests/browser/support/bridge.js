@@ -134,6 +134,7 @@ class Conference {
   /** Starts it again, on the same addresses and state. */
   async start() {
     this.#running = await run(this.#t, this.#env, this.#running);
+    if (this.sip) this.sip.port = portOf(this.#running.sip);
   }
 
   /** Another conference of the same bridge. */
