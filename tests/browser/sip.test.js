@@ -87,7 +87,7 @@ test("linphonec behind NAT has its TMMBR obeyed, and obeys the bridge's", async 
       return asked && sentBy(!isPhone, asked.at).some(({ tmmbn }) => tmmbn === asked.tmmbr) && asked.tmmbr;
     });
 
-  await t.test('the bridge obeys', async (t) => {
+  await t.test('the bridge obeys', async (inner) => {
     const before = await bitrate(false);
     const narrowed = Date.now();
     far.shape(300_000);
@@ -95,20 +95,20 @@ test("linphonec behind NAT has its TMMBR obeyed, and obeys the bridge's", async 
     await sleep(2000);
     const after = await bitrate(false);
     const highest = Math.max(asked, ...sentBy(true, narrowed).map(({ tmmbr }) => tmmbr));
-    t.diagnostic(`${before} bit/s, then a TMMBR of ${asked} to ${highest}, then ${after}`);
+    inner.diagnostic(`${before} bit/s, then a TMMBR of ${asked} to ${highest}, then ${after}`);
     assert.ok(before > 400_000 && after <= highest + SOUND);
     await phone.snapshot();
   });
 
-  await t.test('linphonec obeys', async (t) => {
+  await t.test('linphonec obeys', async (inner) => {
     const before = await bitrate(true);
     await tab.page.click('#camera');
-    const [receiver, limited] = [await PlainReceiver.join(t, conference), Date.now()];
+    const [receiver, limited] = [await PlainReceiver.join(inner, conference), Date.now()];
     receiver.limit(100_000);
     const asked = await agreed(false, limited, 100_000);
     await sleep(2000);
     const after = await bitrate(true);
-    t.diagnostic(`${before} bit/s, then a TMMBR of ${asked}, then ${after}`);
+    inner.diagnostic(`${before} bit/s, then a TMMBR of ${asked}, then ${after}`);
     assert.ok(after <= asked + SOUND && after < before);
     await tab.sees('Phone');
   });
