@@ -1,4 +1,4 @@
-.PHONY: run build check test lint compatibility upgrade valkey test-tools properties loadtest bench bench-cluster bench-sip congestion soak openapi fuzz package
+.PHONY: run build check test trials lint compatibility upgrade valkey test-tools properties loadtest bench bench-cluster bench-sip congestion soak openapi fuzz package
 
 # Flags for the program, as in: make run ARGS="--workers 2"
 ARGS ?=
@@ -22,6 +22,10 @@ check:
 test: test-tools node_modules
 	scripts/test-rust
 	npm test
+
+trials: test-tools node_modules
+	cargo build --workspace --locked
+	tests/browser/run tests/browser/*.trial.js
 
 lint: node_modules
 	cargo fmt --all --check

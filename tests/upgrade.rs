@@ -13,7 +13,9 @@ fn new_things(node: &Bridge, sender: &Peer) -> Vec<Reply> {
     let lock =
         node.json("PATCH", &format!("{}/sources/0", sender.path), json!({"mute_locked": true}));
     let limit = node.json("PATCH", "/v1/conferences/a", json!({"max_sender_level": "3.1"}));
-    tokens.into_iter().chain([lock, limit]).collect()
+    let rules = [json!({"sip": true}), json!({"audience_chat": true}), json!({"locked": true})];
+    let rules = rules.map(|body| node.json("PATCH", "/v1/conferences/a", body));
+    tokens.into_iter().chain([lock, limit]).chain(rules).collect()
 }
 
 #[test]
@@ -36,7 +38,7 @@ fn nothing_new_is_allowed_while_redis_lists_a_node_of_the_last_release() {
             node.await_metric("cluster_nodes", |nodes| nodes == 3.0);
         }
         assert!(new_things(&a, &room).iter().all(|reply| reply.status < 300));
-        assert_eq!(redis.ask("get trestle:format"), "2");
+        assert_eq!(redis.ask("get trestle:format"), "3");
     });
 }
 

@@ -245,6 +245,9 @@ async function meet(t, { hosts, guests, checked }) {
     await press(ada, '#confirm-yes');
     for (const tab of [ada, bo]) await tab.says('#recorded', /being recorded/);
     await announces(bo, /being recorded/);
+    const late = await Tab.open(bo.page.browser(), await conference.link({ publish: false }));
+    await late.says('#lobby-recorded', /being recorded/);
+    await late.page.close();
     await check(bo);
     await press(ada, '#record');
     await announces(bo, /recording has stopped/);

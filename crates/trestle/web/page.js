@@ -236,6 +236,7 @@ function showLobby(info) {
   mayPublish = publish;
   expectsToWait = !!locked && role !== 'host' && !call.ticket;
   find('#lobby-locked').hidden = !expectsToWait;
+  find('#lobby-recorded').hidden = !info.recorded;
   setText(find('#join'), expectsToWait ? 'Ask to join' : 'Join');
   isAudience = role === 'audience';
   document.title = `${conference} · Trestle`;

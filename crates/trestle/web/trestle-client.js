@@ -40,6 +40,7 @@ export { LevelMeter } from './client-meter.js';
  * @property {boolean} [chat] It may chat.
  * @property {boolean} [can_dial]
  * @property {boolean} [can_record]
+ * @property {boolean} [recorded] It is being recorded.
  *
  * @typedef {object} Message The `detail` of a `chat` event. Show its name and its text as text.
  * @property {string} leg

@@ -132,6 +132,11 @@ impl Bridge {
         self.engine.tap_queue(max_bytes)
     }
 
+    /// Whether a recording of the conference runs, on any node.
+    pub async fn is_recorded(&self, conference: &str) -> Result<bool, Error> {
+        Ok(self.running_recording(&*self.conference(conference)?.lock().await?).is_some())
+    }
+
     /// Fails if [`Recorded::begin`] would.
     pub async fn check_can_record(&self, conference: &str) -> Result<(), Error> {
         self.check_recordable(&*self.conference(conference)?.lock().await?)

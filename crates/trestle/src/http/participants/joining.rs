@@ -70,6 +70,8 @@ pub(super) struct Info {
     can_dial: bool,
     /// The token is a host's, and the bridge has a `recording_dir`.
     can_record: bool,
+    /// It is being recorded, which a page should say before anyone joins.
+    recorded: bool,
 }
 
 /// What a page needs to know before it makes its offer.
@@ -86,6 +88,7 @@ pub(super) async fn info(
     let settings = bridge.conference(&conference)?.summary().await?.settings;
     Ok(Json(Info {
         can_record: claims.role == Role::Host && site.recordings.is_on(),
+        recorded: bridge.is_recorded(&conference).await?,
         video_codecs: settings.video_codecs.names(),
         locked: settings.house_rules.locked,
         chat: claims.may_chat(settings.house_rules),
