@@ -183,9 +183,11 @@ fn sentinel_fails_over_to_a_replica_that_lags_and_nothing_is_undone() {
 #[test]
 fn a_redis_of_each_format_opens_whole() {
     in_namespace(|| {
-        for fixture in
-            [include_str!("data/stores/redis-1.json"), include_str!("data/stores/redis-2.json")]
-        {
+        for fixture in [
+            include_str!("data/stores/redis-1.json"),
+            include_str!("data/stores/redis-2.json"),
+            include_str!("data/stores/redis-3.json"),
+        ] {
             let (redis, fixture) =
                 (Redis::start(), serde_json::from_str::<Value>(fixture).unwrap());
             for command in fixture["commands"].as_array().unwrap() {

@@ -259,7 +259,10 @@ pub(crate) fn check_fixture(bridge: &Bridge, expected: &Value) {
     let text = |field: &str| expected[field].as_str().unwrap().to_owned();
     assert_eq!(info(bridge, "a", &text("token")).expect(200).json()["name"], "Zoë");
     info(bridge, "a", &text("revoked_token")).problem(401, "revoked");
-    if expected["format"] == 2 {
+    if expected["format"] == 3 {
+        bridge.apply("a", &text("invited_token"), &[]).problem(423, "locked");
+    }
+    if expected["format"].as_u64() >= Some(2) {
         assert_eq!(bridge.get("/v1/conferences/a/tokens"), expected["tokens"]);
         assert_eq!(info(bridge, "a", &text("host_token")).expect(200).json()["role"], "host");
         let guest =

@@ -112,3 +112,14 @@ fn a_recording_keeps_no_conference_alive_and_outlasts_it_until_it_is_deleted() {
     );
     assert!(!folder_of(directory.path(), &recording).exists());
 }
+
+#[test]
+fn a_stored_manifest_of_the_first_format_opens_whole() {
+    let (bridge, directory) = recorder(&[]);
+    let stored = include_str!("../data/stores/manifest-1.json");
+    let expected: Value = serde_json::from_str(stored).unwrap();
+    let folder = folder_of(directory.path(), expected["id"].as_str().unwrap());
+    std::fs::create_dir_all(&folder).unwrap();
+    std::fs::write(folder.join("manifest.json"), stored).unwrap();
+    assert_eq!(bridge.get(RECORDINGS), json!([expected]));
+}

@@ -37,7 +37,7 @@ fn lag_of_sound(file: &Path) -> f64 {
     let light = output_of(
         "ffmpeg",
         file,
-        "-vf scale=1:1 -fps_mode passthrough -f rawvideo -pix_fmt gray -",
+        "-vf scale=1:1 -fps_mode passthrough -enc_time_base 1/1000 -f rawvideo -pix_fmt gray -",
     );
     let (times, beeps) = (picture_times(file), holds(&sound(file), 400.0));
     let beeps = Vec::from_iter(onsets(beeps).map(|at| at as f64 / 100.0));

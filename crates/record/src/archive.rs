@@ -22,7 +22,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
 const LONGEST_FOLDER_NAME: usize = 200;
 
 /// A host can start and stop recordings that take no bytes of the quota, and every sweep reads them all.
-pub(crate) const MAX_OF_A_CONFERENCE: usize = 5000;
+const MAX_OF_A_CONFERENCE: usize = 5000;
 
 /// A file of a recording, for reading.
 #[derive(Debug)]

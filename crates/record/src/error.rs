@@ -20,7 +20,7 @@ pub enum Error {
     #[error("the recording is still being written; stop it first")]
     Running,
     /// The conference has as many as it may.
-    #[error("the conference has {} recordings; delete some", crate::archive::MAX_OF_A_CONFERENCE)]
+    #[error("the conference has as many recordings as it may; delete some")]
     TooMany,
     /// The quota is used up.
     #[error("the recordings have used up the recording_quota; delete some, or raise it")]

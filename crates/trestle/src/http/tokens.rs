@@ -67,7 +67,8 @@ struct TokenInfo {
     max_legs: Option<u32>,
     /// In seconds since 1970.
     expires_at: u64,
-    /// The id of the host's token that it is the invitation of, and is revoked with.
+    /// The id of the host's token that it is the invitation of, and is revoked with. Left out for any other.
+    #[serde(skip_serializing_if = "Option::is_none")]
     invited_by: Option<String>,
     /// How many legs it has.
     legs: usize,
