@@ -68,11 +68,32 @@ impl Offsets {
             },
             sending,
             in_red: at.in_red,
-            body: &packet.payload[info.unit.descriptor_len.into()..],
+            // The unit may have been read elsewhere, and need not fit the payload that came with it.
+            body: packet.payload.get(info.unit.descriptor_len.into()..).unwrap_or_default(),
             padding: 0,
             original: Some(packet),
             is_replayed: false,
             descriptor: Some((self.codec, self.numbers(info, at.picture_offset))),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use trestle_wire::payload::Unit;
+
+    use super::*;
+
+    #[test]
+    fn a_payload_that_is_shorter_than_its_descriptor_has_no_body() {
+        let unit = Unit { descriptor_len: 6, ..Unit::default() };
+        let info = PacketInfo { number: 1, timestamp: 0, picture: None, base: None, unit };
+        let (arrived, payload) = (Instant::now(), vec![0; 4]);
+        let packet = Packet { info, marker: true, audio_level: None, padding: 0, arrived, payload };
+        let at = Position { number: 1, index: 1, picture_offset: 0, in_red: false };
+        let offsets = Offsets::new(Codec::Vp8, &info, 1, 0, Indices::default());
+        assert!(offsets.apply(&packet, at, Sending::First).body.is_empty());
     }
 }
